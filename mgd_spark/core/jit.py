@@ -1,0 +1,47 @@
+"""The one way in which kernels are compiled and cached."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from importlib import resources
+from typing import Any, TypeVar, cast
+
+import numba
+
+from mgd_spark.cache import cache_folder
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@cache
+def _folder() -> str:
+    # numba notices a change to a kernel's own file only, not to the files of the kernels it calls.
+    digest = hashlib.sha256()
+    for source in sorted(resources.files("mgd_spark.core").iterdir(), key=lambda entry: entry.name):
+        if source.name.endswith(".py") and b"core.jit import" in (text := source.read_bytes()):
+            digest.update(text)
+    return str(cache_folder(f"kernels/{digest.hexdigest()[:16]}"))
+
+
+def _compile(function: F, **options: Any) -> F:
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    config: Any = numba.config
+    theirs = config.CACHE_DIR
+    config.CACHE_DIR = theirs or _folder()
+    try:
+        compiled.enable_caching()
+    except (RuntimeError, OSError):
+        pass  # Nowhere to cache: each process compiles for itself.
+    finally:
+        config.CACHE_DIR = theirs
+    return cast(F, compiled)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that runs without the GIL."""
+    return _compile(function)
+
+
+def leaf(function: F) -> F:
+    """Compile a hot function that allocates nothing, and so need not count references to its arrays."""
+    return _compile(function, _nrt=False)

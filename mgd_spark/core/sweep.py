@@ -1,0 +1,150 @@
+"""One pass: solve blocks at given prices and reduce them by contract."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mgd_spark.core import curvature
+from mgd_spark.core.jit import leaf
+from mgd_spark.core.model import Block, Floats, Ints, Prices, Reach, Shares
+from mgd_spark.core.pages import fill_pages
+from mgd_spark.core.requests import fill_requests
+
+DENSE_LIMIT = 1500  # the most contracts whose curvature is summed exactly
+PAIRS_PER_CONTRACT = 24
+FEWEST_PAIRS = 500_000
+
+
+class Query(NamedTuple):
+    """What a pass is asked."""
+
+    prices: Prices
+    coupling: Floats  # Sums.coupling of an earlier pass, or zeros: it steers the sampling of pairs
+
+
+class Pairs(NamedTuple):
+    """Entries of W, each in one triangle or the other. An entry may be listed several times."""
+
+    row: Ints
+    column: Ints
+    weight: Floats
+
+
+class Sums(NamedTuple):
+    """What a pass answers."""
+
+    delivered: Floats
+    value: float  # sum of s (x^2 / 2a - (gain + offset) x)
+    violation: float  # the worst miss of a request's optimality conditions, in shares
+    ground: Floats
+    coupling: Floats
+    pairs: Pairs
+
+    def merge(self, other: "Sums") -> "Sums":
+        contracts = len(self.delivered)
+        pairs = _join([self.pairs, other.pairs])
+        if contracts <= DENSE_LIMIT and len(pairs.weight) > contracts**2:
+            cell = pairs.row.astype(np.int64) * contracts + pairs.column
+            pairs = _listed(np.bincount(cell, pairs.weight, contracts**2).reshape(contracts, contracts))
+        return Sums(
+            self.delivered + other.delivered,
+            self.value + other.value,
+            float(np.maximum(self.violation, other.violation)),
+            self.ground + other.ground,
+            self.coupling + other.coupling,
+            pairs,
+        )
+
+
+def has_pages(block: Block) -> bool:
+    return len(block.page_start) <= len(block.supply)
+
+
+def allocate(block: Block, prices: Prices) -> Shares:
+    """Return a block's exact optimum at these prices."""
+    shares = fill_requests(block, prices)
+    return fill_pages(block, prices, shares) if has_pages(block) else shares
+
+
+@leaf
+def add_delivery(block: Block, prices: Prices, shares: Shares, delivered: Floats) -> tuple[float, float]:
+    """Add a block's impressions to delivered, and return its Sums.value and Sums.violation."""
+    value, violation = 0.0, 0.0
+    for i in range(len(block.supply)):
+        s, fill, part = block.supply[i], 0.0, 0.0
+        for k in range(shares.start[i], shares.start[i + 1]):
+            e, x = shares.edge[k], shares.x[k]
+            j = block.contract[e]
+            delivered[j] += s * x
+            fill += x
+            part += x * (0.5 * x / prices.slope[j] - (block.gain[e] + prices.offset[j]))
+        value += s * part
+        excess = fill - block.max_fill[i]
+        violation = max(violation, abs(excess) * (shares.beta[i] > 0), excess)
+    return value, violation
+
+
+def sweep(blocks: Iterable[Block], query: Query, edges: int) -> Sums:
+    """Reduce some of the blocks of a problem that has this many edges in all."""
+    prices = query.prices
+    n = len(prices.slope)
+    delivered, ground, coupling = np.zeros(n), np.zeros(n), np.zeros(n)
+    dense = np.zeros((n, n)) if n <= DENSE_LIMIT else None
+    value, violation, pairs = 0.0, 0.0, []
+    for block in blocks:
+        shares = allocate(block, prices)
+        part, worst = add_delivery(block, prices, shares, delivered)
+        value, violation = value + part, max(violation, worst)
+        terms = (curvature.page_terms if has_pages(block) else curvature.request_terms)(block, prices, shares, ground)
+        if dense is not None:
+            curvature.add_pairs(terms, dense)
+        else:
+            own = np.zeros(n)
+            curvature.add_coupling(terms, own)
+            coupling += own
+            pairs.append(_sample(terms, own, query.coupling, len(block.gain) / max(edges, 1)))
+    return Sums(delivered, value, violation, ground, coupling, _join(pairs) if dense is None else _listed(dense))
+
+
+def _sample(terms: curvature.Terms, own: Floats, expected: Floats, part: float) -> Pairs:
+    """Sample a block's pairs, so that all blocks together keep a number that the edges do not affect."""
+    n = len(own)
+    budget = max(FEWEST_PAIRS, PAIRS_PER_CONTRACT * n)
+    scale = np.maximum(own, expected)
+    rate = np.divide(budget / max(np.count_nonzero(expected), np.count_nonzero(own), 1), scale, out=np.zeros(n), where=scale > 0)
+    room = int(2 * budget * part) + 64
+    out = Pairs(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
+    while (kept := curvature.sample_pairs(terms, rate, *out)) > room:
+        rate *= 0.5 * room / kept
+    return Pairs(out.row[:kept].copy(), out.column[:kept].copy(), out.weight[:kept].copy())
+
+
+def _listed(dense: Floats) -> Pairs:
+    cell = np.flatnonzero(dense.ravel() != 0).astype(np.int32)
+    return Pairs(cell // len(dense), cell % len(dense), dense.ravel()[cell])
+
+
+def _join(parts: list[Pairs]) -> Pairs:
+    none = Pairs(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+    return Pairs(*(np.concatenate(column) for column in zip(none, *parts, strict=True)))
+
+
+@leaf
+def _add_reach(block: Block, reach: Reach) -> None:
+    for i in range(len(block.supply)):
+        s = block.supply[i]
+        if s > 0:
+            for e in range(block.edge_start[i], block.edge_start[i + 1]):
+                j, gain = block.contract[e], block.gain[e]
+                reach.supply[j] += s
+                reach.gain[j] += s * gain
+                reach.gain_squared[j] += s * gain * gain
+                reach.best_gain[j] = max(reach.best_gain[j], gain)
+
+
+def measure_reach(blocks: Iterable[Block], contracts: int) -> Reach:
+    reach = Reach(np.zeros(contracts), np.zeros(contracts), np.zeros(contracts), np.full(contracts, -np.inf))
+    for block in blocks:
+        _add_reach(block, reach)
+    return reach

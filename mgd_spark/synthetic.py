@@ -1,0 +1,91 @@
+"""Seeded, simulated instances. Each chunk of pages is drawn by itself, in process or on an executor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.core.model import Floats, Ints
+
+CHUNK_EDGES = 250_000
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to simulate. The same recipe gives the same rows, however the work is split."""
+
+    edges: int = 100_000
+    contracts: int = 200
+    slots: int = 1  # requests on each page
+    degree: float = 10.0  # mean number of contracts that target a page
+    sell_through: float = 0.9  # total demand over total supply
+    smoothness: tuple[float, float] = (0.5, 2.0)
+    priority: tuple[float, float] = (1.0, 10.0)
+    seed: int = 0
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.edges // CHUNK_EDGES)
+
+
+def _names(prefix: str, numbers: Ints) -> pa.Array:
+    return pc.binary_join_element_wise(prefix, pa.array(numbers).cast(pa.string()), "")
+
+
+def _targeting(recipe: Recipe, pairs: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """Draw this many distinct (page, contract) pairs. A few contracts are broad, and most are narrow."""
+    breadth = np.cumsum(1 / (np.arange(recipe.contracts) + 5.0) ** 0.8)
+    keys, pages = np.empty(0, np.int64), 0
+    while len(keys) < pairs:
+        degree = 1 + rng.poisson(recipe.degree - 1, int(1.2 * (pairs - len(keys)) / recipe.degree) + 1)
+        page = np.repeat(np.arange(pages, pages + len(degree)), degree)
+        drawn = np.sort(page * recipe.contracts + np.searchsorted(breadth, rng.random(len(page)) * breadth[-1]))
+        keys, pages = np.concatenate([keys, drawn[np.diff(drawn, prepend=-1) > 0]]), pages + len(degree)
+    return np.divmod(keys[:pairs], recipe.contracts)
+
+
+def chunk(recipe: Recipe, index: int) -> tuple[pa.Table, pa.Table, Floats]:
+    """Return a chunk's supply and edges, and each contract's impressions if all requests were split evenly."""
+    rng = np.random.default_rng([recipe.seed, 1, index])
+    size, slots = min(CHUNK_EDGES, recipe.edges - index * CHUNK_EDGES), recipe.slots
+    page, contract = _targeting(recipe, -(-size // slots), rng)
+    pages = int(page[-1]) + 1
+    views = np.ceil(rng.lognormal(4.0, 1.0, pages))
+    page_id = _names("p" if slots > 1 else "r", np.repeat(np.arange(pages) + index * CHUNK_EDGES, slots))
+    position = np.tile(np.arange(1, slots + 1), pages)
+    supply = {"request_id": page_id, "supply": np.repeat(views, slots)}
+    if slots > 1:
+        request_id = pc.binary_join_element_wise(page_id, _names("", position), "-")
+        supply |= {"request_id": request_id, "page_id": page_id, "position": position}
+
+    appeal = np.random.default_rng([recipe.seed, 2]).lognormal(0.0, 0.3, recipe.contracts)
+    interest = np.minimum(rng.beta(2.0, 120.0, len(page)) * appeal[contract], 1.0)
+    request = (page[:, None] * slots + np.arange(slots)).ravel()[:size]
+    edges = {
+        "request_id": supply["request_id"].take(request),
+        "contract_id": _names("c", np.arange(recipe.contracts)).take(np.repeat(contract, slots)[:size]),
+        "interest": (interest[:, None] * 0.75 ** np.arange(slots)).ravel()[:size],
+    }
+    even = np.bincount(contract, (slots * views / np.bincount(page))[page], recipe.contracts)
+    return pa.table(supply), pa.table(edges), even
+
+
+def contracts(recipe: Recipe, even: Floats) -> pa.Table:
+    """Return the contracts, given the even split summed over all chunks."""
+    rng = np.random.default_rng([recipe.seed, 3])
+    wish = even * rng.lognormal(0.0, 0.5, recipe.contracts)
+    return pa.table(
+        {
+            "contract_id": _names("c", np.arange(recipe.contracts)),
+            "demand": np.round(wish * (recipe.sell_through * even.sum() / wish.sum())),
+            "priority": rng.uniform(*recipe.priority, recipe.contracts),
+            "smoothness": rng.uniform(*recipe.smoothness, recipe.contracts),
+        }
+    )
+
+
+def instance(recipe: Recipe) -> tuple[pa.Table, pa.Table, pa.Table]:
+    """Return supply, contracts and edges, in memory."""
+    supply, edges, even = zip(*(chunk(recipe, index) for index in range(recipe.chunks)), strict=True)
+    return pa.concat_tables(supply), contracts(recipe, np.sum(even, axis=0)), pa.concat_tables(edges)

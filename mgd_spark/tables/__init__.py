@@ -1,0 +1,1 @@
+"""Schemas, input rules and readers, and the Delta plan store."""

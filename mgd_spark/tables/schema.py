@@ -1,0 +1,125 @@
+"""The input tables: their columns, ranges and defaults, and how users' headers are matched to them."""
+
+import difflib
+import logging
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from mgd_spark.errors import InputError
+
+log = logging.getLogger("mgd_spark")
+
+MAX_CONTRACTS = 2_000_000
+MAX_SLOTS_PER_PAGE = 100
+MAX_EDGES_PER_PAGE = 1_000_000
+# Products of a few such numbers still fit a double.
+LARGEST = 1e30
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    required: bool = False
+    text: bool = False
+    default: float | None = None
+    low: float = 0.0
+    high: float = LARGEST
+    whole: bool = False
+    blank: bool = False  # a required column whose cells may be empty
+
+    @property
+    def allowed(self) -> str:
+        kind = "a whole number" if self.whole else "a number"
+        return f"{kind} from {self.low:g}" + (f" to {self.high:g}" if self.high < math.inf else " up")
+
+
+def identifier(name: str, required: bool = True) -> Column:
+    return Column(name, required, text=True)
+
+
+def canonical(header: object) -> str:
+    """Reduce a header to its letters and digits, so that `Contract ID` is `contract_id`."""
+    return re.sub(r"[\W_]+", "", str(header)).casefold()
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    columns: tuple[Column, ...]
+    may_be_empty: bool = False
+
+    def __getitem__(self, name: str) -> Column:
+        return next(column for column in self.columns if column.name == name)
+
+    def positions(self, headers: Sequence[object]) -> dict[str, list[int]]:
+        """Return where each known column stands among the headers."""
+        keys = [canonical(header) for header in headers]
+        found = {c.name: [k for k, key in enumerate(keys) if key == canonical(c.name)] for c in self.columns}
+        return {name: places for name, places in found.items() if places}
+
+    def match(self, headers: Sequence[object]) -> dict[str, int]:
+        """Return the position of each known column. Refuse missing and doubled ones, and warn of near misses."""
+        found = self.positions(headers)
+        for name, places in found.items():
+            if len(places) > 1:
+                doubles = quoted(headers[k] for k in places)
+                raise InputError(f"table {self.name}, column {name}: given {len(places)} times, as {doubles}")
+        known = {places[0] for places in found.values()}
+        others = {canonical(header): header for k, header in enumerate(headers) if k not in known}
+        missing = []
+        for column in (c for c in self.columns if c.name not in found):
+            near = difflib.get_close_matches(canonical(column.name), others, n=1, cutoff=0.8)
+            if column.required:
+                hint = f" (is {others[near[0]]!r} meant?)" if near else ""
+                missing.append(f"table {self.name}, column {column.name}: missing{hint}; found {quoted(headers)}")
+            elif near:
+                log.warning("table %s: column %r is ignored; is %s meant?", self.name, others[near[0]], column.name)
+        if missing:
+            raise InputError("\n".join(missing))
+        return {name: places[0] for name, places in found.items()}
+
+    def check_rows(self, rows: int) -> None:
+        if rows == 0 and not self.may_be_empty:
+            raise InputError(f"table {self.name}: empty (0 rows)")
+
+
+def quoted(values: Iterable[object]) -> str:
+    return ", ".join(repr(str(value)[:80]) for value in values) or "none"
+
+
+SUPPLY = Table(
+    "supply",
+    (
+        identifier("request_id"),
+        Column("supply", required=True),
+        Column("pv_cap", high=math.inf),
+        Column("slots", default=1, low=1, high=MAX_SLOTS_PER_PAGE, whole=True),
+        Column("max_fill", default=1, high=1),
+        identifier("page_id", required=False),
+        Column("position", high=1e9, whole=True),
+    ),
+)
+CONTRACTS = Table(
+    "contracts",
+    (
+        identifier("contract_id"),
+        Column("demand", required=True),
+        Column("priority", default=100, low=-LARGEST),
+        Column("smoothness", default=1, low=1 / LARGEST),
+        Column("interest_weight", default=100),
+        identifier("poi_id", required=False),
+    ),
+)
+EDGES = Table(
+    "edges",
+    (
+        identifier("request_id"),
+        identifier("contract_id"),
+        Column("interest", default=0, low=-LARGEST),
+        Column("ctr", high=1),
+        Column("cvr", high=1),
+    ),
+)
+DELIVERED = Table("delivered", (identifier("contract_id"), Column("delivered", required=True)), may_be_empty=True)

@@ -1,0 +1,130 @@
+"""The input rules. They run on Arrow tables: whole in process, and partition by partition on Spark."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.core.model import Flags, Floats
+from mgd_spark.errors import EXAMPLES, Fault, InputError, refuse
+from mgd_spark.tables.schema import CONTRACTS, DELIVERED, MAX_CONTRACTS, Column, Table
+
+PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def check_type(table: Table, column: Column, kind: pa.DataType) -> None:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
+    fraction = pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    if not (is_text(kind) or pa.types.is_null(kind) or whole or (fraction and not column.text)):
+        wanted = "text or integers" if column.text else "numbers"
+        raise InputError(f"table {table.name}, column {column.name}: holds {kind}, but must hold {wanted}")
+
+
+def select(table: Table, rows: Any) -> pa.Table:
+    """Return the known columns of a pandas or Arrow table under their own names. In pandas, NaN is null."""
+    arrow = isinstance(rows, pa.Table | pa.RecordBatch)
+    columns = {}
+    for name, k in table.match(rows.column_names if arrow else list(rows.columns)).items():
+        values = rows.column(k) if arrow else _from_pandas(rows.iloc[:, k])
+        if values.null_count == len(values):
+            values = pa.nulls(len(values))
+        check_type(table, table[name], values.type)
+        columns[name] = values
+    table.check_rows(len(rows))
+    return pa.table(columns)
+
+
+def _from_pandas(series: Any) -> pa.Array:
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):  # mixed types: judge each value as text
+        return pa.array(series.astype(str).where(series.notna(), None), pa.string(), from_pandas=True)
+
+
+def fault(table: str, column: str, problem: str, rows: pa.Table, bad: Any) -> list[Fault]:
+    """Return a fault if the mask marks any row."""
+    marked = np.flatnonzero(np.asarray(bad))
+    if not len(marked):
+        return []
+    sample = rows.take(marked[:EXAMPLES]).to_pylist()
+    examples = (", ".join(f"{k}={v!r:.80}" for k, v in row.items() if v is not None or k == column) for row in sample)
+    return [Fault(table, column, problem, len(marked), tuple(examples))]
+
+
+def _text(values: pa.ChunkedArray) -> pa.Array:
+    text = values.cast(pa.large_string()).combine_chunks()
+    if len(text) and pc.min(pc.binary_length(text)).as_py() == 0:
+        return pc.if_else(pc.equal(text, ""), None, text)
+    return text
+
+
+def _numbers(values: pa.ChunkedArray) -> pa.Array:
+    """Return doubles, with NaN for text that is no number."""
+    if pa.types.is_dictionary(values.type):
+        values = values.cast(values.type.value_type)
+    if not is_text(values.type):
+        return values.cast(pa.float64(), safe=False).combine_chunks()
+    text = _text(pc.utf8_trim_whitespace(values.cast(pa.large_string())))
+    return pc.if_else(pc.match_substring_regex(text, PLAIN_NUMBER), text, "nan").cast(pa.float64())
+
+
+def clean(table: Table, rows: pa.Table) -> tuple[pa.Table, list[Fault]]:
+    """Type the selected columns, and check each cell. Absent columns stay absent, and empty cells null."""
+    columns, faults = {}, []
+    for name in rows.column_names:
+        column = table[name]
+        values = columns[name] = _text(rows[name]) if column.text else _numbers(rows[name])
+        if column.required and not column.blank and values.null_count:
+            faults += fault(table.name, name, "null or empty", rows, values.is_null())
+        if not column.text:
+            x = values.fill_null(column.low).to_numpy()
+            good = (x >= column.low) & (x <= column.high)
+            if column.whole:
+                good &= x == np.floor(x)
+            faults += fault(table.name, name, f"not {column.allowed}", rows, ~good)
+    return pa.table(columns), faults
+
+
+def numbers(table: Table, rows: pa.Table, name: str, default: float | None = None) -> Floats:
+    """Return a clean column with its default filled in."""
+    default = table[name].default if default is None else default
+    if name not in rows.column_names:
+        return np.full(len(rows), default, dtype=float)
+    return np.array(rows[name].fill_null(np.nan if default is None else default), dtype=float)
+
+
+def repeated(values: pa.ChunkedArray) -> Flags:
+    """Mark each value that came before."""
+    first = pc.index_in(values, value_set=values.combine_chunks()).to_numpy()
+    return np.asarray((first != np.arange(len(values))) & np.asarray(values.is_valid()))
+
+
+def checked(table: Table, rows: Any, unique: str | None = None) -> pa.Table:
+    """Return a table that is held whole, clean, or raise InputError."""
+    rows, faults = clean(table, select(table, rows))
+    if unique:
+        faults += fault(table.name, unique, "duplicate id", rows, repeated(rows[unique]))
+    refuse(faults)
+    return rows
+
+
+def checked_contracts(rows: Any, delivered: Any = None) -> pa.Table:
+    """Return the contracts with every column, and with what was delivered so far taken off the demand."""
+    if len(rows) > MAX_CONTRACTS:
+        raise InputError(f"table contracts: more than the limit of {MAX_CONTRACTS:,} rows")
+    rows = checked(CONTRACTS, rows, unique="contract_id")
+    columns = {c.name: numbers(CONTRACTS, rows, c.name) for c in CONTRACTS.columns if not c.text}
+    if delivered is not None:
+        done = checked(DELIVERED, delivered)
+        j = pc.index_in(done["contract_id"], value_set=rows["contract_id"].combine_chunks())
+        refuse(fault(DELIVERED.name, "contract_id", "not in contracts", done, j.is_null()))
+        so_far = np.bincount(j.to_numpy(), done["delivered"].to_numpy(), len(rows))
+        columns["demand"] = np.maximum(columns["demand"] - so_far, 0)
+    poi = rows["poi_id"] if "poi_id" in rows.column_names else pa.nulls(len(rows), pa.large_string())
+    return pa.table({"contract_id": rows["contract_id"], **columns, "poi_id": poi})

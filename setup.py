@@ -1,0 +1,37 @@
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+HERE = Path(__file__).parent
+VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "mgd_spark/__init__.py").read_text(encoding="utf-8"))[0]
+
+
+def requirements(name: str) -> list[str]:
+    lines = (HERE / "conf" / name).read_text(encoding="utf-8").splitlines()
+    return [line for line in lines if line and not line.startswith(("#", "-"))]
+
+
+setup(
+    name="mgd_spark",
+    version=VERSION,
+    description="Plans guaranteed display contracts over multi-slot pages on Spark, and serves the plan",
+    long_description=(HERE / "README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    python_requires=">=3.11",
+    packages=find_packages(include=["mgd_spark", "mgd_spark.*"]),
+    package_data={"mgd_spark": ["py.typed", "analysis/templates/*"]},
+    install_requires=[
+        *requirements("requirements-serving.txt"),
+        *requirements("requirements-driver.txt"),
+        "pyspark>=4.0.1,<=4.2.0",
+    ],
+    extras_require={
+        "connect": ["pyspark[connect]"],
+        "report": ["jinja2>=3.1", "matplotlib>=3.8"],
+        "airflow": ["apache-airflow>=3.1,<4", "apache-airflow-providers-apache-spark>=5.3"],
+        "bench": ["clarabel>=0.11", "matplotlib>=3.8", "ortools>=9.12", "osqp>=1", "piqp>=0.6", "psutil>=6"],
+        "test": ["chispa>=0.11", "clarabel>=0.11", "mypy", "playwright", "psutil>=6", "pytest>=8", "ruff"],
+    },
+    entry_points={"console_scripts": ["mgd = mgd_spark.cli.main:main"]},
+)
