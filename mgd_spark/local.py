@@ -53,7 +53,9 @@ class LocalEngine:
 
     def rows(self, name: str, prices: Prices) -> Any:
         ids = self.contracts["contract_id"].combine_chunks()
-        parts = self._map(lambda p, state: block_rows(name, p, solve_block(p, state, prices), ids), self.packed, self._states)
+        parts = self._map(
+            lambda p, state: block_rows(name, p, solve_block(p, state, prices), ids), self.packed, self._states
+        )
         return self.frame(pa.concat_tables(parts))
 
     def frame(self, rows: pa.Table) -> Any:

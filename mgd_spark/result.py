@@ -8,7 +8,7 @@ import pyarrow as pa
 from mgd_spark.core.model import Prices
 from mgd_spark.core.progress import Outcome, Pass
 from mgd_spark.engine import Engine
-from mgd_spark.tables.output import PLAN_TABLES, conform
+from mgd_spark.tables.stored import PLAN_TABLES, conform
 
 
 def fulfilment(delivered: Any, demand: Any) -> float:
@@ -53,8 +53,12 @@ class Result:
 
     @cached_property
     def iterations(self) -> Any:
+        return self._engine.frame(self._iterations)
+
+    @property
+    def _iterations(self) -> pa.Table:
         columns = [list(column) for column in zip(*self._passes, strict=True)]
-        return self._engine.frame(pa.table(columns, schema=PLAN_TABLES["iterations"]))
+        return pa.table(columns, schema=PLAN_TABLES["iterations"])
 
     def close(self) -> None:
         self._engine.close()

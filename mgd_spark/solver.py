@@ -27,7 +27,9 @@ from mgd_spark.tables.validate import checked, checked_contracts
 WARM_START = Table("warm_start", (identifier("contract_id"), Column("alpha", required=True)), may_be_empty=True)
 
 
-def solve(supply: Any, contracts: Any, edges: Any, *, warm_start: Any = None, delivered: Any = None, **settings: Any) -> Result:
+def solve(
+    supply: Any, contracts: Any, edges: Any, *, warm_start: Any = None, delivered: Any = None, **settings: Any
+) -> Result:
     """Plan which contract gets what share of which request.
 
     pandas and Arrow tables are solved in process, with no JVM. If `supply` and `edges` are Spark

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.core.model import Floats, Ints
+from mgd_spark.core.model import Ints
 
 CHUNK_EDGES = 250_000
 
@@ -45,7 +45,7 @@ def _targeting(recipe: Recipe, pairs: int, rng: np.random.Generator) -> tuple[In
     return np.divmod(keys[:pairs], recipe.contracts)
 
 
-def chunk(recipe: Recipe, index: int) -> tuple[pa.Table, pa.Table, Floats]:
+def chunk(recipe: Recipe, index: int) -> tuple[pa.Table, pa.Table, Ints]:
     """Return a chunk's supply and edges, and each contract's impressions if all requests were split evenly."""
     rng = np.random.default_rng([recipe.seed, 1, index])
     size, slots = min(CHUNK_EDGES, recipe.edges - index * CHUNK_EDGES), recipe.slots
@@ -68,10 +68,10 @@ def chunk(recipe: Recipe, index: int) -> tuple[pa.Table, pa.Table, Floats]:
         "interest": (interest[:, None] * 0.75 ** np.arange(slots)).ravel()[:size],
     }
     even = np.bincount(contract, (slots * views / np.bincount(page))[page], recipe.contracts)
-    return pa.table(supply), pa.table(edges), even
+    return pa.table(supply), pa.table(edges), np.ceil(even).astype(np.int64)  # whole, to add up in any order
 
 
-def contracts(recipe: Recipe, even: Floats) -> pa.Table:
+def contracts(recipe: Recipe, even: Ints) -> pa.Table:
     """Return the contracts, given the even split summed over all chunks."""
     rng = np.random.default_rng([recipe.seed, 3])
     wish = even * rng.lognormal(0.0, 0.5, recipe.contracts)

@@ -38,7 +38,12 @@ def qp_optimum(supply, contracts, edges, page_exclusivity=True):
         return sparse.coo_array((np.asarray(weight, float)[on], (row[on], np.arange(n)[on])), shape=(row.max() + 1, n))
 
     rows = [sums("contract_id", e.supply / e.demand), sums("request_id", np.ones(n)), sparse.eye(n), -sparse.eye(n)]
-    bounds = [np.ones(rows[0].shape[0]), e.groupby("request_id", sort=False).max_fill.first(), e.cap.clip(upper=2), np.zeros(n)]
+    bounds = [
+        np.ones(rows[0].shape[0]),
+        e.groupby("request_id", sort=False).max_fill.first(),
+        e.cap.clip(upper=2),
+        np.zeros(n),
+    ]
     if page_exclusivity and e.page_id.notna().any():
         rows.append(sums(["page_id", "contract_id"], e.slots))
         bounds.append(np.ones(rows[-1].shape[0]))
@@ -94,7 +99,9 @@ def assert_optimal(supply, contracts, edges, plan, page_exclusivity=True, tolera
     assert {name: value for name, value in residuals.items() if not value <= tolerance} == {}
 
 
-def random_problem(seed, *, pages=False, caps=False, ties=False, degree=None, oversold=False, wide=False, contracts=None):
+def random_problem(
+    seed, *, pages=False, caps=False, ties=False, degree=None, oversold=False, wide=False, contracts=None
+):
     rng = np.random.default_rng(seed)
     n, m = int(rng.integers(3, 40)), contracts or int(rng.integers(2, 12))
     s = 10 ** rng.uniform(-3, 9, n) if wide else rng.uniform(1, 100, n)

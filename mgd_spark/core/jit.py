@@ -30,8 +30,8 @@ def _compile(function: F, **options: Any) -> F:
     config.CACHE_DIR = theirs or _folder()
     try:
         compiled.enable_caching()
-    except (RuntimeError, OSError):
-        pass  # Nowhere to cache: each process compiles for itself.
+    except (RuntimeError, OSError, AttributeError):
+        pass  # Nowhere to cache, so each process compiles for itself; or NUMBA_DISABLE_JIT is set.
     finally:
         config.CACHE_DIR = theirs
     return cast(F, compiled)

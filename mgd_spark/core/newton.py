@@ -107,7 +107,9 @@ def _same_way(a: Floats, b: Floats) -> bool:
     return bool(a @ b > 0.9 * np.linalg.norm(a) * np.linalg.norm(b))
 
 
-def maximise(c: Contracts, evaluate: Callable[[Query], Sums], progress: Progress, warm: Floats | None = None) -> Outcome:
+def maximise(
+    c: Contracts, evaluate: Callable[[Query], Sums], progress: Progress, warm: Floats | None = None
+) -> Outcome:
     """Maximise the dual. `warm` holds earlier values of alpha, and NaN for contracts that have none."""
 
     def visit(alpha: Floats, coupling: Floats) -> _Point:

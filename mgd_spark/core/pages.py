@@ -16,6 +16,7 @@ from mgd_spark.core.requests import level
 
 SLACK = 1e-12
 MAX_STEPS = 200
+JOINT_STEPS = 8
 
 
 class Columns(NamedTuple):
@@ -87,9 +88,7 @@ def _respond(c: Columns, r: Rows, columns: int, rows: int) -> None:
 
 @leaf
 def _direction(r: Rows, rows: int, link: Floats, ground: Floats) -> None:
-    """Put the Newton step in r.step, holding at zero each p that it would turn negative at once."""
-    for i in range(rows):
-        r.free[i] = r.top[i] > 0 and (r.p[i] > 0 or r.excess[i] > r.noise[i])
+    """Put the Newton step of the free rows in r.step, holding at zero each p that it would turn negative at once."""
     again = True
     while again:
         for i in range(rows):
@@ -140,16 +139,27 @@ def _search(c: Columns, r: Rows, columns: int, rows: int) -> None:
 
 
 @leaf
+def _settled(r: Rows, i: int) -> bool:
+    return (abs(r.excess[i]) if r.p[i] > 0 else r.excess[i]) <= r.noise[i]
+
+
+@leaf
 def _balance(c: Columns, r: Rows, columns: int, rows: int, link: Floats, ground: Floats) -> None:
     _respond(c, r, columns, rows)
-    for _ in range(MAX_STEPS):
+    for step in range(MAX_STEPS):
         solved = True
         for i in range(rows):
-            solved &= (abs(r.excess[i]) if r.p[i] > 0 else r.excess[i]) <= r.noise[i]
+            solved &= _settled(r, i)
         if solved:
             return
-        _direction(r, rows, link, ground)
-        _search(c, r, columns, rows)
+        # A joint search is blind to rows with far less supply than the rest, and they can block it
+        # at their bounds. So once it is slow, each row also gets a search of its own.
+        for alone in range(-1, rows if step >= JOINT_STEPS else 0):
+            for i in range(rows):
+                r.free[i] = alone in (-1, i) and r.top[i] > 0 and (r.p[i] > 0 or r.excess[i] > r.noise[i])
+            if alone < 0 or not _settled(r, alone):
+                _direction(r, rows, link, ground)
+                _search(c, r, columns, rows)
 
 
 @leaf

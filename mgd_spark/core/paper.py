@@ -64,7 +64,9 @@ def advance(block: Block, state: State | None, prices: Prices, eta_beta: float, 
         shared = live & (np.diff(block.page_start)[owners(block.page_start)[i]] > 1)
         request_slope = np.bincount(i, a * live, len(state.beta))
         column_slope = np.bincount(column, a * block.slots[i] * per_view * shared, len(state.mu))
-        beta = np.maximum(state.beta + eta_beta * request_excess / np.where(request_slope > 0, request_slope, np.inf), 0)
+        beta = np.maximum(
+            state.beta + eta_beta * request_excess / np.where(request_slope > 0, request_slope, np.inf), 0
+        )
         delta = np.maximum(state.delta + eta_delta * edge_excess / a, 0)
         mu = np.maximum(state.mu + eta_delta * column_excess / np.where(column_slope > 0, column_slope, np.inf), 0)
     x = live * np.maximum(a * (block.gain + prices.offset[j] - beta[i] - delta - per_view * mu[column]), 0)
@@ -84,7 +86,9 @@ def totals(block: Block, state: State, prices: Prices) -> Totals:
     return Totals(np.bincount(j, s[on] * x, len(prices.slope)).astype(float), value, slack, float(violation))
 
 
-def ascend(c: Contracts, evaluate: Callable[[Prices], Totals], progress: Progress, warm: Floats | None = None) -> Outcome:
+def ascend(
+    c: Contracts, evaluate: Callable[[Prices], Totals], progress: Progress, warm: Floats | None = None
+) -> Outcome:
     """Run the algorithm. Its residual covers every constraint, since none is solved exactly."""
     alpha = c.priority + c.reach.best_gain
     if warm is not None:

@@ -62,7 +62,7 @@ class Curvature:
         return np.clip(d, lowest, highest)
 
     def _solve(self, diagonal: Floats, right: Floats, free: Flags, unit: Floats) -> Floats:
-        if 0 < np.count_nonzero(free) and len(free) <= DIRECT_LIMIT:
+        if np.count_nonzero(free) > 0 and len(free) <= DIRECT_LIMIT:
             _, solution, failed = lapack.dposv((np.diag(diagonal) - self.links.toarray())[free][:, free], right[free])
             if not failed:
                 d = np.zeros(len(free))

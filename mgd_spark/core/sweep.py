@@ -112,7 +112,9 @@ def _sample(terms: curvature.Terms, own: Floats, expected: Floats, part: float) 
     n = len(own)
     budget = max(FEWEST_PAIRS, PAIRS_PER_CONTRACT * n)
     scale = np.maximum(own, expected)
-    rate = np.divide(budget / max(np.count_nonzero(expected), np.count_nonzero(own), 1), scale, out=np.zeros(n), where=scale > 0)
+    rate = np.divide(
+        budget / max(np.count_nonzero(expected), np.count_nonzero(own), 1), scale, out=np.zeros(n), where=scale > 0
+    )
     room = int(2 * budget * part) + 64
     out = Pairs(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
     while (kept := curvature.sample_pairs(terms, rate, *out)) > room:

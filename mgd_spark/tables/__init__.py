@@ -1,1 +1,1 @@
-"""Schemas, input rules and readers, and the Delta plan store."""
+"""Schemas, input rules, and the conversion between tables and blocks."""

@@ -1,4 +1,4 @@
-"""The tables of a plan: their schemas, and the rows that a solved block adds to them."""
+"""The rows that a solved block adds to the tables of a plan."""
 
 import numpy as np
 import pyarrow as pa
@@ -8,41 +8,8 @@ from mgd_spark.core.paper import State
 from mgd_spark.core.solution import Solution, exact_solution, owners
 from mgd_spark.tables.pack import Packed
 from mgd_spark.tables.schema import SUPPLY
+from mgd_spark.tables.stored import PLAN_TABLES, conform
 from mgd_spark.tables.validate import numbers
-
-FORMAT_VERSION = 1
-TEXT, REAL, WHOLE, TIME = pa.string(), pa.float64(), pa.int32(), pa.timestamp("us", "UTC")
-
-
-def _schema(**columns: pa.DataType) -> pa.Schema:
-    return pa.schema(columns)
-
-
-RUNS = _schema(
-    plan_id=TEXT, run_id=TEXT, format_version=WHOLE, status=TEXT, method=TEXT, passes=WHOLE, objective=REAL, gap=REAL,
-    residual=REAL, fulfilment=REAL, started_at=TIME, finished_at=TIME, promoted_at=TIME, as_of=TIME, held_back=TEXT,
-    settings=TEXT, inputs=TEXT,
-)  # fmt: skip
-# Stored with a plan_id column, by which they are partitioned.
-PLAN_TABLES = {
-    "contract_duals": _schema(
-        contract_id=TEXT, alpha=REAL, theta=REAL, demand=REAL, delivered=REAL, priority=REAL, smoothness=REAL,
-        interest_weight=REAL, poi_id=TEXT, eligible_supply=REAL,
-    ),
-    "request_duals": _schema(
-        request_id=TEXT, beta=REAL, supply=REAL, pv_cap=REAL, slots=WHOLE, max_fill=REAL, page_id=TEXT, position=WHOLE
-    ),
-    "allocation": _schema(request_id=TEXT, contract_id=TEXT, x=REAL, impressions=REAL, delta=REAL, ctr=REAL, cvr=REAL),
-    "page_duals": _schema(page_id=TEXT, contract_id=TEXT, mu=REAL),
-    "iterations": _schema(pass_number=WHOLE, residual=REAL, dual_value=REAL, seconds=REAL, accepted=pa.bool_()),
-}  # fmt: skip
-
-
-def conform(schema: pa.Schema, columns: dict[str, object]) -> pa.Table:
-    """Build a table of this schema, with nulls for the columns not given."""
-    given = pa.table(columns)
-    full = [given[f.name].cast(f.type) if f.name in columns else pa.nulls(len(given), f.type) for f in schema]
-    return pa.table(full, schema=schema)
 
 
 def solve_block(packed: Packed, state: State | None, prices: Prices) -> Solution:

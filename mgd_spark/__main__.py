@@ -1,0 +1,3 @@
+from mgd_spark.cli.main import main
+
+main()

@@ -1,0 +1,32 @@
+"""mgd generate and mgd generate-logs"""
+
+from typing import Any
+
+import click
+
+from mgd_spark.cli import options
+from mgd_spark.places import Place
+from mgd_spark.tables.schema import MAX_CONTRACTS, MAX_SLOTS_PER_PAGE
+
+
+@click.command(context_settings={"show_default": True})
+@options.written_tables
+@click.option("--edges", type=click.IntRange(1), default=100_000, help="Number of edges.")
+@click.option("--contracts", type=click.IntRange(1, MAX_CONTRACTS), default=200, help="Number of contracts.")
+@click.option("--slots", type=click.IntRange(1, MAX_SLOTS_PER_PAGE), default=3, help="Slots on each page.")
+@click.option(
+    "--degree", type=options.Number(1, 10_000), default=10, help="Mean number of contracts that target a page."
+)
+@click.option("--sell-through", type=options.Number(0, 1e6), default=0.9, help="Total demand over total supply.")
+@options.seed
+@options.spark
+def generate(**given: Any) -> None:
+    """Write a simulated instance of any size, with skewed contracts and supply."""
+    from mgd_spark.spark.generate import generate as write
+    from mgd_spark.synthetic import Recipe
+
+    recipe = Recipe(**{name: given[name] for name in ("edges", "contracts", "slots", "degree", "sell_through", "seed")})
+    root = Place.parse(given["output"])
+    with options.session_of(given) as session:
+        write(session.spark, recipe, root, given["form"], given["overwrite"])
+    click.echo(f"Wrote a simulated instance of {recipe.edges:,} edges and {recipe.contracts:,} contracts to {root}")

@@ -1,0 +1,96 @@
+"""The entry point: commands, logging, and exit codes."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+import click
+
+from mgd_spark import __version__
+from mgd_spark.errors import InputError, SetupError
+
+# A command's module is imported only when it runs, so serving never imports Spark.
+COMMANDS = {
+    "solve": "solve",
+    "show": "show",
+    "verify": "verify",
+    "rollback": "manage",
+    "prune": "manage",
+    "serve-pages": "serve",
+    "generate": "generate",
+    "generate-logs": "generate",
+    "prepare": "prepare",
+    "simulate": "simulate",
+    "evaluate": "evaluate",
+    "split": "evaluate",
+    "report": "report",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        return getattr(import_module(f"mgd_spark.cli.{COMMANDS[cmd_name]}"), cmd_name.replace("-", "_"))
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__)
+def mgd() -> None:
+    """Plan guaranteed display contracts over multi-slot pages, and serve the plan.
+
+    Exit codes: 0 done, 2 bad input or usage, 3 stopped short of the tolerance, 4 held back by a gate, 1 anything else.
+    """
+
+
+class _Progress(logging.Handler):
+    """Writes to standard error, and gives each warning once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = record.getMessage()
+        if record.levelno < logging.WARNING:
+            click.echo(text, err=True)
+        elif text not in self._warned:
+            self._warned.add(text)
+            click.echo(f"warning: {text}", err=True)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command, and return its exit code."""
+    log, handler = logging.getLogger("mgd_spark"), _Progress()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        return int(mgd.main(list(arguments), "mgd", standalone_mode=False) or 0)
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except click.Abort:
+        click.echo("interrupted", err=True)
+        return 1
+    except Exception as error:
+        if os.environ.get("MGD_DEBUG"):
+            raise
+        if isinstance(error, InputError | SetupError):
+            click.echo(f"error: {error}", err=True)
+        else:
+            from mgd_spark.spark.session import headline
+
+            click.echo(f"error: {headline(error)}\nSet MGD_DEBUG=1 for the traceback.", err=True)
+        return 2 if isinstance(error, InputError) else 1
+    finally:
+        log.removeHandler(handler)
+
+
+def main(command: str | None = None) -> None:
+    """Run `mgd`, or one command of it, on this process's arguments, and exit."""
+    sys.exit(run([*([command] if command else []), *sys.argv[1:]]))

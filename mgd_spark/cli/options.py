@@ -1,0 +1,150 @@
+"""Options that several commands share, and the config file that can set any option."""
+
+import difflib
+import math
+import tomllib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+from datetime import UTC, datetime
+from typing import Any
+
+import click
+
+from mgd_spark.inputs.delimited import Hints
+from mgd_spark.inputs.sources import Inputs, Source
+from mgd_spark.settings import Settings
+from mgd_spark.spark.session import Session
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+class Number(click.FloatRange):
+    """A range that NaN and infinity are not in."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return number if math.isfinite(number) else self.fail(f"{value} is not a finite number.", param, ctx)
+
+
+def moment(ctx: click.Context, param: click.Parameter, value: str | None) -> datetime | None:
+    """Read an ISO date or time. Without a zone it is UTC."""
+    if value is None:
+        return None
+    try:
+        parsed = datetime.fromisoformat(value)
+    except ValueError:
+        raise click.BadParameter(f"{value!r} is not an ISO date or time, such as 2026-03-29") from None
+    return parsed.astimezone(UTC) if parsed.tzinfo else parsed.replace(tzinfo=UTC)
+
+
+def _flat(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        name = key if key.startswith("spark.") or (key == "spark" and prefix == "spark.") else prefix + key
+        if isinstance(value, dict):
+            yield from _flat(value, name + ".")
+        else:
+            yield name, str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _load_config(ctx: click.Context, param: click.Parameter, path: str | None) -> None:
+    """Make a TOML file's keys the defaults of the options. Its [spark] table holds Spark's settings."""
+    if path is None:
+        return
+    try:
+        with open(path, "rb") as file:
+            config = tomllib.loads(file.read().decode("utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise click.BadParameter(f"cannot read {path} as TOML: {error}") from error
+    spark = config.pop("spark", {})
+    if not isinstance(spark, dict):
+        raise click.BadParameter("spark must be a table: [spark]")
+    ctx.meta["spark"] = dict(_flat(spark, "spark."))
+    options = {p.opts[0].lstrip("-").replace("-", "_"): p for p in ctx.command.params if p.expose_value}
+    ctx.default_map = {}
+    for key, value in config.items():
+        if not (option := options.get(key.replace("-", "_"))):
+            near = difflib.get_close_matches(key, options, n=1)
+            raise click.BadParameter(f"{path} has the unknown key {key!r}" + (f"; is {near[0]} meant?" if near else ""))
+        # As text, each value is checked just as the flag's would be.
+        listed = [str(item) for item in (value if isinstance(value, list) else [value])]
+        ctx.default_map[option.name or key] = listed if option.multiple else str(value)
+
+
+config = click.option(
+    "--config", metavar="FILE", is_eager=True, expose_value=False, callback=_load_config,
+    help="TOML file of defaults for these options; see conf/solve.toml.",
+)  # fmt: skip
+spark = together(
+    click.option("--master", metavar="URL", help="Spark master, or sc://... for Spark Connect.  [default: local[*]]"),
+    click.option("--conf", metavar="KEY=VALUE", multiple=True, help="A Spark setting. May be repeated."),
+    config,
+)
+hints = together(
+    click.option("--encoding", metavar="NAME", help="Encoding of those CSV files that are not Unicode."),
+    click.option("--decimal", type=click.Choice(["point", "comma"]), help="Decimal mark, where a file leaves it open."),
+)
+problem = together(
+    click.option("--input", metavar="DIR", help="Folder that holds supply, contracts and edges."),
+    *(
+        click.option(f"--{name}", metavar="TABLE", help=f"The {name} table: a path, a URI or a catalog table.")
+        for name in ("supply", "contracts", "edges")
+    ),
+    hints,
+)
+output = click.option("--output", metavar="DIR", required=True, help="The plan store: a path, a URI or catalog:SCHEMA.")
+which_plan = click.option("--run-id", metavar="ID", help="A run id or a plan id.  [default: the current plan]")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+seed = click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the random draws.")
+written_tables = together(
+    click.option(
+        "--output", metavar="DIR", required=True, help="Where the tables go: a path, a URI or catalog:SCHEMA."
+    ),
+    click.option(
+        "--format", "form", type=click.Choice(["parquet", "delta", "csv"]), default="parquet", show_default=True
+    ),
+    click.option("--overwrite", is_flag=True, help="Replace tables that are there."),
+)
+
+
+def _setting(field: Any) -> Decorator:
+    flag, kind = field.name.replace("_", "-"), field.metadata["kind"]
+    shared = {"default": field.default, "help": field.metadata["meaning"], "show_default": True}
+    if kind is bool:
+        return click.option(f"--{flag}/--no-{flag}", **shared)
+    return click.option(f"--{flag}", type=click.Choice(kind) if isinstance(kind, tuple) else kind, **shared)
+
+
+settings = together(*map(_setting, fields(Settings)))
+
+
+def settings_of(given: Mapping[str, Any]) -> Settings:
+    return Settings(**{field.name: given[field.name] for field in fields(Settings)})
+
+
+def session_of(given: Mapping[str, Any]) -> Session:
+    ctx = click.get_current_context()
+    conf = dict(ctx.meta.get("spark", {}))
+    for pair in given["conf"]:
+        key, equals, value = pair.partition("=")
+        if not equals:
+            raise click.BadParameter(f"{pair!r} is not KEY=VALUE", param_hint="--conf")
+        conf[key] = value
+    return Session(given["master"], conf, f"mgd {ctx.info_name}")
+
+
+def inputs_of(session: Session, given: Mapping[str, Any]) -> Inputs:
+    return Inputs(session, Hints(given["encoding"], {"point": ".", "comma": ","}.get(given["decimal"])))
+
+
+def sources_of(inputs: Inputs, given: Mapping[str, Any]) -> dict[str, Source]:
+    found = {name: inputs.locate(name, given[name], given["input"]) for name in ("supply", "contracts", "edges")}
+    return found | ({"delivered": inputs.locate("delivered", given["delivered"])} if given.get("delivered") else {})

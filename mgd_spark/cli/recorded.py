@@ -1,0 +1,26 @@
+"""Open the input of a stored plan: what its run recorded, except where flags name something else."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from mgd_spark.cli import options
+from mgd_spark.inputs.delimited import Hints
+from mgd_spark.inputs.sources import Inputs, Source
+from mgd_spark.spark.session import Session
+from mgd_spark.store.runs import Run
+
+
+def recorded_inputs(session: Session, run: Run, given: Mapping[str, Any]) -> tuple[Inputs, dict[str, Source]]:
+    record, flags = json.loads(run.inputs), options.inputs_of(session, given).hints
+    hints = Hints(flags.encoding or record["hints"]["encoding"], flags.decimal or record["hints"]["decimal"])
+    inputs, sources = Inputs(session, hints), {}
+    for name in ("supply", "contracts", "edges", "delivered"):
+        folder = None if name == "delivered" else given["input"]
+        if name in record:
+            sources[name] = Source(**record[name])
+        if given.get(name) or folder:
+            named = inputs.locate(name, given.get(name), folder)
+            if name not in sources or named.location != sources[name].location:  # the same table keeps its version
+                sources[name] = named
+    return inputs, sources

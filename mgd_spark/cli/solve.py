@@ -1,0 +1,57 @@
+"""mgd solve"""
+
+import time
+from typing import Any
+
+import click
+
+from mgd_spark.cli import options, summary
+from mgd_spark.cli.options import Number
+
+
+@click.command()
+@options.problem
+@click.option("--delivered", metavar="TABLE", help="Impressions delivered so far, to take off the demands.")
+@options.output
+@click.option("--run-id", metavar="ID", help="Your name for this run, such as a date.  [default: the plan id]")
+@click.option("--warm-start", metavar="RUN_ID", help="Start from this run's duals; `current` is the plan being served.")
+@options.settings
+@click.option("--as-of", metavar="DATE", callback=options.moment, help="The plan displaces none of a later date.")
+@click.option("--backfill", is_flag=True, help="The plan displaces no current plan.")
+@click.option("--min-fulfilment", type=Number(0, 1), help="Gate: hold back a plan that fills less of the demand.")
+@click.option("--max-change", type=Number(0), help="Gate: hold back a plan that moves more of the current one.")
+@click.option(
+    "--checkpoint-seconds", type=Number(0), default=30, show_default=True, help="Least time between checkpoints."
+)
+@options.spark
+def solve(**given: Any) -> int:
+    """Plan the contracts on Spark, and publish the plan."""
+    started, settings = time.monotonic(), options.settings_of(given)
+    with options.session_of(given) as session:
+        inputs = options.inputs_of(session, given)
+        sources = options.sources_of(inputs, given)
+
+        from mgd_spark.spark.job import Job, run_job
+        from mgd_spark.store.publish import BACKFILL, Promotion
+        from mgd_spark.store.tables import Store
+
+        promotion = Promotion(given["as_of"], given["backfill"], given["min_fulfilment"], given["max_change"])
+        job = Job(settings, promotion, given["run_id"], given["warm_start"], given["checkpoint_seconds"], started)
+        store = Store(session, given["output"])
+        run, duals, survey, seconds = run_job(job, inputs, sources, store)
+
+    if run.status != "optimal":
+        code, standing = 3, "not current: it stopped short of the tolerance"
+    elif run.held_back:
+        code, standing = 0 if run.held_back == BACKFILL else 4, f"not current: {run.held_back}"
+    else:
+        code, standing = 0, "now the current plan"
+    lines = [
+        *summary.headline(run),
+        *summary.shortfalls(run, duals),
+        *summary.named("Requests without supply", survey.idle, survey.idle_examples),
+        "Seconds     " + "; ".join(f"{name} {spent:.1f}" for name, spent in seconds.items()),
+        f"Plan        in {store.root}, {standing}",
+    ]
+    click.echo("\n".join(lines))
+    return code

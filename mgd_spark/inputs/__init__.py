@@ -1,0 +1,1 @@
+"""Find input tables and read them, however they were saved."""

@@ -1,0 +1,66 @@
+"""Numbers as spreadsheets write them: decimal commas, thousands separators and per cent signs."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+from mgd_spark.errors import InputError
+from mgd_spark.tables.schema import Table, quoted
+
+SPACERS = " \u00a0\u202f\u2009'’"
+# The patterns below mean the same to Python, RE2 and Java.
+AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+UNSETTLED = " (ambiguous: pass --decimal point or --decimal comma)"
+OTHER = {".": ",", ",": "."}
+
+
+def pattern(decimal: str) -> str:
+    """Match a number that has this decimal mark, with its thousands grouped or not."""
+    gap = f"[{OTHER[decimal]}{SPACERS}]"
+    whole = rf"(\d*|[1-9]\d{{0,2}}({gap}\d{{3}})+|[1-9]\d?({gap}\d\d)+{gap}\d{{3}})"
+    return rf"^[+-]?{whole}([{decimal}]\d*)?([eE][+-]?\d+|[{SPACERS}]?%)?$"
+
+
+def rewrites(decimal: str) -> list[tuple[str, str]]:
+    """Return the replacements that turn a match of pattern() into a plain number."""
+    return [(f"[{OTHER[decimal]}{SPACERS}]", ""), (",", "."), ("%", "e-2")]
+
+
+def _evidence(values: Iterable[str], at_most_one: bool) -> tuple[set[str], list[str]]:
+    """Return the decimal marks that some value proves, and the values that could have either."""
+    distinct = list(dict.fromkeys(values))
+    fits = {mark: re.compile(pattern(mark)).match for mark in OTHER}
+    marks, doubtful = set(), []
+    for value in (v for v in distinct if "." in v or "," in v):
+        possible = [mark for mark in OTHER if fits[mark](value)]
+        if len(possible) == 2 and not at_most_one:
+            doubtful.append(value)
+        elif possible:
+            marks.add(possible[0] if len(possible) == 1 else "." if "." in value else ",")
+    # 12.000 beside 500: a fixed format would have padded the one, and a free format trimmed the other.
+    if not marks and any(v.isdigit() and v != "0" for v in distinct):
+        marks = {OTHER[value[-4]] for value in doubtful if value.endswith("0")}
+    return marks, doubtful
+
+
+def decimal_marks(
+    table: Table, columns: Mapping[str, Sequence[str]], delimiter: str, given: str | None
+) -> dict[str, str | None]:
+    """Return each numeric column's decimal mark, or None where the values seen need none."""
+    found = {name: _evidence(values, table[name].high <= 1) for name, values in columns.items()}
+    in_file = set().union(*(marks for marks, _ in found.values()))
+    # Where the comma separates fields, the point is the decimal mark unless the file shows otherwise.
+    usual = next(iter(in_file)) if len(in_file) == 1 else "." if delimiter == "," and not in_file else None
+    chosen: dict[str, str | None] = {}
+    for name, (marks, doubtful) in found.items():
+        if len(marks) == 1 and not (given and doubtful):
+            chosen[name] = next(iter(marks))
+        elif marks and not doubtful:
+            chosen[name] = ","  # values with a decimal point fit no pattern then, and are read as they stand
+        else:
+            chosen[name] = given or (None if marks else usual)
+        if doubtful and not chosen[name]:
+            raise InputError(
+                f"table {table.name}, column {name}: the mark in {quoted(doubtful[:3])} could be a decimal mark or a "
+                f"thousands separator ({len(doubtful):,} values). Pass --decimal point or --decimal comma."
+            )
+    return chosen

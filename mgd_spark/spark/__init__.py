@@ -1,0 +1,1 @@
+"""The session, the distributed engine, and the jobs that run on it."""

@@ -1,0 +1,102 @@
+"""Move tables between Spark and Arrow, under the input rules."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
+
+from mgd_spark.errors import InputError
+from mgd_spark.places import Place
+from mgd_spark.tables.schema import MAX_CONTRACTS, Table
+from mgd_spark.tables.validate import check_type
+
+MARK = "<<mgd input>>"
+
+
+def is_classic(spark: SparkSession) -> bool:
+    return "connect" not in type(spark).__module__
+
+
+def to_spark(spark: SparkSession, rows: Any) -> DataFrame:
+    """Return an Arrow table as a DataFrame, and a DataFrame as it is."""
+    if not isinstance(rows, pa.Table):
+        return rows
+    plain = [f.with_type(pa.string()) if f.type in (pa.null(), pa.large_string()) else f for f in rows.schema]
+    rows = rows.cast(pa.schema(plain))
+    return spark.createDataFrame(rows, from_arrow_schema(rows.schema))
+
+
+def select(table: Table, rows: DataFrame) -> DataFrame:
+    """Return the known columns under their own names: ids as text, and numbers as doubles or as the given text."""
+    fields, columns = rows.schema.fields, []
+    for name, k in table.match([field.name for field in fields]).items():
+        kind = fields[k].dataType
+        textual = isinstance(kind, T.StringType | T.VarcharType | T.CharType | T.NullType)
+        if not textual:
+            check_type(table, table[name], to_arrow_type(kind))
+        columns.append(F.col(f"_{k}").cast("string" if textual or table[name].text else "double").alias(name))
+    return rows.toDF(*(f"_{k}" for k in range(len(fields)))).select(columns)
+
+
+def typed(table: Table, rows: DataFrame) -> DataFrame:
+    """Return every column of a table that has passed the rules, with defaults filled in."""
+    rows, columns = select(table, rows), []
+    for column in table.columns:
+        value = F.col(column.name) if column.name in rows.columns else F.lit(None).cast("string")
+        if column.text:
+            columns.append(F.nullif(value, F.lit("")).alias(column.name))
+        else:
+            columns.append(F.coalesce(value.try_cast("double"), F.lit(column.default)).alias(column.name))
+    return rows.select(columns)
+
+
+def collect(table: Table, rows: Any) -> Any:
+    """Bring a per-contract table to the driver, or enough of it to see that it is too long."""
+    if isinstance(rows, pa.Table):
+        return rows
+    with input_errors():
+        return select(table, rows).limit(MAX_CONTRACTS + 1).toArrow()
+
+
+def refusal(message: str, example: Column) -> Column:
+    """Return an expression that fails the query in a way that input_errors turns into InputError."""
+    return F.raise_error(F.concat(F.lit(MARK + message), F.substring(example, 1, 200), F.lit(MARK)))
+
+
+@contextmanager
+def input_errors() -> Iterator[None]:
+    """Report a file that turns out to be bad while Spark reads it as bad input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if found := re.search(f"{MARK}(.*?){MARK}", str(error), re.DOTALL):
+            raise InputError(found[1]) from error
+        if found := re.search(r"\[(FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|PARQUET_TYPE)[^\]]*\] (.*)", str(error)):
+            raise InputError(f"an input file is damaged, or unlike the others of its table: {found[2]}") from error
+        raise
+
+
+def save(rows: DataFrame, root: Place, name: str, form: str, overwrite: bool) -> None:
+    """Write a table where `--input` will find it."""
+    place = root / (name if form == "delta" or root.table else f"{name}.{form}")
+    writer = rows.write.format(form).mode("overwrite" if overwrite else "error")
+    options = {"csv": {"header": "true", "escape": '"'}, "delta": {"overwriteSchema": str(overwrite)}}
+    writer = writer.options(**options.get(form, {}))
+    try:
+        if place.table:
+            rows.sparkSession.sql(f"CREATE SCHEMA IF NOT EXISTS {root.sql}")
+            writer.saveAsTable(place.table)
+        else:
+            writer.save(place.uri)
+    except Exception as error:
+        if re.search("ALREADY_EXISTS|DELTA_PATH_EXISTS", str(error)):
+            raise InputError(f"{place} exists. Pass --overwrite to replace it.") from error
+        raise

@@ -1,0 +1,177 @@
+"""Find the Delta Lake jars that match the installed packages, and keep them for later runs."""
+
+import base64
+import hashlib
+import http.client
+import logging
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+import urllib.parse
+import urllib.request
+import zipfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+from mgd_spark.cache import cache_folder
+from mgd_spark.errors import SetupError
+from mgd_spark.spark.java import java_command
+
+log = logging.getLogger("mgd_spark")
+
+
+class Artifact(NamedTuple):
+    name: str
+    version: str
+
+    @property
+    def file(self) -> str:
+        return f"{self.name}-{self.version}.jar"
+
+    @property
+    def path(self) -> str:
+        return f"io/delta/{self.name}/{self.version}/{self.file}"
+
+    def __str__(self) -> str:
+        return f"io.delta:{self.name}:{self.version}"
+
+
+class Repository(NamedTuple):
+    url: str
+    login: str = ""  # user:password
+
+    @classmethod
+    def parse(cls, url: str, login: str = "") -> "Repository":
+        """Take any password out of the address, so that no message shows it."""
+        parts = urllib.parse.urlsplit(url.strip())
+        inline, _, host = parts.netloc.rpartition("@")
+        return cls(parts._replace(netloc=host).geturl().rstrip("/"), urllib.parse.unquote(inline) or login)
+
+
+def artifacts() -> list[Artifact]:
+    import pyspark
+
+    spark, delta = ".".join(pyspark.__version__.split(".")[:2]), metadata.version("delta-spark")
+    return [Artifact(f"delta-spark_{spark}_2.13", delta), Artifact("delta-storage", delta)]
+
+
+def delta_jars() -> list[Path]:
+    """Return the jars as local files. docs/install.md gives the order in which sources are tried."""
+    if folder := os.environ.get("MGD_DELTA_JARS"):
+        jars = [Path(folder, artifact.file).absolute() for artifact in artifacts()]
+        if missing := [jar.name for jar in jars if not zipfile.is_zipfile(jar)]:
+            raise SetupError(f"MGD_DELTA_JARS is {folder}, which must hold {' and '.join(missing)}")
+        return jars
+    return [_cached(artifact) for artifact in artifacts()]
+
+
+def _cached(artifact: Artifact) -> Path:
+    jar = cache_folder("jars") / artifact.file
+    if zipfile.is_zipfile(jar):
+        return jar
+    log.info("Fetching %s (once)", artifact)
+    tried = []
+    for source, fetch in _sources():
+        with tempfile.TemporaryDirectory(dir=jar.parent) as scratch:
+            part = Path(scratch, artifact.file)
+            try:
+                fetch(artifact, part)
+                if not zipfile.is_zipfile(part):
+                    raise OSError("what came back is not a jar")
+                return part.replace(jar)
+            except (OSError, ValueError, http.client.HTTPException, subprocess.SubprocessError) as error:
+                tried.append(f"  {source}: {error}")
+    advice = (
+        "Set MGD_MAVEN_REPOSITORY to the address of your Maven mirror, or put "
+        f"{' and '.join(a.file for a in artifacts())} in a folder and set MGD_DELTA_JARS to it."
+    )
+    raise SetupError("\n".join([f"cannot get the Delta Lake jar {artifact}. Tried:", *tried, advice]))
+
+
+def _sources() -> Iterator[tuple[str, Callable[[Artifact, Path], None]]]:
+    settings = list(_maven_settings())
+    local = next(filter(None, (_text(s, "localRepository") for s in settings)), Path.home() / ".m2/repository")
+    yield "the local Maven repository", lambda artifact, to: shutil.copyfile(Path(local, artifact.path), to) and None
+    if chosen := os.environ.get("MGD_MAVEN_REPOSITORY") or os.environ.get("DEFAULT_ARTIFACT_REPOSITORY"):
+        yield Repository.parse(chosen).url, partial(_download, Repository.parse(chosen))
+        return
+    mirrors = [mirror for one in settings for mirror in _mirrors(one)]
+    for mirror in mirrors:
+        yield mirror.url, partial(_download, mirror)
+    maven = [("Maven", _maven)] if shutil.which("mvn") else []
+    # Ivy goes to the public repository, which someone with a mirror has chosen not to use. Where there
+    # is no mirror it is the quicker, unless Maven has been set up with a proxy or other repositories.
+    ivy = [] if mirrors else [("Spark's Ivy", _ivy)]
+    set_up = any(s.find(".//{*}proxy") is not None or s.find(".//{*}repository") is not None for s in settings)
+    yield from maven + ivy if set_up else ivy + maven
+
+
+def _maven_settings() -> Iterator[ElementTree.Element]:
+    files = [Path.home() / ".m2/settings.xml"]
+    if mvn := shutil.which("mvn"):
+        files.append(Path(mvn).resolve().parent.parent / "conf/settings.xml")
+    for file in filter(Path.is_file, files):
+        try:
+            yield ElementTree.parse(file).getroot()
+        except ElementTree.ParseError as error:
+            raise SetupError(f"{file} is not valid XML: {error}") from error
+
+
+def _text(element: ElementTree.Element, tag: str) -> str:
+    text = element.findtext("{*}" + tag, "").strip().replace("${user.home}", str(Path.home()))
+    return re.sub(r"\$\{env\.(\w+)\}", lambda found: os.environ.get(found[1], ""), text)
+
+
+def _mirrors(settings: ElementTree.Element) -> Iterator[Repository]:
+    servers = [server for server in settings.iterfind(".//{*}server") if _text(server, "username")]
+    logins = {_text(server, "id"): f"{_text(server, 'username')}:{_text(server, 'password')}" for server in servers}
+    for mirror in settings.iterfind(".//{*}mirror"):
+        covers = {part.strip() for part in _text(mirror, "mirrorOf").split(",")}
+        if covers & {"*", "central", "external:*"} and "!central" not in covers:
+            yield Repository.parse(_text(mirror, "url"), logins.get(_text(mirror, "id"), ""))
+
+
+def _download(repository: Repository, artifact: Artifact, to: Path) -> None:
+    def get(path: str) -> bytes:
+        request = urllib.request.Request(f"{repository.url}/{path}")
+        if repository.login:
+            token = base64.b64encode(repository.login.encode()).decode()
+            request.add_unredirected_header("Authorization", f"Basic {token}")
+        with urllib.request.urlopen(request, timeout=60) as response:
+            return bytes(response.read())
+
+    content = get(artifact.path)
+    try:
+        published = get(artifact.path + ".sha1")[:40].decode().lower()
+    except OSError:
+        published = ""  # not every mirror keeps checksums
+    if published and published != hashlib.sha1(content, usedforsecurity=False).hexdigest():
+        raise OSError("the download does not match its checksum")
+    to.write_bytes(content)
+
+
+def _run(command: list[str], folder: Path) -> None:
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600, check=False)
+    if done.returncode:
+        lines = (done.stdout + done.stderr).splitlines()
+        raise OSError(next((line.strip()[:300] for line in lines if "error" in line.lower()), "it failed"))
+
+
+def _maven(artifact: Artifact, to: Path) -> None:
+    _run(["mvn", "-B", "-q", "dependency:copy", f"-Dartifact={artifact}", f"-DoutputDirectory={to.parent}"], to.parent)
+
+
+def _ivy(artifact: Artifact, to: Path) -> None:
+    from pyspark.find_spark_home import _find_spark_home
+
+    proxy = urllib.parse.urlsplit(urllib.request.getproxies().get("https", ""))
+    options = [f"-Dhttps.proxyHost={proxy.hostname}", f"-Dhttps.proxyPort={proxy.port or 80}"] if proxy.hostname else []
+    ivy = [java_command(), *options, "-cp", f"{_find_spark_home()}/jars/*", "org.apache.ivy.Main", "-cache", "ivy"]
+    wanted = ["-dependency", "io.delta", *artifact, "-notransitive", "-confs", "default", "-types", "jar"]
+    _run([*ivy, *wanted, "-retrieve", "[artifact]-[revision](-[classifier]).[ext]"], to.parent)

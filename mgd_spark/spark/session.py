@@ -1,0 +1,162 @@
+"""Get a Spark session with Delta Lake: the caller's, spark-submit's, a Connect server's, or one of our own."""
+
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from mgd_spark.errors import InputError, SetupError
+from mgd_spark.spark.jars import delta_jars
+from mgd_spark.spark.java import java_command
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+log = logging.getLogger("mgd_spark")
+
+EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
+# Each of these applies only where the user has not set it.
+DEFAULTS = {
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+    "spark.log.level": "WARN",
+    "spark.sql.legacy.javaCharsets": "true",  # CSV in code pages
+    "spark.sql.maxConcurrentOutputFileWriters": "2",  # spares a sort by the constant plan_id
+    "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+}
+# Spark's and Delta's own defaults suit a cluster; on one machine they only multiply tasks.
+LOCAL_DEFAULTS = {
+    "spark.driver.host": "127.0.0.1",
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+    "spark.sql.sources.parallelPartitionDiscovery.parallelism": "2",
+    "spark.databricks.delta.snapshotPartitions": "1",
+    "spark.databricks.delta.writeChecksumFile.enabled": "false",
+}
+LAUNCH_DEFAULTS = {"spark.driver.memory": "4g", "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC"}
+
+
+class Session:
+    """Starts Spark when it is first needed, and on exit stops only what it started."""
+
+    def __init__(self, master: str | None = None, conf: Mapping[str, str] | None = None, name: str = "mgd") -> None:
+        self._master, self._conf, self._name = master, dict(conf or {}), name
+        self._owned: SparkSession | None = None
+        self._log: Path | None = None
+
+    @cached_property
+    def spark(self) -> "SparkSession":
+        from pyspark.sql import SparkSession
+
+        for noisy in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+            _silence(noisy)
+        if active := SparkSession.getActiveSession():
+            return active
+        master = self._master or self._conf.get("spark.master") or os.environ.get("SPARK_REMOTE")
+        if master and master.startswith("sc://"):
+            runtime: dict[str, Any] = {key: value for key, value in self._conf.items() if key != "spark.master"}
+            self._owned = SparkSession.builder.remote(master).config(map=runtime).getOrCreate()
+        elif "PYSPARK_GATEWAY_PORT" in os.environ:
+            self._owned = self._submitted(master)
+        else:
+            self._owned = self._launched(master or "local[*]")
+        return self._owned
+
+    def _build(self, master: str, given: dict[str, str]) -> "SparkSession":
+        from pyspark.sql import SparkSession
+
+        conf = DEFAULTS | (LOCAL_DEFAULTS if _is_local(master) else {}) | {"spark.app.name": self._name} | given
+        conf["spark.sql.extensions"] = _added(conf.get("spark.sql.extensions"), [EXTENSION], ",")
+        options: dict[str, Any] = conf | {"spark.master": master}
+        return SparkSession.builder.config(map=options).getOrCreate()
+
+    def _submitted(self, master: str | None) -> "SparkSession":
+        from pyspark import SparkConf, SparkContext
+
+        SparkContext._ensure_initialized()
+        jvm: Any = SparkContext._jvm
+        given = dict(SparkConf().getAll()) | self._conf
+        loader = jvm.java.lang.Thread.currentThread().getContextClassLoader()
+        if loader.getResource(EXTENSION.replace(".", "/") + ".class") is None:
+            jars = [jar.as_uri() for jar in delta_jars()]
+            for jar in jars:
+                loader.addURL(jvm.java.net.URL(jar))
+            given["spark.jars"] = _added(given.get("spark.jars"), jars, ",")
+        return self._build(master or given.get("spark.master", "local[*]"), given)
+
+    def _launched(self, master: str) -> "SparkSession":
+        java_command()
+        conf, jars = LAUNCH_DEFAULTS | self._conf, delta_jars()
+        path = "spark.driver.extraClassPath"
+        conf[path] = _added(conf.get(path), [str(jar) for jar in jars], os.pathsep)
+        if _is_local(master):
+            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+        else:
+            conf["spark.jars"] = _added(conf.get("spark.jars"), [jar.as_uri() for jar in jars], ",")
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        descriptor, name = tempfile.mkstemp(prefix="mgd-spark-", suffix=".log")
+        self._log = Path(name)
+        try:
+            with _output_to(descriptor):
+                return self._build(master, conf)
+        except Exception as error:
+            if "Could not parse Master URL" in str(error) or "Master must either be" in self._log.read_text("utf-8"):
+                raise InputError(f"--master {master!r} is not a Spark master, such as local[4]") from error
+            raise SetupError(f"Spark did not start: {headline(error)}") from error
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        if self._owned:
+            self._owned.stop()
+        if self._log and kind and issubclass(kind, Exception) and not issubclass(kind, InputError):
+            log.info("Spark's log is in %s", self._log)
+        elif self._log:
+            self._log.unlink(missing_ok=True)
+
+
+def headline(error: BaseException) -> str:
+    """Return the gist of an exception, without the JVM's stack."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip() and not line.startswith(("\tat", "  "))]
+    causes = [line for line in lines if line.startswith("Caused by")]
+    return " ".join(lines[:2] + causes[-1:])[:1000] or type(error).__name__
+
+
+def _is_local(master: str) -> bool:
+    return master == "local" or master.startswith("local[")
+
+
+def _added(listed: str | None, items: list[str], separator: str) -> str:
+    return separator.join(dict.fromkeys([*(listed.split(separator) if listed else []), *items]))
+
+
+def _silence(name: str) -> None:
+    """pyspark logs each SQL error as JSON before it raises it."""
+    from pyspark.logger import PySparkLogger
+
+    PySparkLogger.getLogger(name).disabled = True
+
+
+@contextmanager
+def _output_to(descriptor: int) -> Iterator[None]:
+    """Give a JVM that starts in this block a file for its standard output and error."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    saved = {stream: os.dup(stream) for stream in (1, 2)}
+    try:
+        for stream in saved:
+            os.dup2(descriptor, stream)
+        yield
+    finally:
+        for stream, original in saved.items():
+            os.dup2(original, stream)
+            os.close(original)
+        os.close(descriptor)

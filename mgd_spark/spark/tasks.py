@@ -1,0 +1,121 @@
+"""What runs on executors. It needs NumPy, numba and pyarrow, and neither SciPy nor the rest of the driver's stack."""
+
+import gc
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.core.model import Block, Prices, Reach
+from mgd_spark.core.sweep import measure_reach
+from mgd_spark.engine import merged
+from mgd_spark.errors import EXAMPLES, Fault, merge_faults
+from mgd_spark.tables.output import block_rows, solve_block
+from mgd_spark.tables.pack import Packed, pack
+
+Batches = Iterable[pa.RecordBatch]
+# A cached row holds a block, or else a note on its partition.
+CACHED = ("block", "labels", "state", "note")
+
+
+class Survey(NamedTuple):
+    """What packing finds out."""
+
+    requests: int
+    edges: int
+    faults: list[Fault]
+    reach: Reach
+    idle: int  # requests without supply
+    idle_examples: list[str]
+    digest: int  # of the rows, whatever their order
+
+    def merge(self, other: "Survey") -> "Survey":
+        return Survey(
+            self.requests + other.requests,
+            self.edges + other.edges,
+            merge_faults(self.faults + other.faults),
+            self.reach.merge(other.reach),
+            self.idle + other.idle,
+            sorted(self.idle_examples + other.idle_examples)[:EXAMPLES],
+            (self.digest + other.digest) % 2**64,
+        )
+
+
+@cache
+def _settle() -> None:
+    """Spark collects garbage after every task; walking numba's objects each time would outlast a small pass."""
+    gc.collect()
+    gc.freeze()
+
+
+def _dump(value: Any) -> bytes:
+    return pickle.dumps(value, protocol=5)
+
+
+def _row(names: Iterable[str], **cells: Any) -> pa.RecordBatch:
+    return pa.record_batch({n: pa.array([_dump(cells[n]) if n in cells else None], pa.binary()) for n in names})
+
+
+def _rows(batches: Batches) -> Iterator[list[Any]]:
+    for batch in batches:
+        for k in range(len(batch)):
+            if batch[0][k].is_valid:
+                yield [pickle.loads(column[k].as_buffer()) if column[k].is_valid else None for column in batch.columns]
+
+
+def pack_partition(
+    batches: Batches, supply_columns: list[str], edge_columns: list[str], contracts: pa.Table, by_page: bool, size: int
+) -> Iterator[pa.RecordBatch]:
+    """Check and pack a partition's supply and edge rows. Arrow batches split pages, so all are gathered first."""
+    gathered = list(batches)
+    if not gathered:
+        return
+    rows = pa.Table.from_batches(gathered)
+    supply = rows.select(supply_columns).filter(pc.invert(rows["is_edge"]))
+    edges = rows.select(edge_columns).filter(rows["is_edge"])
+    digest = int(rows["digest"].to_numpy().view(np.uint64).sum())
+    del rows, gathered
+    packed, faults = pack(supply, edges, contracts, by_page, size)
+    idle = [name for p in packed for name in p.labels.requests["request_id"].filter(p.block.supply == 0).to_pylist()]
+    reach = measure_reach((p.block for p in packed), len(contracts))
+    yield _row(CACHED, note=Survey(len(supply), len(edges), faults, reach, len(idle), sorted(idle)[:EXAMPLES], digest))
+    for block, labels in packed:
+        yield _row(CACHED, block=block, labels=labels)
+    _settle()
+
+
+def summarise_pickles(pickles: Iterable[bytes], summarise: Callable[[Iterable[Block]], Any]) -> list[Any]:
+    summary = summarise(map(pickle.loads, pickles))
+    _settle()
+    return [summary]
+
+
+def summarise_rows(batches: Batches, summarise: Callable[[Iterable[Block]], Any]) -> Iterator[pa.RecordBatch]:
+    yield _row(["note"], note=summarise(block for (block,) in _rows(batches)))
+    _settle()
+
+
+def merge_notes(batches: Batches) -> Iterator[pa.RecordBatch]:
+    notes = (note for (note,) in _rows(batches))
+    if (first := next(notes, None)) is not None:
+        yield _row(["note"], note=merged(note for part in ([first], notes) for note in part))
+
+
+def evolve(batches: Batches, step: Callable[..., Any], summarise: Callable[..., Any]) -> Iterator[pa.RecordBatch]:
+    notes = []
+    for block, labels, before in _rows(batches):
+        state = step(block, before)
+        notes = [merged([*notes, summarise(block, state)])]
+        yield _row(CACHED, block=block, labels=labels, state=state)
+    for note in notes:
+        yield _row(CACHED, note=note)
+
+
+def plan_rows(batches: Batches, name: str, prices: Prices, contract_id: pa.Array) -> Iterator[pa.RecordBatch]:
+    for block, labels, state in _rows(batches):
+        packed = Packed(block, labels)
+        yield from block_rows(name, packed, solve_block(packed, state, prices), contract_id).to_batches()

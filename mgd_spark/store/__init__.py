@@ -1,0 +1,1 @@
+"""The plan store: Delta tables under one output."""

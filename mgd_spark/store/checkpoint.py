@@ -1,0 +1,53 @@
+"""Keep alpha while a solve goes on, so that a rerun of the same problem carries on from it."""
+
+import hashlib
+import json
+import time
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.core.model import Floats
+from mgd_spark.settings import Settings
+from mgd_spark.store.publish import new_plan_id
+from mgd_spark.store.runs import Run
+from mgd_spark.store.tables import Store
+from mgd_spark.tables.stored import STORED
+
+
+def fingerprint(graph_digest: int, contracts: pa.Table, settings: Settings) -> str:
+    """Identify a problem by its content. Limits on time and passes, and the partitioning, are no part of it."""
+    digest = hashlib.sha256(
+        repr((graph_digest, settings.method, settings.tolerance, settings.page_exclusivity)).encode()
+    )
+    digest.update(json.dumps(contracts.to_pydict()).encode())
+    return digest.hexdigest()[:32]
+
+
+class Checkpoints:
+    def __init__(self, store: Store, problem: str, seconds: float) -> None:
+        self._store, self._problem, self._seconds = store, problem, seconds
+        self._attempt, self._saved = new_plan_id(), time.monotonic()
+
+    def latest(self, runs: Sequence[Run]) -> Floats | None:
+        """Return the newest alpha of this problem, unless a run has finished the job since."""
+        done = [
+            r.finished_at for r in runs if r.status == "optimal" and json.loads(r.inputs)["digest"] == self._problem
+        ]
+        rows = self._store.rows("checkpoints")
+        rows = rows.filter(pa.compute.equal(rows["problem"], self._problem)).sort_by("saved_at")
+        if not len(rows) or (done and max(done) > rows["saved_at"][-1].as_py()):
+            return None
+        return np.array(rows["alpha"][-1].as_py())
+
+    def offer(self, alpha: Floats) -> None:
+        """Save, if the last save is long enough ago."""
+        if time.monotonic() - self._saved >= self._seconds:
+            self.save(alpha)
+
+    def save(self, alpha: Floats) -> None:
+        row = [[self._problem], [datetime.now(UTC)], [alpha], [self._attempt]]
+        self._store.append("checkpoints", pa.table(row, schema=STORED["checkpoints"]))
+        self._saved = time.monotonic()

@@ -1,0 +1,66 @@
+"""Remove old and abandoned plans."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mgd_spark.errors import InputError
+from mgd_spark.store.publish import WRITING_TIME, age
+from mgd_spark.store.runs import Run, promoted
+from mgd_spark.store.tables import Store
+from mgd_spark.tables.stored import PLAN_TABLES, RUNS
+
+
+class Pruned(NamedTuple):
+    old: list[Run]
+    abandoned: list[str]
+
+
+def _old(runs: Sequence[Run], keep: int) -> list[Run]:
+    """Spare the latest runs, and the latest plans that were served, lest failures and backfills push those out."""
+    spared = {run.plan_id for run in [*runs[len(runs) - min(keep, len(runs)) :], *promoted(runs)[-max(keep, 1) :]]}
+    return [run for run in runs if run.plan_id not in spared]
+
+
+def _plans(store: Store, name: str) -> set[str]:
+    return {row[0] for row in store.frame(name).select("plan_id").distinct().collect()}
+
+
+def _unattended(store: Store, plan_id: str) -> bool:
+    if not store.root.local or not age(plan_id):
+        return age(plan_id) > 2 * WRITING_TIME
+    with store.lock(plan_id, wait=False) as held:
+        return held
+
+
+def _drop_runs(store: Store, keep: int) -> list[Run]:
+    """Delete the old rows of `runs`, but none that a rollback has promoted in the meantime."""
+    runs = store.runs()
+    if old := _old(runs, keep):
+        last = max((run.promoted_at for run in runs if run.promoted_at), default=old[0].started_at)
+        unpromoted = f"promoted_at is null or promoted_at <= timestamp '{last.isoformat()}'"
+        store.write("runs", RUNS.empty_table(), [run.plan_id for run in old], unpromoted)
+    left = {run.plan_id for run in store.runs()}
+    return [run for run in old if run.plan_id not in left]
+
+
+def prune(store: Store, keep: int, dry_run: bool = False) -> Pruned:
+    """A plan leaves `runs` before its data goes, so no reader finds a part of one."""
+    present = {name: _plans(store, name) for name in PLAN_TABLES}
+    if not store.runs() and not any(present.values()):
+        raise InputError(f"there is no plan store at {store.root}")
+    # In this order: a writer commits its row before it lets go.
+    unattended = {plan_id for plan_id in set().union(*present.values()) if _unattended(store, plan_id)}
+    runs = store.runs()
+    abandoned = unattended - {run.plan_id for run in runs}
+    for plan_id in unattended:
+        store.forget_lock(plan_id)
+    if dry_run:
+        return Pruned(_old(runs, keep), sorted(abandoned))
+    old = store.commit("runs", lambda: _drop_runs(store, keep))
+    doomed = {name: plans & (abandoned | {run.plan_id for run in old}) for name, plans in present.items()}
+    doomed["checkpoints"] = {plan_id for plan_id in _plans(store, "checkpoints") if age(plan_id) > 2 * WRITING_TIME}
+    for name, plan_ids in doomed.items():
+        if plan_ids:
+            store.delete(name, plan_ids)
+            store.vacuum(name)
+    return Pruned(old, sorted(abandoned))

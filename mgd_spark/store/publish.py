@@ -1,0 +1,138 @@
+"""Publish a plan: its data first and its row in `runs` last, so that it is visible whole or not at all."""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import pyarrow as pa
+
+from mgd_spark.errors import InputError
+from mgd_spark.store.runs import Run, current, find, promoted
+from mgd_spark.store.tables import CHANGED, Store
+from mgd_spark.tables.stored import RUNS
+
+STAMP = "%Y%m%dT%H%M%S"
+# Pruning takes a plan without a row in `runs` for abandoned after twice this, so a slower writer must give up.
+WRITING_TIME = timedelta(hours=12)
+BACKFILL = "backfill"
+
+
+@dataclass(frozen=True)
+class Promotion:
+    """What can keep an optimal plan from becoming current."""
+
+    as_of: datetime | None = None
+    backfill: bool = False
+    min_fulfilment: float | None = None
+    max_change: float | None = None
+
+
+def new_plan_id() -> str:
+    return f"{datetime.now(UTC):{STAMP}}-{secrets.token_hex(4)}"
+
+
+def age(plan_id: str) -> timedelta:
+    try:
+        return datetime.now(UTC) - datetime.strptime(plan_id.partition("-")[0], STAMP).replace(tzinfo=UTC)
+    except ValueError:
+        return timedelta(0)  # not ours, so never abandoned
+
+
+def change(before: pa.Table, after: pa.Table) -> float:
+    """Return the impressions by which the contracts' plans differ, over those that were planned before."""
+    old, new = (
+        dict(zip(t["contract_id"].to_pylist(), t["delivered"].to_pylist(), strict=True)) for t in (before, after)
+    )
+    moved = sum(abs(new.get(contract, 0) - old.get(contract, 0)) for contract in old.keys() | new.keys())
+    return float(moved / sum(old.values())) if sum(old.values()) else float("inf") if moved else 0.0
+
+
+def _objection(store: Store, runs: Sequence[Run], run: Run, duals: pa.Table, rules: Promotion) -> str | None:
+    serving = current(runs)
+    overtaken = run.as_of and any(other.as_of and other.as_of > run.as_of for other in promoted(runs))
+    if serving and (rules.backfill or overtaken):
+        return BACKFILL
+    # An optimal plan meets a demand only to within its residual.
+    if rules.min_fulfilment is not None and run.fulfilment + run.residual + 1e-12 < rules.min_fulfilment:
+        return f"fulfilment {run.fulfilment:.2%} is below {rules.min_fulfilment:.2%}"
+    if serving and rules.max_change is not None:
+        moved = change(store.rows("contract_duals", serving.plan_id), duals)
+        if moved > rules.max_change + run.residual + serving.residual:
+            return f"the change of {moved:.2%} from run {serving.run_id!r} is above {rules.max_change:.2%}"
+    return None
+
+
+def _next_promotion(runs: Sequence[Run]) -> datetime:
+    """Return now, or later if another machine's clock ran ahead."""
+    return max([datetime.now(UTC), *(run.promoted_at + timedelta(microseconds=1) for run in runs if run.promoted_at)])
+
+
+def _write_run(store: Store, seen: Sequence[Run], run: Run, replacing: Sequence[str] = ()) -> None:
+    """Commit a row that was decided on from `seen`. Call it within Store.commit, which retries if that is stale."""
+    rows: Any = pa.Table.from_pylist([asdict(run)], RUNS)
+    if seen and not store.root.local:
+        # With no lock to hold, the commit reads `runs` itself, and Delta then rejects it if another came between.
+        from pyspark.sql import functions as F
+
+        from mgd_spark.spark.frames import to_spark
+
+        now = store.frame("runs").agg(F.count("*").alias("rows"), F.max(F.unix_micros("promoted_at")).alias("last"))
+        last = max((other.promoted_at for other in seen if other.promoted_at), default=None)
+        micros = last and (last - datetime.fromtimestamp(0, UTC)) // timedelta(microseconds=1)
+        same = (F.col("rows") == len(seen)) & F.col("last").eqNullSafe(F.lit(micros))
+        rows = to_spark(store.session.spark, rows).crossJoin(now)
+        rows = rows.withColumn("status", F.when(same, F.col("status")).otherwise(F.raise_error(CHANGED)))
+        rows = rows.select(RUNS.names).coalesce(1)
+    store.write("runs", rows, replacing)
+
+
+def publish(store: Store, run: Run, tables: Mapping[str, Any], rules: Promotion) -> Run:
+    """Write a plan's tables, given as DataFrames or Arrow, and return its run as committed."""
+    from pyspark.sql import functions as F
+
+    def write(name: str) -> None:
+        rows = tables[name]
+        if isinstance(rows, pa.Table):
+            store.append(name, rows.append_column("plan_id", pa.repeat(run.plan_id, len(rows))))
+        else:
+            store.append(name, rows.withColumn("plan_id", F.lit(run.plan_id)))
+
+    def record() -> Run:
+        if age(run.plan_id) > WRITING_TIME:
+            raise TimeoutError(f"writing took over {WRITING_TIME}, so the plan may have been pruned as abandoned")
+        runs, final = store.runs(), replace(run, finished_at=datetime.now(UTC))
+        if run.status == "optimal":
+            objection = _objection(store, runs, run, tables["contract_duals"], rules)
+            final = replace(final, held_back=objection, promoted_at=None if objection else _next_promotion(runs))
+        _write_run(store, runs, final)
+        return final
+
+    with store.lock(run.plan_id):
+        # Much of a commit is the driver's own work, which overlaps with the other tables' tasks.
+        with ThreadPoolExecutor(len(tables)) as pool:
+            list(pool.map(write, tables))
+        final = store.commit("runs", record)
+        store.forget_lock(run.plan_id)
+    return final
+
+
+def roll_back(store: Store, name: str | None) -> Run:
+    """Make a plan current: the one named, or else the newest that was served before the current one was made."""
+
+    def promote() -> Run:
+        runs = store.runs()
+        run = find(runs, name)
+        if name is None:
+            earlier = [other for other in runs if other.promoted_at and other.finished_at < run.finished_at]
+            if not earlier:
+                raise InputError(f"no plan was current before run {run.run_id!r}. Name one with --run-id.")
+            run = earlier[-1]
+        run = replace(run, promoted_at=_next_promotion(runs))
+        _write_run(store, runs, run, [run.plan_id])
+        return run
+
+    find(store.runs(), name)  # before any lock is made in what may not be a store
+    return store.commit("runs", promote)

@@ -1,0 +1,66 @@
+"""The rows of `runs`, and which plan a name stands for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+import pyarrow as pa
+
+from mgd_spark.errors import InputError
+from mgd_spark.tables.stored import FORMAT_VERSION, RUNS
+
+
+@dataclass(frozen=True)
+class Run:
+    plan_id: str
+    run_id: str
+    format_version: int
+    status: str
+    method: str
+    passes: int
+    objective: float
+    gap: float
+    residual: float
+    fulfilment: float
+    started_at: datetime
+    finished_at: datetime
+    promoted_at: datetime | None
+    as_of: datetime | None
+    held_back: str | None
+    settings: str  # JSON
+    inputs: str  # JSON
+
+
+def parse_runs(rows: pa.Table) -> list[Run]:
+    """Return the runs, oldest first."""
+    if not {"plan_id", "format_version"} <= set(rows.column_names):
+        raise InputError("the table `runs` there is not a plan store's")
+    if (newest := max(rows["format_version"].to_pylist(), default=0)) > FORMAT_VERSION:
+        raise InputError(f"the plan store has format {newest}, and this release reads up to {FORMAT_VERSION}. Upgrade.")
+    runs = (Run(**row) for row in rows.select(RUNS.names).cast(RUNS).to_pylist())
+    return sorted(runs, key=lambda run: (run.finished_at, run.plan_id))
+
+
+def promoted(runs: Sequence[Run]) -> list[Run]:
+    """Return the plans that have been current, in that order."""
+    return sorted((run for run in runs if run.promoted_at), key=lambda run: (run.promoted_at, run.plan_id))
+
+
+def current(runs: Sequence[Run]) -> Run | None:
+    return next(reversed(promoted(runs)), None)
+
+
+def find(runs: Sequence[Run], name: str | None, optimal: bool = True) -> Run:
+    """Return the current plan, or the one with this run id or plan id. An optimal one goes before the others."""
+    if name is None:
+        if run := current(runs):
+            return run
+        raise InputError("there is no current plan" + ("; `mgd show` lists the runs" if runs else " at that output"))
+    named = [run for run in runs if name in (run.run_id, run.plan_id)]
+    if not named:
+        known = ", ".join(map(repr, list(dict.fromkeys(run.run_id for run in reversed(runs)))[:5])) or "none"
+        raise InputError(f"there is no run {name!r}; the latest are {known}")
+    solved = [run for run in named if run.status == "optimal"]
+    if optimal and not solved:
+        raise InputError(f"run {name!r} has no optimal plan: it ended with {named[-1].status}")
+    return (solved or named)[-1]
