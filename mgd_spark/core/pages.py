@@ -16,7 +16,7 @@ from mgd_spark.core.requests import level
 
 SLACK = 1e-12
 MAX_STEPS = 200
-JOINT_STEPS = 8
+QUICK_STEPS = 8
 
 
 class Columns(NamedTuple):
@@ -106,8 +106,8 @@ def _direction(r: Rows, rows: int, link: Floats, ground: Floats) -> None:
 
 
 @leaf
-def _search(c: Columns, r: Rows, columns: int, rows: int) -> None:
-    """Move p along r.step to near the root of the slope, which is piecewise linear and falling."""
+def _search(c: Columns, r: Rows, columns: int, rows: int, left: float) -> None:
+    """Move p along r.step until at most this part of the slope is left. It is piecewise linear and falling."""
     first, limit = 0.0, np.inf
     for i in range(rows):
         r.origin[i] = r.p[i]
@@ -129,7 +129,7 @@ def _search(c: Columns, r: Rows, columns: int, rows: int) -> None:
             bend += r.ground[i] * r.step[i] ** 2
             for k in range(i + 1, rows):
                 bend += r.link[i, k] * (r.step[i] - r.step[k]) ** 2
-        if slope >= -noise and (slope <= 0.5 * first + noise or t == limit):
+        if slope >= -noise and (slope <= left * first + noise or t == limit):
             return
         lo, hi = (t, hi) if slope > 0 else (lo, t)
         if hi - lo <= 1e-15 * lo:
@@ -146,20 +146,20 @@ def _settled(r: Rows, i: int) -> bool:
 @leaf
 def _balance(c: Columns, r: Rows, columns: int, rows: int, link: Floats, ground: Floats) -> None:
     _respond(c, r, columns, rows)
-    for step in range(MAX_STEPS):
+    for step in range(MAX_STEPS * rows):
         solved = True
         for i in range(rows):
             solved &= _settled(r, i)
         if solved:
             return
-        # A joint search is blind to rows with far less supply than the rest, and they can block it
-        # at their bounds. So once it is slow, each row also gets a search of its own.
-        for alone in range(-1, rows if step >= JOINT_STEPS else 0):
+        # Once progress is slow, searches become exact, so that they end inside narrow pieces. And since a
+        # joint search is blind to rows with far less supply than the rest, now and then each row gets its own.
+        for alone in range(-1, rows if (step + 1) % (QUICK_STEPS + 4 * rows) == 0 else 0):
             for i in range(rows):
                 r.free[i] = alone in (-1, i) and r.top[i] > 0 and (r.p[i] > 0 or r.excess[i] > r.noise[i])
             if alone < 0 or not _settled(r, alone):
                 _direction(r, rows, link, ground)
-                _search(c, r, columns, rows)
+                _search(c, r, columns, rows, 0.5 if step < QUICK_STEPS else 0.0)
 
 
 @leaf

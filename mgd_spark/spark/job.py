@@ -90,11 +90,11 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
         with phase("writing"):
             if checkpoints and result.status != OPTIMAL and np.isfinite(result.residual):
                 checkpoints.save(result._duals["alpha"].to_numpy())
-            plan_id = new_plan_id()
+            plan_id, record = new_plan_id(), problem.record | {"digest": digest}
             run = Run(
                 plan_id, job.run_id or plan_id, FORMAT_VERSION, result.status, settings.method, result.passes,
                 result.objective, result.gap, result.residual, result.fulfilment, started_at, started_at, None,
-                job.promotion.as_of, None, json.dumps(asdict(settings)), json.dumps(problem.record | {"digest": digest}),
+                job.promotion.as_of, None, json.dumps(asdict(settings)), json.dumps(record),
             )  # fmt: skip
             tables = {"allocation": result.allocation, "request_duals": result.request_duals}
             tables |= {"page_duals": result.page_duals} if engine.has_pages else {}

@@ -1,6 +1,7 @@
 """Check the graph, and lay it out in blocks. Given rows must hold whole pages with all their edges."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -108,4 +109,4 @@ def _cuts(rows_before: Ints, size: int) -> Iterator[tuple[int, int]]:
     """Split pages into runs of about equal size, given how many rows lie before each."""
     marks = np.linspace(0, rows_before[-1], -(-int(rows_before[-1]) // size) + 1)
     cuts = np.unique(np.searchsorted(rows_before, marks)).tolist()
-    return zip(cuts, cuts[1:], strict=False)
+    return pairwise(cuts)
