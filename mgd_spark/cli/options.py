@@ -104,15 +104,19 @@ output = click.option("--output", metavar="DIR", required=True, help="The plan s
 which_plan = click.option("--run-id", metavar="ID", help="A run id or a plan id.  [default: the current plan]")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 seed = click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the random draws.")
-written_tables = together(
-    click.option(
-        "--output", metavar="DIR", required=True, help="Where the tables go: a path, a URI or catalog:SCHEMA."
-    ),
-    click.option(
-        "--format", "form", type=click.Choice(["parquet", "delta", "csv"]), default="parquet", show_default=True
-    ),
-    click.option("--overwrite", is_flag=True, help="Replace tables that are there."),
+date_order = click.option(
+    "--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read dates such as 03/04/2026."
 )
+
+
+def written_tables(*forms: str) -> Decorator:
+    return together(
+        click.option(
+            "--output", metavar="DIR", required=True, help="Where the tables go: a path, a URI or catalog:SCHEMA."
+        ),
+        click.option("--format", "form", type=click.Choice(forms), default=forms[0], show_default=True),
+        click.option("--overwrite", is_flag=True, help="Replace tables that are there."),
+    )
 
 
 def _setting(field: Any) -> Decorator:
@@ -141,8 +145,12 @@ def session_of(given: Mapping[str, Any]) -> Session:
     return Session(given["master"], conf, f"mgd {ctx.info_name}")
 
 
+def hints_of(given: Mapping[str, Any]) -> Hints:
+    return Hints(given["encoding"], {"point": ".", "comma": ","}.get(given["decimal"]))
+
+
 def inputs_of(session: Session, given: Mapping[str, Any]) -> Inputs:
-    return Inputs(session, Hints(given["encoding"], {"point": ".", "comma": ","}.get(given["decimal"])))
+    return Inputs(session, hints_of(given))
 
 
 def sources_of(inputs: Inputs, given: Mapping[str, Any]) -> dict[str, Source]:

@@ -17,7 +17,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 def _folder() -> str:
     # numba notices a change to a kernel's own file only, not to the files of the kernels it calls.
     digest = hashlib.sha256()
-    for source in sorted(resources.files("mgd_spark.core").iterdir(), key=lambda entry: entry.name):
+    folders = (resources.files("mgd_spark") / name for name in ("core", "serving"))
+    for source in sorted((entry for folder in folders for entry in folder.iterdir()), key=lambda entry: entry.name):
         if source.name.endswith(".py") and b"core.jit import" in (text := source.read_bytes()):
             digest.update(text)
     return str(cache_folder(f"kernels/{digest.hexdigest()[:16]}"))

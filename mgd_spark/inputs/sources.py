@@ -1,8 +1,6 @@
 """Find an input table, tell its format, and open it. Spark starts only if a table needs it."""
 
-import gzip
 import re
-import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,10 +10,10 @@ import pyarrow.parquet as pq
 
 from mgd_spark.errors import InputError
 from mgd_spark.inputs.delimited import Hints, parse
+from mgd_spark.inputs.files import PARQUET, WORKBOOK, data_files, file_errors, from_bytes, head, read_file
 from mgd_spark.places import CATALOG, Place
-from mgd_spark.spark.session import Session, headline
+from mgd_spark.spark.session import Session
 from mgd_spark.tables.schema import Table, quoted
-from mgd_spark.tables.validate import select
 
 SUFFIXES = ("", ".parquet", ".csv", ".csv.gz", ".tsv", ".tsv.gz", ".xlsx")
 SMALL_BYTES = 2_000_000  # text up to this size is read on the driver; of more, this much shows the layout
@@ -61,7 +59,11 @@ class Inputs:
             names = {name + suffix for suffix in SUFFIXES}
             found = [root / entry.name for entry in sorted(root.local.iterdir()) if entry.name.lower() in names]
         else:
-            found = [place for suffix in SUFFIXES if self._files(place := root / (name + suffix)) is not None]
+            found = [
+                place
+                for suffix in SUFFIXES
+                if list_files(self.session.spark, place := root / (name + suffix)) is not None
+            ]
         if not found:
             raise InputError(f"table {name}: not found in {root}, as {quoted(name + s for s in SUFFIXES)}")
         if len(found) > 1:
@@ -75,7 +77,7 @@ class Inputs:
             raise InputError(f"table {table.name}: {place} does not exist")
         if place.table and not self.session.spark.catalog.tableExists(place.table):
             raise InputError(f"table {table.name}: {place} does not exist")
-        try:
+        with file_errors(table, place):
             if self._is_delta(place):
                 return self._delta(place, source)
             if place.table:
@@ -83,8 +85,17 @@ class Inputs:
             if place.local:
                 return Opened(source, *self._local(table, place, place.local))
             return Opened(source, self._remote(table, place))
-        except (OSError, EOFError, zlib.error, pa.ArrowInvalid) as error:
-            raise InputError(f"table {table.name}: cannot read {place}: {headline(error)}") from error
+
+    def whole(self, table: Table, source: Source, limit: int) -> pa.Table:
+        """Bring a table to the driver."""
+        rows = self.open(table, source).rows
+        if not isinstance(rows, pa.Table):
+            from mgd_spark.spark.frames import collect
+
+            rows = collect(table, rows, limit)
+        if len(rows) > limit:
+            raise InputError(f"table {table.name}: more than the limit of {limit:,} rows")
+        return rows
 
     def _is_delta(self, place: Place) -> bool:
         if place.local:
@@ -103,45 +114,40 @@ class Inputs:
         return Opened(replace(source, version=version), rows)
 
     def _local(self, table: Table, place: Place, path: Path) -> tuple[Any, int | None]:
-        parts = (file.relative_to(path) for file in sorted(path.rglob("*")) if file.is_file())
-        files = [path] if path.is_file() else [path / p for p in parts if not _hidden(p) and (path / p).stat().st_size]
-        if not files:
-            raise InputError(f"table {table.name}: empty (0 rows)")
-        head = _head(files[0])
-        if head.startswith(b"PAR1"):
-            size = pq.read_metadata(files[0]).num_rows if path.is_file() else None
-            if size is not None and size <= SMALL_ROWS:
-                return select(table, pq.ParquetFile(path).read()), size
-            return self._parquet(place), size
-        if head.startswith(b"PK\x03\x04"):
-            return self._workbook(table, path.read_bytes()), None
-        whole = len(head) < SMALL_BYTES
-        layout, rows = parse(table, head, whole, self.hints)
-        if whole and path.is_file():
+        first, *others = files = data_files(table, path)
+        start = head(first, SMALL_BYTES)
+        whole = len(start) < SMALL_BYTES
+        if start.startswith(PARQUET):
+            size = pq.read_metadata(first).num_rows if path.is_file() else None
+            if size is None or size > SMALL_ROWS or not whole:
+                return self._parquet(place), size
+        if path.is_file() and (whole or start.startswith(WORKBOOK)):
+            rows = read_file(table, path, self.hints)
             return rows, len(rows)
-        for other in files[1:]:
-            if (first := _head(other, 20_000)) and parse(table, first, len(first) < 20_000, self.hints)[
-                0
-            ].positions != layout.positions:
-                raise InputError(f"table {table.name}: {other.name} and {files[0].name} have different headers")
         from mgd_spark.inputs.large_csv import read_large
 
+        layout, rows = parse(table, start, whole, self.hints)
+        for other in others:
+            sample = head(other, 20_000)
+            if parse(table, sample, len(sample) < 20_000, self.hints)[0].positions != layout.positions:
+                raise InputError(f"table {table.name}: {other.name} and {first.name} have different headers")
         stored = sum(file.stat().st_size * (4 if file.suffix == ".gz" else 1) for file in files)
-        return read_large(self.session.spark, table, place, layout), len(rows) * stored // len(head)
+        return read_large(self.session.spark, table, place, layout), len(rows) * stored // len(start)
 
     def _remote(self, table: Table, place: Place) -> Any:
         from mgd_spark.inputs.large_csv import read_large
 
-        spark, files = self.session.spark, self._files(place)
+        spark, files = self.session.spark, list_files(self.session.spark, place)
         if not files:
             raise InputError(f"table {table.name}: {place} does not exist, or is empty")
         if place.text.lower().endswith(".xlsx"):
-            return self._workbook(table, spark.read.format("binaryFile").load(place.pattern).collect()[0]["content"])
+            content = spark.read.format("binaryFile").load(place.pattern).collect()[0]["content"]
+            return from_bytes(table, bytes(content), self.hints)
         lines = spark.read.text(place.pattern, lineSep="\n").selectExpr("cast(value as binary)")
-        if files[0].endswith(".parquet") or lines.take(1)[0][0].startswith(b"PAR1"):
+        if files[0].endswith(".parquet") or lines.take(1)[0][0].startswith(PARQUET):
             return self._parquet(place)
-        head = b"\n".join([*(row[0] for row in lines.take(SMALL_ROWS)), b""])
-        return read_large(spark, table, place, parse(table, head, False, self.hints)[0])
+        start = b"\n".join([*(row[0] for row in lines.take(SMALL_ROWS)), b""])
+        return read_large(spark, table, place, parse(table, start, False, self.hints)[0])
 
     def _parquet(self, place: Place) -> Any:
         from mgd_spark.spark.frames import input_errors
@@ -149,19 +155,15 @@ class Inputs:
         with input_errors():
             return self.session.spark.read.parquet(place.pattern)
 
-    def _workbook(self, table: Table, content: bytes) -> pa.Table:
-        from mgd_spark.inputs.workbook import read_workbook
 
-        return read_workbook(table, bytes(content), self.hints)
-
-    def _files(self, place: Place) -> list[str] | None:
-        try:
-            reader = self.session.spark.read.format("binaryFile").option("recursiveFileLookup", True)
-            return reader.load(place.pattern).inputFiles()
-        except Exception as error:
-            if "PATH_NOT_FOUND" in str(error):
-                return None
-            raise
+def list_files(spark: Any, place: Place) -> list[str] | None:
+    """Return the files at a place, or None if nothing is there."""
+    try:
+        return spark.read.format("binaryFile").option("recursiveFileLookup", True).load(place.pattern).inputFiles()
+    except Exception as error:
+        if "PATH_NOT_FOUND" in str(error):
+            return None
+        raise
 
 
 def delta_table(spark: Any, place: Place) -> Any:
@@ -175,14 +177,3 @@ def delta_table(spark: Any, place: Place) -> Any:
         if any(condition in str(error) for condition in NOT_THERE):
             return None
         raise
-
-
-def _hidden(part: Path) -> bool:
-    return any(name.startswith((".", "_")) and "=" not in name for name in part.parts)
-
-
-def _head(file: Path, size: int | None = None) -> bytes:
-    with file.open("rb") as raw:
-        packed = raw.read(2) == b"\x1f\x8b"
-        raw.seek(0)
-        return (gzip.GzipFile(fileobj=raw) if packed else raw).read(size or SMALL_BYTES)

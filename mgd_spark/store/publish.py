@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from mgd_spark.errors import InputError
-from mgd_spark.store.runs import Run, current, find, promoted
+from mgd_spark.store.runs import Run, current, find, previous, promoted
 from mgd_spark.store.tables import CHANGED, Store
 from mgd_spark.tables.stored import RUNS
 
@@ -126,10 +126,9 @@ def roll_back(store: Store, name: str | None) -> Run:
         runs = store.runs()
         run = find(runs, name)
         if name is None:
-            earlier = [other for other in runs if other.promoted_at and other.finished_at < run.finished_at]
-            if not earlier:
+            if not (earlier := previous(runs, run)):
                 raise InputError(f"no plan was current before run {run.run_id!r}. Name one with --run-id.")
-            run = earlier[-1]
+            run = earlier
         run = replace(run, promoted_at=_next_promotion(runs))
         _write_run(store, runs, run, [run.plan_id])
         return run

@@ -1,8 +1,10 @@
 """The rows of `runs`, and which plan a name stands for."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 
 import pyarrow as pa
 
@@ -30,6 +32,24 @@ class Run:
     settings: str  # JSON
     inputs: str  # JSON
 
+    @property
+    def tolerance(self) -> float:
+        return float(json.loads(self.settings)["tolerance"])
+
+    @property
+    def page_exclusivity(self) -> bool:
+        return bool(json.loads(self.settings)["page_exclusivity"])
+
+    @property
+    def allowance(self) -> float:
+        """The largest miss of an optimality condition that a recheck accepts."""
+        return 2 * max(self.tolerance, 1e-6)
+
+    @cached_property
+    def margin(self) -> float:
+        """The part of its demand below which a contract counts as short."""
+        return 1 - self.allowance
+
 
 def parse_runs(rows: pa.Table) -> list[Run]:
     """Return the runs, oldest first."""
@@ -48,6 +68,11 @@ def promoted(runs: Sequence[Run]) -> list[Run]:
 
 def current(runs: Sequence[Run]) -> Run | None:
     return next(reversed(promoted(runs)), None)
+
+
+def previous(runs: Sequence[Run], run: Run) -> Run | None:
+    """Return the newest plan that is older than this one and has been current."""
+    return next((other for other in reversed(runs) if other.promoted_at and other.finished_at < run.finished_at), None)
 
 
 def find(runs: Sequence[Run], name: str | None, optimal: bool = True) -> Run:

@@ -28,6 +28,7 @@ class Column:
     high: float = LARGEST
     whole: bool = False
     blank: bool = False  # a required column whose cells may be empty
+    label: bool = False  # may also be given as dates, flags or any kind of number
 
     @property
     def allowed(self) -> str:
@@ -37,6 +38,10 @@ class Column:
 
 def identifier(name: str, required: bool = True) -> Column:
     return Column(name, required, text=True)
+
+
+def label(name: str, required: bool = True, blank: bool = True) -> Column:
+    return Column(name, required, text=True, blank=blank, label=True)
 
 
 def canonical(header: object) -> str:
@@ -123,3 +128,13 @@ EDGES = Table(
     ),
 )
 DELIVERED = Table("delivered", (identifier("contract_id"), Column("delivered", required=True)), may_be_empty=True)
+BIDWORDS = Table(
+    "bidwords",
+    (
+        identifier("bidword"),
+        Column("query", required=True, text=True, blank=True),
+        Column("contract_id", required=True, text=True, blank=True),
+        SUPPLY["position"],
+        Column("inventory"),
+    ),
+)

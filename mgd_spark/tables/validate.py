@@ -21,6 +21,8 @@ def check_type(table: Table, column: Column, kind: pa.DataType) -> None:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
     fraction = pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    if column.label and not pa.types.is_nested(kind):
+        return
     if not (is_text(kind) or pa.types.is_null(kind) or whole or (fraction and not column.text)):
         wanted = "text or integers" if column.text else "numbers"
         raise InputError(f"table {table.name}, column {column.name}: holds {kind}, but must hold {wanted}")
@@ -96,7 +98,7 @@ def numbers(table: Table, rows: pa.Table, name: str, default: float | None = Non
     default = table[name].default if default is None else default
     if name not in rows.column_names:
         return np.full(len(rows), default, dtype=float)
-    return np.array(rows[name].fill_null(np.nan if default is None else default), dtype=float)
+    return np.array(rows[name].cast(pa.float64()).fill_null(np.nan if default is None else default), dtype=float)
 
 
 def repeated(values: pa.ChunkedArray) -> Flags:

@@ -1,0 +1,8 @@
+"""Serve pages from a published plan, with no Spark and no JVM. docs/serving.md is the guide."""
+
+from mgd_spark.serving.bidwords import BidwordIndex
+from mgd_spark.serving.page import Page, Request, Weights
+from mgd_spark.serving.plan import Plan, UnservableError
+from mgd_spark.serving.roulette import Roulette
+
+__all__ = ["BidwordIndex", "Page", "Plan", "Request", "Roulette", "UnservableError", "Weights"]

@@ -1,0 +1,133 @@
+"""What a caller says about a page."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from mgd_spark.core.model import Flags, Floats, Ints, share_cap
+from mgd_spark.errors import InputError
+from mgd_spark.tables.schema import LARGEST, MAX_SLOTS_PER_PAGE, SUPPLY
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """A row of the supply table. `supply` matters only beside `pv_cap` and beside the page's other requests."""
+
+    supply: float = 1.0
+    slots: int = 1
+    max_fill: float = 1.0
+    pv_cap: float | None = None
+    position: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            column = SUPPLY[name]
+            if value is None and name in ("pv_cap", "position"):
+                continue
+            good = isinstance(value, Real) and not isinstance(value, bool) and column.low <= float(value) <= column.high
+            if not good or (column.whole and value != int(value)):
+                raise InputError(f"{name} must be {column.allowed}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A page's requests as arrays."""
+
+    terms: Floats  # rows s, K, b and u
+    slots: Ints
+    positions: Sequence[int]
+
+    @classmethod
+    def of(cls, supply: Floats, slots: Floats, max_fill: Floats, pv_cap: Floats, positions: Sequence[int]) -> Self:
+        return cls(
+            np.array([supply, slots, max_fill, share_cap(supply, pv_cap, slots)]), slots.astype(np.int64), positions
+        )
+
+
+@lru_cache(maxsize=1024)
+def _layout(requests: tuple[Request, ...] | int) -> Layout:
+    if (requests if isinstance(requests, int) else sum(r.slots for r in requests)) > MAX_SLOTS_PER_PAGE:
+        raise InputError(f"the page has more than the limit of {MAX_SLOTS_PER_PAGE} slots")
+    requests = (Request(),) * requests if isinstance(requests, int) else requests
+    terms = [[r.supply, r.slots, r.max_fill, math.inf if r.pv_cap is None else r.pv_cap] for r in requests]
+    positions = [k + 1 if r.position is None else r.position for k, r in enumerate(requests)]
+    supply, slots, max_fill, pv_cap = np.array(terms, float).T
+    return Layout.of(supply, slots, max_fill, pv_cap, positions)
+
+
+def _matrix(name: str, values: Any, shape: tuple[int, ...] | None, low: float, high: float) -> Floats:
+    try:
+        matrix = np.array(values if shape is None else np.broadcast_to(values, shape), float, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} must be numbers, with a row for each request and a column for each contract"
+        ) from None
+    if matrix.size and (np.fmin.reduce(matrix, None) < low or np.fmax.reduce(matrix, None) > high):
+        raise InputError(f"{name} must be from {low:g} to {high:g}")
+    return matrix
+
+
+class _Grid:
+    """A value for each of a page's requests, in order of position, and each candidate contract."""
+
+    def __init__(self, contracts: Sequence[str], grid: Floats, requests: Any, ctr: Any, cvr: Any) -> None:
+        if grid.ndim != 2 or not len(grid) or grid.shape[1] != len(contracts):
+            raise InputError("a page needs a row for each request, at least one, and a column for each contract")
+        if len(set(contracts)) != len(contracts):
+            raise InputError("a contract is listed twice among the page's candidates")
+        self.contracts = contracts
+        self._layout = requests if isinstance(requests, Layout) else _layout(tuple(requests) if requests else len(grid))
+        if len(self._layout.slots) != len(grid):
+            raise InputError(f"the page has {len(self._layout.slots)} requests, but {len(grid)} rows")
+        self._score: Floats | None = None
+        if ctr is not None and cvr is not None:
+            self._score = _matrix("ctr", ctr, grid.shape, 0, 1) * _matrix("cvr", cvr, grid.shape, 0, 1)
+
+
+class Page(_Grid):
+    """A page to plan from the duals. `interest[request][contract]` is NaN where the contract is not eligible.
+
+    `requests` defaults to one slot for each row. `ctr` and `cvr` have a value for each contract, or for each cell.
+    """
+
+    def __init__(
+        self, contracts: Sequence[str], interest: Any, *, requests: Sequence[Request] | None = None, ctr: Any = None,
+        cvr: Any = None,
+    ) -> None:  # fmt: skip
+        self.interest = _matrix("interest", interest, None, -LARGEST, LARGEST)
+        super().__init__(contracts, self.interest, requests, ctr, cvr)
+
+
+class Weights(_Grid):
+    """A page's delivery weights: a plan's x, or the caller's own. `pois` gives each contract's POI, or None."""
+
+    def __init__(
+        self, contracts: Sequence[str], x: Any, *, requests: Sequence[Request] | None = None, ctr: Any = None,
+        cvr: Any = None, pois: Sequence[str | None] | None = None,
+    ) -> None:  # fmt: skip
+        self.x = np.nan_to_num(_matrix("weights", x, None, 0, LARGEST))
+        super().__init__(contracts, self.x, requests, ctr, cvr)
+        if pois is not None and len(pois) != len(contracts):
+            raise InputError("pois must have an entry for each contract")
+        self._pois: Any = pois
+
+    @classmethod
+    def _trusted(cls, contracts: Sequence[str], x: Floats, layout: Layout, score: Floats | None, pois: Any) -> Self:
+        weights = cls.__new__(cls)
+        vars(weights).update(contracts=contracts, x=x, _layout=layout, _score=score, _pois=pois)
+        return weights
+
+    def _named(self, columns: Ints) -> list[str | None]:
+        return [self.contracts[k] if k >= 0 else None for k in columns.tolist()]
+
+
+def passing(score: Floats | None, min_score: float) -> Flags:
+    """Apply the filter CTR * CVR >= K1. A cell with no score fails it."""
+    if score is None:
+        raise InputError("the score filter needs both ctr and cvr")
+    return score >= min_score * (1 - 1e-12)  # 0.1 * 0.7 falls short of 0.07 by rounding alone

@@ -1,0 +1,112 @@
+"""The paper's Contract Roulette-Based Selection Module. docs/roulette.md gives the choices that it leaves open."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mgd_spark.core.jit import kernel, leaf
+from mgd_spark.core.model import Floats, Ints
+from mgd_spark.errors import InputError
+from mgd_spark.serving.bidwords import Query
+from mgd_spark.serving.chance import stream, uniform
+from mgd_spark.serving.page import Weights, passing
+
+
+@leaf
+def _recall(wheel: Floats, recalled: Ints, state: Ints) -> None:
+    """Spin until the list is full or the wheel empty: P(a) = w(a) / the sum of w over those still on it."""
+    for k in range(len(recalled)):
+        total = 0.0
+        for weight in wheel:
+            total += weight
+        if total == 0:
+            return
+        ball = uniform(state) * total
+        for j in range(len(wheel)):
+            if wheel[j] > 0:
+                recalled[k] = j
+                ball -= wheel[j]
+                if ball < 0:
+                    break
+        wheel[recalled[k]] = 0.0
+
+
+@leaf
+def _rank(recalled: Ints, score: Floats) -> None:
+    """Drop those with a negative score, and sort the rest by it, best first. Ties keep the order of recall."""
+    kept = 0
+    for k in range(len(recalled)):
+        j, recalled[k] = recalled[k], -1
+        if j >= 0 and score[j] >= 0:
+            place = kept
+            while place > 0 and score[recalled[place - 1]] < score[j]:
+                recalled[place] = recalled[place - 1]
+                place -= 1
+            recalled[place] = j
+            kept += 1
+
+
+@kernel
+def spin_page(weights: Floats, slots: Ints, score: Floats, owner: Ints, recall: int, state: Ints) -> Ints:
+    """Return a column, or -1, for each slot. Columns with the same owner count as one."""
+    ranked = np.full((slots.sum(), min(recall, weights.shape[1])), -1, np.int64)
+    wheel, slot = np.empty(weights.shape[1]), 0
+    for i in range(len(weights)):
+        for _ in range(slots[i]):
+            for j in range(len(wheel)):
+                wheel[j] = weights[i, j]
+            _recall(wheel, ranked[slot], state)
+            _rank(ranked[slot], score[i])
+            slot += 1
+    # Rank by rank, an owner is bound to the first slot that lists it; a slot shows the first that is bound to it.
+    shown, bound = np.full(len(ranked), -1, np.int64), np.zeros(len(wheel), np.bool_)
+    for rank in range(ranked.shape[1]):
+        for slot in range(len(ranked)):
+            j = ranked[slot, rank]
+            if j >= 0 and not bound[owner[j]]:
+                bound[owner[j]] = True
+                if shown[slot] < 0:
+                    shown[slot] = j
+    return shown
+
+
+@kernel
+def _spin(weights: Floats, slots: Ints, score: Floats, owner: Ints, recall: int, seed: float) -> Ints:
+    return spin_page(weights, slots, score, owner, recall, stream(seed))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roulette:
+    """`recall` is how many contracts each slot recalls; by default, as many as the page has slots.
+
+    `min_score` is K1. With `by_poi`, contracts of one POI count as one.
+    """
+
+    recall: int | None = None
+    min_score: float = 0.0
+    by_poi: bool = False
+
+    def __post_init__(self) -> None:
+        if self.recall is not None and not (isinstance(self.recall, int | np.integer) and self.recall >= 1):
+            raise InputError(f"recall must be a positive whole number, not {self.recall!r}")
+        if not 0 <= self.min_score <= 1:
+            raise InputError(f"min_score must be from 0 to 1, not {self.min_score!r}")
+
+    def fill(self, weights: Weights, rng: np.random.Generator, *, query: Query | None = None) -> list[str | None]:
+        """Return a contract id or None for each slot. Unlike Plan.fill_page, this does not keep to the weights."""
+        x, layout = weights.x, weights._layout
+        if query:
+            x = x * query._retrieve(weights.contracts, x > 0, layout.positions, rng)[1]
+        score = np.zeros(x.shape) if weights._score is None else np.fmax(weights._score, 0)
+        if self.min_score:
+            score[~passing(weights._score, self.min_score)] = -1.0
+        recall = self.recall or sum(layout.slots.tolist())
+        return weights._named(_spin(x, layout.slots, score, self._owners(weights), recall, rng.random()))
+
+    def _owners(self, weights: Weights) -> Ints:
+        if not self.by_poi or weights._pois is None:
+            return np.arange(len(weights.contracts))
+        pois = map(weights._pois.get, weights.contracts) if isinstance(weights._pois, Mapping) else weights._pois
+        first: dict[str, int] = {}
+        return np.array([j if poi is None else first.setdefault(poi, j) for j, poi in enumerate(pois)], np.int64)
