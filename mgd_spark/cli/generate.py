@@ -1,4 +1,4 @@
-"""mgd generate and mgd generate-logs"""
+"""mgd generate"""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from mgd_spark.tables.schema import MAX_CONTRACTS, MAX_SLOTS_PER_PAGE
 
 
 @click.command(context_settings={"show_default": True})
-@options.written_tables
+@options.written_tables("parquet", "delta", "csv")
 @click.option("--edges", type=click.IntRange(1), default=100_000, help="Number of edges.")
 @click.option("--contracts", type=click.IntRange(1, MAX_CONTRACTS), default=200, help="Number of contracts.")
 @click.option("--slots", type=click.IntRange(1, MAX_SLOTS_PER_PAGE), default=3, help="Slots on each page.")

@@ -20,7 +20,6 @@ COMMANDS = {
     "prune": "manage",
     "serve-pages": "serve",
     "generate": "generate",
-    "generate-logs": "generate",
     "prepare": "prepare",
     "simulate": "simulate",
     "evaluate": "evaluate",

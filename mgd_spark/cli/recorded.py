@@ -12,7 +12,7 @@ from mgd_spark.store.runs import Run
 
 
 def recorded_inputs(session: Session, run: Run, given: Mapping[str, Any]) -> tuple[Inputs, dict[str, Source]]:
-    record, flags = json.loads(run.inputs), options.inputs_of(session, given).hints
+    record, flags = json.loads(run.inputs), options.hints_of(given)
     hints = Hints(flags.encoding or record["hints"]["encoding"], flags.decimal or record["hints"]["decimal"])
     inputs, sources = Inputs(session, hints), {}
     for name in ("supply", "contracts", "edges", "delivered"):

@@ -43,5 +43,5 @@ def show(**given: Any) -> None:
     click.echo("\n".join(summary.headline(run)) + "\n\n" + summary.contract_table(shown))
     if len(shown) < len(contracts) or len(listed) < len(runs):
         click.echo(
-            f"{len(shown):,} of {len(contracts):,} contracts, {len(listed):,} of {len(runs):,} runs; --limit 0 shows all"
+            f"{len(shown):,} of {len(contracts):,} contracts, {len(listed):,} of {len(runs):,} runs; see --limit"
         )

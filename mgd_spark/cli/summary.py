@@ -1,6 +1,5 @@
 """Describe a plan in a few lines."""
 
-import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -44,8 +43,7 @@ def headline(run: Run) -> Iterator[str]:
 
 def shortfalls(run: Run, duals: pa.Table) -> Iterator[str]:
     contracts = by_shortfall(duals)
-    margin = 1 - 2 * json.loads(run.settings)["tolerance"]
-    short = [c for c in contracts if c["delivered"] < margin * c["demand"]]
+    short = [c for c in contracts if c["delivered"] < run.margin * c["demand"]]
     if short:
         yield f"\n{len(short):,} of {len(contracts):,} contracts are short. The most short:"
         yield contract_table(short[:5]) + "\n"

@@ -1,13 +1,11 @@
 """mgd verify"""
 
-import json
 from typing import Any
 
 import click
 
 from mgd_spark.cli import options, text
 from mgd_spark.cli.recorded import recorded_inputs
-from mgd_spark.settings import Settings
 from mgd_spark.store.runs import find
 from mgd_spark.store.tables import Store
 
@@ -35,12 +33,10 @@ def verify(**given: Any) -> int:
     with options.session_of(given) as session:
         store = Store(session, given["output"])
         run = find(store.runs(), given["run_id"], optimal=False)
-        solved = json.loads(run.settings)
-        exclusive = solved["page_exclusivity"] if given["page_exclusivity"] is None else given["page_exclusivity"]
+        exclusive = run.page_exclusivity if given["page_exclusivity"] is None else given["page_exclusivity"]
         problem = Problem.open(*recorded_inputs(session, run, given))
-        problem.engine(Settings(page_exclusivity=exclusive)).close()  # the input rules
         misses = measure(problem, store, run, exclusive)
-    tolerance = min(2 * max(solved["tolerance"], 1e-6), 0.5) if given["tolerance"] is None else given["tolerance"]
+    tolerance = run.allowance if given["tolerance"] is None else given["tolerance"]
     failed = [name for name, miss in misses.items() if not miss <= tolerance]
     if given["as_json"]:
         text.echo_json({"plan_id": run.plan_id, "tolerance": tolerance, "misses": misses, "failed": failed})

@@ -1,8 +1,10 @@
 """Move tables between Spark and Arrow, under the input rules."""
 
+import pickle
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -11,8 +13,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
-from mgd_spark.errors import InputError
-from mgd_spark.places import Place
+from mgd_spark.errors import EXAMPLES, Fault, InputError, refuse
+from mgd_spark.spark.tasks import check_rows
 from mgd_spark.tables.schema import MAX_CONTRACTS, Table
 from mgd_spark.tables.validate import check_type
 
@@ -32,6 +34,11 @@ def to_spark(spark: SparkSession, rows: Any) -> DataFrame:
     return spark.createDataFrame(rows, from_arrow_schema(rows.schema))
 
 
+def _numbered(rows: DataFrame) -> DataFrame:
+    """Rename columns by position, so that Spark never parses a user's header."""
+    return rows.toDF(*(f"_{k}" for k in range(len(rows.columns))))
+
+
 def select(table: Table, rows: DataFrame) -> DataFrame:
     """Return the known columns under their own names: ids as text, and numbers as doubles or as the given text."""
     fields, columns = rows.schema.fields, []
@@ -41,14 +48,15 @@ def select(table: Table, rows: DataFrame) -> DataFrame:
         if not textual:
             check_type(table, table[name], to_arrow_type(kind))
         columns.append(F.col(f"_{k}").cast("string" if textual or table[name].text else "double").alias(name))
-    return rows.toDF(*(f"_{k}" for k in range(len(fields)))).select(columns)
+    return _numbered(rows).select(columns)
 
 
 def typed(table: Table, rows: DataFrame) -> DataFrame:
     """Return every column of a table that has passed the rules, with defaults filled in."""
-    rows, columns = select(table, rows), []
+    rows = select(table, rows)
+    given, rows, columns = rows.columns, _numbered(rows), []
     for column in table.columns:
-        value = F.col(column.name) if column.name in rows.columns else F.lit(None).cast("string")
+        value = F.col(f"_{given.index(column.name)}") if column.name in given else F.lit(None).cast("string")
         if column.text:
             columns.append(F.nullif(value, F.lit("")).alias(column.name))
         else:
@@ -56,12 +64,32 @@ def typed(table: Table, rows: DataFrame) -> DataFrame:
     return rows.select(columns)
 
 
-def collect(table: Table, rows: Any) -> Any:
-    """Bring a per-contract table to the driver, or enough of it to see that it is too long."""
+def checked(table: Table, rows: Any) -> DataFrame:
+    """Apply the cell rules on the executors, and return the typed table."""
+    rows = select(table, rows)
+    with input_errors():
+        notes = (
+            _numbered(rows).mapInArrow(partial(check_rows, table=table, names=rows.columns), "note binary").collect()
+        )
+    found = [pickle.loads(note) for (note,) in notes]
+    table.check_rows(sum(count for count, _ in found))
+    refuse(fault for _, faults in found for fault in faults)
+    return typed(table, rows)
+
+
+def refuse_rows(table: str, column: str, problem: str, rows: DataFrame) -> None:
+    """Raise InputError if there are any of these rows."""
+    if sample := rows.take(EXAMPLES):
+        examples = tuple(", ".join(f"{k}={v!r:.80}" for k, v in row.asDict().items()) for row in sample)
+        refuse([Fault(table, column, problem, rows.count(), examples)])
+
+
+def collect(table: Table, rows: Any, limit: int = MAX_CONTRACTS) -> Any:
+    """Bring a table to the driver, or enough of it to see that it is too long."""
     if isinstance(rows, pa.Table):
         return rows
     with input_errors():
-        return select(table, rows).limit(MAX_CONTRACTS + 1).toArrow()
+        return select(table, rows).limit(limit + 1).toArrow()
 
 
 def refusal(message: str, example: Column) -> Column:
@@ -81,22 +109,4 @@ def input_errors() -> Iterator[None]:
             raise InputError(found[1]) from error
         if found := re.search(r"\[(FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|PARQUET_TYPE)[^\]]*\] (.*)", str(error)):
             raise InputError(f"an input file is damaged, or unlike the others of its table: {found[2]}") from error
-        raise
-
-
-def save(rows: DataFrame, root: Place, name: str, form: str, overwrite: bool) -> None:
-    """Write a table where `--input` will find it."""
-    place = root / (name if form == "delta" or root.table else f"{name}.{form}")
-    writer = rows.write.format(form).mode("overwrite" if overwrite else "error")
-    options = {"csv": {"header": "true", "escape": '"'}, "delta": {"overwriteSchema": str(overwrite)}}
-    writer = writer.options(**options.get(form, {}))
-    try:
-        if place.table:
-            rows.sparkSession.sql(f"CREATE SCHEMA IF NOT EXISTS {root.sql}")
-            writer.saveAsTable(place.table)
-        else:
-            writer.save(place.uri)
-    except Exception as error:
-        if re.search("ALREADY_EXISTS|DELTA_PATH_EXISTS", str(error)):
-            raise InputError(f"{place} exists. Pass --overwrite to replace it.") from error
         raise

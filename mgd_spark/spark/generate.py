@@ -12,7 +12,8 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from mgd_spark import synthetic
 from mgd_spark.places import Place
-from mgd_spark.spark.frames import save, to_spark
+from mgd_spark.spark.frames import to_spark
+from mgd_spark.spark.save import save
 
 CHUNKS_PER_TASK = 4
 
@@ -30,10 +31,11 @@ def _draw(batches: Any, recipe: synthetic.Recipe, part: int) -> Iterator[pa.Reco
 def generate(spark: SparkSession, recipe: synthetic.Recipe, root: Place, form: str, overwrite: bool) -> None:
     chunks = spark.range(recipe.chunks, numPartitions=-(-recipe.chunks // CHUNKS_PER_TASK))
     samples = synthetic.chunk(synthetic.Recipe(edges=10, slots=recipe.slots), 0)[:2]
-    for part, (name, sample) in enumerate(zip(("supply", "edges"), samples, strict=True)):
-        rows = chunks.mapInArrow(partial(_draw, recipe=recipe, part=part), from_arrow_schema(sample.schema))
-        save(rows, root, name, form, overwrite)
+    tables = {
+        name: chunks.mapInArrow(partial(_draw, recipe=recipe, part=part), from_arrow_schema(samples[part].schema))
+        for part, name in enumerate(("supply", "edges"))
+    }
     even = chunks.mapInArrow(partial(_draw, recipe=recipe, part=2), "j long, even long")
     totals = even.groupBy("j").agg(F.sum("even").alias("even")).toArrow().sort_by("j")
-    contracts = synthetic.contracts(recipe, totals["even"].to_numpy())
-    save(to_spark(spark, contracts).coalesce(1), root, "contracts", form, overwrite)
+    tables["contracts"] = to_spark(spark, synthetic.contracts(recipe, totals["even"].to_numpy())).coalesce(1)
+    save(tables, root, form, overwrite)

@@ -16,6 +16,8 @@ from mgd_spark.engine import merged
 from mgd_spark.errors import EXAMPLES, Fault, merge_faults
 from mgd_spark.tables.output import block_rows, solve_block
 from mgd_spark.tables.pack import Packed, pack
+from mgd_spark.tables.schema import Table
+from mgd_spark.tables.validate import clean
 
 Batches = Iterable[pa.RecordBatch]
 # A cached row holds a block, or else a note on its partition.
@@ -86,6 +88,14 @@ def pack_partition(
     for block, labels in packed:
         yield _row(CACHED, block=block, labels=labels)
     _settle()
+
+
+def check_rows(batches: Batches, table: Table, names: list[str]) -> Iterator[pa.RecordBatch]:
+    rows, faults = 0, []
+    for batch in batches:
+        rows += len(batch)
+        faults = merge_faults(faults + clean(table, pa.table(batch.columns, names))[1])
+    yield _row(["note"], note=(rows, faults))
 
 
 def summarise_pickles(pickles: Iterable[bytes], summarise: Callable[[Iterable[Block]], Any]) -> list[Any]:

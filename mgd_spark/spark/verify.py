@@ -5,6 +5,7 @@ import math
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from mgd_spark.settings import Settings
 from mgd_spark.spark.frames import to_spark, typed
 from mgd_spark.spark.problem import Problem
 from mgd_spark.store.runs import Run
@@ -41,6 +42,7 @@ def _measure(rows: DataFrame, measures: dict[str, Column]) -> dict[str, float]:
 
 def verify(problem: Problem, store: Store, run: Run, page_exclusivity: bool) -> dict[str, float]:
     """Return the worst miss of each condition. All near zero proves the plan optimal."""
+    problem.engine(Settings(page_exclusivity=page_exclusivity)).close()  # the input rules
     spark = store.session.spark
     supply, edges = typed(SUPPLY, problem.supply), typed(EDGES, problem.edges)
     duals = _stored(store.frame("request_duals", run.plan_id), ["request_id", "beta"], REQUEST)

@@ -1,0 +1,1 @@
+"""Both sides of the solver: simulation, experiment analysis and the report."""

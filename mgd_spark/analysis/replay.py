@@ -1,0 +1,141 @@
+"""Serve a run of page views with the serving library's kernels, and count what was shown."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mgd_spark.core.jit import kernel
+from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.serving.chance import stream, uniform
+from mgd_spark.serving.duals import solve_page
+from mgd_spark.serving.roulette import spin_page
+from mgd_spark.serving.sampler import round_page
+
+EXACT, ROULETTE, SLOT_BY_SLOT, HIGH_WATER_MARK, GREEDY = range(5)
+
+
+class Site(NamedTuple):
+    """The arrays of PageGrids."""
+
+    row_start: Ints
+    column_start: Ints
+    cell_start: Ints
+    contract: Ints
+    slots: Ints
+    presence: Floats  # by request: the part of its page's views in which it appears
+    interest: Floats  # by cell, as are the next two
+    clicks: Floats
+    score: Floats
+
+
+class Policy(NamedTuple):
+    kind: int
+    listed: Floats  # by contract: a price_list, or else the order and the rate of high-water-mark allocation
+    terms: Floats  # by request, as the policy's model sees them
+    recall: int
+    x: Floats  # by cell
+    stale: Flags  # by page: x is yet to be computed
+
+
+class Tally(NamedTuple):
+    delivered: Floats  # by contract, as are the next two
+    clicks: Floats
+    top: Floats  # impressions in a page's first slot
+    slots: Floats  # offered, left empty, and left empty because the draw was a duplicate
+
+
+@kernel
+def _high_water_mark(listed: Floats, contract: Ints, interest: Floats, max_fill: Floats) -> Floats:
+    x, order = np.zeros(interest.shape), np.argsort(listed[:, 0][contract])
+    for i in range(len(x)):
+        left = max_fill[i]
+        for j in order:
+            if np.isfinite(listed[contract[j], 0]) and not np.isnan(interest[i, j]):
+                x[i, j] = min(left, listed[contract[j], 1])
+                left -= x[i, j]
+    return x
+
+
+@kernel
+def _greedy(listed: Floats, contract: Ints, interest: Floats, slots: Ints, offered: Flags) -> Ints:
+    shown, taken, slot = np.full(slots.sum(), -1, np.int64), np.zeros(len(contract), np.bool_), 0
+    for i in range(len(slots)):
+        for _ in range(slots[i]):
+            best = -np.inf
+            for j in range(len(contract)):
+                if offered[i] and interest[i, j] > best and not taken[j] and np.isfinite(listed[contract[j], 0]):
+                    shown[slot], best = j, interest[i, j]
+            if shown[slot] >= 0:
+                taken[shown[slot]] = True
+            slot += 1
+    return shown
+
+
+@kernel
+def _slot_by_slot(x: Floats, slots: Ints, state: Ints) -> Ints:
+    shown, slot = np.full(slots.sum(), -1, np.int64), 0
+    for i in range(len(slots)):
+        for _ in range(slots[i]):
+            ball = uniform(state)
+            for j in range(x.shape[1]):
+                ball -= x[i, j]
+                if ball < 0:
+                    shown[slot] = j
+                    break
+            slot += 1
+    return shown
+
+
+@kernel
+def replay(views: Ints, site: Site, policy: Policy, tally: Tally, seed: float) -> None:
+    """Serve these pages in order. The seed gives every policy the same requests on each view."""
+    traffic, state = stream(seed), stream(1 - seed)
+    for page in views:
+        first, last = site.row_start[page], site.row_start[page + 1]
+        contract, slots = site.contract[site.column_start[page] : site.column_start[page + 1]], site.slots[first:last]
+        lo, hi, shape = site.cell_start[page], site.cell_start[page + 1], (last - first, len(contract))
+        interest, x = site.interest[lo:hi].reshape(shape), policy.x[lo:hi].reshape(shape)
+        if policy.stale[page] and policy.kind != GREEDY:
+            terms = policy.terms[:, first:last].copy()
+            if policy.kind == HIGH_WATER_MARK:
+                fresh = _high_water_mark(policy.listed, contract, interest, terms[2])
+            else:
+                fresh = solve_page(policy.listed, contract, interest, terms, policy.kind == EXACT)
+            for k, value in enumerate(fresh.ravel()):
+                policy.x[lo + k] = value
+            policy.stale[page] = False
+
+        present, offered = np.empty(shape[0], np.bool_), np.empty(shape[0], np.bool_)
+        for i in range(shape[0]):
+            present[i] = uniform(traffic) < site.presence[first + i]
+            # The roulette and greedy fill every slot that they are given, so max_fill withholds some.
+            within = uniform(traffic) < policy.terms[2, first + i]
+            offered[i] = present[i] and (within or policy.kind not in (ROULETTE, GREEDY))
+        if policy.kind == EXACT:
+            shown = round_page(x, slots, state)
+        elif policy.kind == ROULETTE:
+            weights, score = x.copy(), site.score[lo:hi].reshape(shape)
+            for i in range(shape[0]):
+                for j in range(shape[1]):
+                    weights[i, j] *= offered[i]
+            shown = spin_page(weights, slots, score, np.arange(shape[1]), policy.recall or slots.sum(), state)
+        elif policy.kind == GREEDY:
+            shown = _greedy(policy.listed, contract, interest, slots, offered)
+        else:
+            shown = _slot_by_slot(x, slots, state)
+
+        slot, taken = -1, np.zeros(shape[1], np.bool_)
+        for i in range(shape[0]):
+            for _ in range(slots[i]):
+                slot += 1
+                j = shown[slot]
+                if not present[i]:
+                    continue
+                tally.slots[0] += 1
+                if j < 0 or taken[j]:
+                    tally.slots[1 if j < 0 else 2] += 1
+                    continue
+                taken[j] = True
+                tally.delivered[contract[j]] += 1
+                tally.clicks[contract[j]] += site.clicks[lo + i * shape[1] + j]
+                tally.top[contract[j]] += slot == 0

@@ -1,0 +1,82 @@
+"""mgd report"""
+
+import json
+import logging
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mgd_spark.cli import options
+from mgd_spark.cli.recorded import recorded_inputs
+from mgd_spark.errors import InputError, SetupError
+from mgd_spark.store.runs import current, find, previous
+from mgd_spark.store.tables import Store
+
+log = logging.getLogger("mgd_spark")
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+def _results(file: Path | None, command: str, plot: Any) -> Any:
+    if file is None:
+        return None
+    try:
+        results = json.loads(file.read_bytes())
+        plot(results)
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{file} is not the output of `mgd {command} --json`") from error
+    return results
+
+
+@click.command()
+@options.output
+@options.which_plan
+@click.option(
+    "--html", type=click.Path(dir_okay=False, path_type=Path), default="report.html", show_default=True,
+    help="The file to write.",
+)  # fmt: skip
+@click.option("--simulation", type=FILE, help="The output of `mgd simulate --json`, to plot.")
+@click.option("--evaluation", type=FILE, help="The output of `mgd evaluate --json`, to plot.")
+@options.problem
+@options.spark
+def report(**given: Any) -> None:
+    """Write one self-contained HTML page on a plan.
+
+    The certificate and the reasons for shortfalls come from the input that the run recorded, unless you name another.
+    """
+    try:
+        from mgd_spark.analysis import plots
+        from mgd_spark.analysis.report import Report
+    except ModuleNotFoundError as error:
+        raise SetupError(
+            f"the report needs {error.name}. Install the extra: pip install 'mgd_spark[report]'"
+        ) from error
+    from mgd_spark.spark.explain import shortages, slot_use
+    from mgd_spark.spark.problem import Problem
+    from mgd_spark.spark.verify import verify
+
+    simulation = _results(given["simulation"], "simulate", lambda results: plots.simulation(results["policies"]))
+    evaluation = _results(given["evaluation"], "evaluate", plots.evaluation)
+    with options.session_of(given) as session:
+        store = Store(session, given["output"])
+        runs = store.runs()
+        run = find(runs, given["run_id"], optimal=False)
+        duals, passes = (store.rows(name, run.plan_id) for name in ("contract_duals", "iterations"))
+        page = Report(run, run == current(runs), duals, passes, slot_use(store, run.plan_id))
+        page.simulation, page.evaluation = simulation, evaluation
+        if before := previous(runs, run):
+            page.previous = before, store.rows("contract_duals", before.plan_id)
+        try:
+            problem = Problem.open(*recorded_inputs(session, run, given))
+            page.misses = verify(problem, store, run, run.page_exclusivity)
+            if run.status == "optimal" and all(miss <= run.allowance for miss in page.misses.values()):
+                page.shortages = shortages(problem, store, run.plan_id, sorted(page.short), run.page_exclusivity)
+            else:
+                page.unchecked = "the plan is not optimal for its input as that is now."
+        except InputError as error:
+            page.unchecked = f"its input cannot be read ({error})."
+    if page.unchecked:
+        log.warning("the report gives no reasons for shortfalls: %s", page.unchecked)
+    given["html"].parent.mkdir(parents=True, exist_ok=True)
+    given["html"].write_text(page.html(), encoding="utf-8")
+    click.echo(f"Wrote {given['html']}")

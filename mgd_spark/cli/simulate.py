@@ -1,0 +1,63 @@
+"""mgd simulate"""
+
+import logging
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mgd_spark.cli import options, text
+from mgd_spark.cli.options import Number
+from mgd_spark.tables.schema import CONTRACTS, EDGES, SUPPLY
+
+log = logging.getLogger("mgd_spark")
+
+POLICIES = ("exact", "roulette", "auaf", "hwm", "greedy")
+MAX_ROWS = 5_000_000  # the replay runs in one process
+
+
+@click.command(context_settings={"show_default": True})
+@options.problem
+@click.option("--policy", type=click.Choice(POLICIES), multiple=True, help="May be repeated.  [default: all]")
+@click.option("--forecast-error", type=Number(0, 10), default=0, help="Relative error of each page's forecast.")
+@click.option("--traffic", type=Number(0, 100), default=1, help="All true traffic over all forecast traffic.")
+@click.option("--replans", type=click.IntRange(0, 499), default=0, help="Re-plans, evenly spaced over the horizon.")
+@click.option("--stop-when-full/--no-stop-when-full", default=True, help="Stop serving a contract that has its demand.")
+@click.option("--recall", type=click.IntRange(1), help="The roulette's recall size.  [default: slots]")
+@click.option("--max-views", type=click.IntRange(1), default=1_000_000, help="Sample the traffic down to this.")
+@options.seed
+@click.option("--seeds", type=click.IntRange(1), default=1, help="Repeat with this many seeds.")
+@click.option(
+    "--log", type=click.Path(dir_okay=False, path_type=Path), help="Also write a simulated rollout's log here."
+)
+@click.option(
+    "--share", type=Number(0, 1), default=0.35, help="Log: the part of the POIs moved from roulette to exact."
+)
+@click.option("--days", type=click.IntRange(1), default=5, help="Log: days in each period.")
+@click.option("--start", metavar="DATE", default="2026-01-01", callback=options.moment, help="Log: its first day.")
+@options.as_json
+@options.spark
+def simulate(**given: Any) -> None:
+    """Replay page views under several policies, on the same traffic, and compare what they deliver."""
+    from mgd_spark.analysis.policies import Market
+    from mgd_spark.analysis.rollout import Rollout, rollout_log, write_log
+    from mgd_spark.analysis.simulate import FORMS, MEASURES, Scenario, compare
+
+    with options.session_of(given) as session:
+        inputs = options.inputs_of(session, given)
+        sources = options.sources_of(inputs, given)
+        tables = [inputs.whole(table, sources[table.name], MAX_ROWS) for table in (SUPPLY, CONTRACTS, EDGES)]
+    market, scenario = Market(*tables), Scenario(**{field.name: given[field.name] for field in fields(Scenario)})
+    seeds = list(range(given["seed"], given["seed"] + given["seeds"]))
+    results = compare(market, given["policy"] or POLICIES, scenario, seeds)
+    if given["as_json"]:
+        text.echo_json({"scenario": asdict(scenario), "seeds": seeds, "policies": results})
+    else:
+        means = {name: {key: spread["mean"] for key, spread in found.items()} for name, found in results.items()}
+        rows = ([name, *(format(found[key], FORMS[key]) for key in MEASURES)] for name, found in means.items())
+        click.echo(text.table(["policy (simulated)", *MEASURES.values()], rows))
+    if given["log"]:
+        rollout = Rollout(given["share"], given["days"], given["start"].date())
+        write_log(rollout_log(market, scenario, rollout, given["seed"]), given["log"])
+        log.info("Wrote a simulated log to %s, for --baseline %s --experiment %s", given["log"], *rollout.periods)

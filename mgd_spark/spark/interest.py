@@ -1,0 +1,57 @@
+"""Give edges their interest: from the user's scores, or from the log's click rates."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from mgd_spark.spark.frames import checked, refuse_rows, select
+from mgd_spark.tables.schema import EDGES, Table, identifier, label
+
+KEYS = ["request_id", "contract_id"]
+
+
+def score_table(attributes: Mapping[str, str]) -> Table:
+    values = replace(EDGES["interest"], required=True), EDGES["ctr"], EDGES["cvr"]
+    return Table("scores", (identifier("contract_id"), *values, *(label(name, False) for name in attributes)))
+
+
+def from_scores(edges: DataFrame, requests: DataFrame, scores: DataFrame, fields: Mapping[str, str]) -> DataFrame:
+    """Scores are keyed by contract and by whichever attributes they have columns for. The rest get 0."""
+    table = score_table(fields)
+    given = select(table, scores).columns
+    scores = checked(table, scores).toDF("contract_id", "interest", "ctr", "cvr", *fields.values())
+    keys = ["contract_id", *(field for name, field in fields.items() if name in given)]
+    scores = scores.fillna("", keys)
+    names = ["contract_id", *(name for name in fields if name in given)]
+    twice = scores.groupBy(keys).count().where(F.col("count") > 1).toDF(*names, "times")
+    refuse_rows("scores", ", ".join(names), "duplicate key", twice)
+    rows = edges.join(requests, "request_id").join(scores.select(*keys, "interest", "ctr", "cvr"), keys, "left")
+    rates = [name for name in ("ctr", "cvr") if name in given]
+    return rows.select(*KEYS, F.coalesce("interest", F.lit(0.0)).alias("interest"), *rates)
+
+
+def from_clicks(edges: DataFrame, cells: DataFrame, strength: float) -> DataFrame:
+    """Shrink each cell's click rate toward its position's rate times its contract's lift, which are shrunk in turn.
+
+    `cells` has impressions and clicks by request and contract; contract_id is null where the log names no item.
+    """
+
+    def sums(rows: DataFrame, keys: list[str], *more: Column) -> DataFrame:
+        return rows.groupBy(keys).agg(F.sum("impressions").alias("n"), F.sum("clicks").alias("c"), *more)
+
+    def shrunk(prior: Column | float) -> Column:
+        return (F.coalesce("c", F.lit(0.0)) + strength * prior) / (F.coalesce("n", F.lit(0.0)) + strength)
+
+    impressions, clicks = sums(cells, []).collect()[0]
+    overall = clicks / impressions if impressions else 0.0
+    positions = sums(cells, ["position"]).select("position", shrunk(overall).alias("base"))
+    cells = cells.join(F.broadcast(positions), "position")
+    by_contract = sums(cells, ["contract_id"], F.sum(F.col("impressions") * F.col("base")).alias("expected"))
+    lift = F.try_divide(F.col("c") + strength * overall, F.col("expected") + strength * overall)
+    rows = edges.join(cells.select("request_id", "base").distinct(), "request_id")
+    rows = rows.join(by_contract.select("contract_id", lift.alias("lift")), "contract_id", "left")
+    keys = KEYS if cells.where(F.isnotnull("contract_id")).take(1) else ["request_id"]
+    rate = shrunk(F.least(F.col("base") * F.coalesce("lift", F.lit(1.0)), F.lit(1.0)))
+    return rows.join(sums(cells, keys), keys, "left").select(*KEYS, rate.alias("interest"), rate.alias("ctr"))
