@@ -28,5 +28,6 @@ def generate(**given: Any) -> None:
     recipe = Recipe(**{name: given[name] for name in ("edges", "contracts", "slots", "degree", "sell_through", "seed")})
     root = Place.parse(given["output"])
     with options.session_of(given) as session:
+        session.input_bytes = 10 * recipe.edges
         write(session.spark, recipe, root, given["form"], given["overwrite"])
     click.echo(f"Wrote a simulated instance of {recipe.edges:,} edges and {recipe.contracts:,} contracts to {root}")

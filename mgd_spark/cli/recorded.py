@@ -18,7 +18,7 @@ def recorded_inputs(session: Session, run: Run, given: Mapping[str, Any]) -> tup
     for name in ("supply", "contracts", "edges", "delivered"):
         folder = None if name == "delivered" else given["input"]
         if name in record:
-            sources[name] = Source(**record[name])
+            sources[name] = inputs.expect(Source(**record[name]))
         if given.get(name) or folder:
             named = inputs.locate(name, given.get(name), folder)
             if name not in sources or named.location != sources[name].location:  # the same table keeps its version

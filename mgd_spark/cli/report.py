@@ -61,13 +61,14 @@ def report(**given: Any) -> None:
         store = Store(session, given["output"])
         runs = store.runs()
         run = find(runs, given["run_id"], optimal=False)
+        inputs, sources = recorded_inputs(session, run, given)
         duals, passes = (store.rows(name, run.plan_id) for name in ("contract_duals", "iterations"))
         page = Report(run, run == current(runs), duals, passes, slot_use(store, run.plan_id))
         page.simulation, page.evaluation = simulation, evaluation
         if before := previous(runs, run):
             page.previous = before, store.rows("contract_duals", before.plan_id)
         try:
-            problem = Problem.open(*recorded_inputs(session, run, given))
+            problem = Problem.open(inputs, sources)
             page.misses = verify(problem, store, run, run.page_exclusivity)
             if run.status == "optimal" and all(miss <= run.allowance for miss in page.misses.values()):
                 page.shortages = shortages(problem, store, run.plan_id, sorted(page.short), run.page_exclusivity)

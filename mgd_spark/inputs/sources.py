@@ -1,5 +1,6 @@
 """Find an input table, tell its format, and open it. Spark starts only if a table needs it."""
 
+import math
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,10 +15,12 @@ from mgd_spark.inputs.files import PARQUET, WORKBOOK, data_files, file_errors, f
 from mgd_spark.places import CATALOG, Place
 from mgd_spark.spark.session import Session
 from mgd_spark.tables.schema import Table, quoted
+from mgd_spark.tables.validate import select
 
 SUFFIXES = ("", ".parquet", ".csv", ".csv.gz", ".tsv", ".tsv.gz", ".xlsx")
 SMALL_BYTES = 2_000_000  # text up to this size is read on the driver; of more, this much shows the layout
 SMALL_ROWS = 20_000  # likewise for a Parquet file, and for the head of remote text
+FEW_FILES = 200  # up to this many, Parquet footers give the number of rows sooner than Spark does
 NOT_THERE = ("PATH_NOT_FOUND", "DELTA_MISSING_DELTA_TABLE", "DELTA_PATH_DOES_NOT_EXIST", "DELTA_TABLE_NOT_FOUND")
 
 
@@ -42,11 +45,23 @@ class Inputs:
 
     def locate(self, name: str, given: str | None, folder: str | None = None) -> Source:
         """Return the table that a flag names, or else the one of this name in a folder."""
+        return self.expect(self._find(name, given, folder))
+
+    def expect(self, source: Source) -> Source:
+        """Tell the session how much there is to read, in case it has not started yet."""
+        path = Place(source.location).local
+        files = [] if not path else [path] if path.is_file() else path.rglob("*")
+        self.session.input_bytes += sum(file.stat().st_size for file in files if file.is_file()) if path else math.inf
+        return source
+
+    def _find(self, name: str, given: str | None, folder: str | None) -> Source:
         if given:
             place = Place.parse(given)
             dotted = re.fullmatch(r"\w+(\.\w+){0,2}", given) and not given.lower().endswith(SUFFIXES[1:])
-            if place.local and not place.local.exists() and dotted and self.session.spark.catalog.tableExists(given):
-                return Source(CATALOG + given)
+            if place.local and not place.local.exists() and dotted:
+                self.expect(Source(CATALOG + given))
+                if self.session.spark.catalog.tableExists(given):
+                    return Source(CATALOG + given)
             return Source(place.text)
         if not folder:
             raise InputError(f"table {name}: not given. Pass --input or --{name}.")
@@ -118,9 +133,12 @@ class Inputs:
         start = head(first, SMALL_BYTES)
         whole = len(start) < SMALL_BYTES
         if start.startswith(PARQUET):
-            size = pq.read_metadata(first).num_rows if path.is_file() else None
-            if size is None or size > SMALL_ROWS or not whole:
+            notes = [pq.read_metadata(file) for file in files] if len(files) <= FEW_FILES else []
+            size = sum(note.num_rows for note in notes) if notes else None
+            flat = path.is_file() or all(file.parent == path for file in files)
+            if size is None or size > SMALL_ROWS or not flat or any(note.schema != notes[0].schema for note in notes):
                 return self._parquet(place), size
+            return select(table, pa.concat_tables(pq.ParquetFile(file).read() for file in files)), size
         if path.is_file() and (whole or start.startswith(WORKBOOK)):
             rows = read_file(table, path, self.hints)
             return rows, len(rows)

@@ -2,17 +2,18 @@
 
 import logging
 import os
+import re
 import sys
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from functools import cached_property
-from pathlib import Path
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Self
 
 from mgd_spark.errors import InputError, SetupError
 from mgd_spark.spark.jars import delta_jars
 from mgd_spark.spark.java import java_command
+from mgd_spark.spark.jvm import Jvm
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -40,7 +41,7 @@ LOCAL_DEFAULTS = {
     "spark.databricks.delta.snapshotPartitions": "1",
     "spark.databricks.delta.writeChecksumFile.enabled": "false",
 }
-LAUNCH_DEFAULTS = {"spark.driver.memory": "4g", "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC"}
+SMALL_JOB_BYTES = 30_000_000
 
 
 class Session:
@@ -49,7 +50,8 @@ class Session:
     def __init__(self, master: str | None = None, conf: Mapping[str, str] | None = None, name: str = "mgd") -> None:
         self._master, self._conf, self._name = master, dict(conf or {}), name
         self._owned: SparkSession | None = None
-        self._log: Path | None = None
+        self._jvm: Jvm | None = None
+        self.input_bytes = 0.0  # as far as is known; a JVM of our own is tuned by it
 
     @cached_property
     def spark(self) -> "SparkSession":
@@ -92,22 +94,28 @@ class Session:
         return self._build(master or given.get("spark.master", "local[*]"), given)
 
     def _launched(self, master: str) -> "SparkSession":
+        from pyspark import SparkContext
+
         java_command()
-        conf, jars = LAUNCH_DEFAULTS | self._conf, delta_jars()
+        conf, jars = {"spark.driver.memory": "4g"} | self._conf, delta_jars()
         path = "spark.driver.extraClassPath"
         conf[path] = _added(conf.get(path), [str(jar) for jar in jars], os.pathsep)
-        if _is_local(master):
-            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        else:
-            conf["spark.jars"] = _added(conf.get("spark.jars"), [jar.as_uri() for jar in jars], ",")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        descriptor, name = tempfile.mkstemp(prefix="mgd-spark-", suffix=".log")
-        self._log = Path(name)
+        if not _is_local(master):
+            conf["spark.jars"] = _added(conf.get("spark.jars"), [jar.as_uri() for jar in jars], ",")
+        else:
+            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+            if os.environ["PYSPARK_PYTHON"] == sys.executable and find_spec("py4j"):
+                conf.setdefault("spark.python.daemon.module", "mgd_spark.spark.daemon")
+        if SparkContext._gateway:  # the caller's JVM, whose session has stopped
+            return self._build(master, conf)
+        jvm = self._jvm = Jvm(conf[path], self.input_bytes < SMALL_JOB_BYTES, self._name == "mgd solve")
+        conf.setdefault("spark.driver.defaultJavaOptions", " ".join(jvm.options))
         try:
-            with _output_to(descriptor):
+            with jvm.starting():
                 return self._build(master, conf)
         except Exception as error:
-            if "Could not parse Master URL" in str(error) or "Master must either be" in self._log.read_text("utf-8"):
+            if re.search("parse Master URL|Master must either be", f"{error} {jvm.log.read_bytes()!r}"):
                 raise InputError(f"--master {master!r} is not a Spark master, such as local[4]") from error
             raise SetupError(f"Spark did not start: {headline(error)}") from error
 
@@ -116,11 +124,15 @@ class Session:
 
     def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
         if self._owned:
-            self._owned.stop()
-        if self._log and kind and issubclass(kind, Exception) and not issubclass(kind, InputError):
-            log.info("Spark's log is in %s", self._log)
-        elif self._log:
-            self._log.unlink(missing_ok=True)
+            # If the JVM is gone, the error that matters is the one being raised.
+            with suppress(Exception) if kind else nullcontext():
+                self._owned.stop()
+        if self._jvm:
+            self._jvm.end(kind is None)
+            if kind and issubclass(kind, Exception) and not issubclass(kind, InputError):
+                log.info("Spark's log is in %s", self._jvm.log)
+            else:
+                self._jvm.log.unlink(missing_ok=True)
 
 
 def headline(error: BaseException) -> str:
@@ -143,20 +155,3 @@ def _silence(name: str) -> None:
     from pyspark.logger import PySparkLogger
 
     PySparkLogger.getLogger(name).disabled = True
-
-
-@contextmanager
-def _output_to(descriptor: int) -> Iterator[None]:
-    """Give a JVM that starts in this block a file for its standard output and error."""
-    sys.stdout.flush()
-    sys.stderr.flush()
-    saved = {stream: os.dup(stream) for stream in (1, 2)}
-    try:
-        for stream in saved:
-            os.dup2(descriptor, stream)
-        yield
-    finally:
-        for stream, original in saved.items():
-            os.dup2(original, stream)
-            os.close(original)
-        os.close(descriptor)
