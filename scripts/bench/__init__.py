@@ -1,0 +1,1 @@
+"""Benchmarks. Run `python -m scripts.bench --help` in the checkout."""

@@ -1,0 +1,6 @@
+import click
+
+from scripts.bench import in_process, on_spark, passes, policies, serving
+
+commands = [passes.passes, in_process.peers, in_process.sweep, on_spark.spark, serving.latency, policies.policies]
+click.Group(commands=commands, help="Each benchmark prints a Markdown table; docs/benchmarks.md gives the method.")()

@@ -1,0 +1,58 @@
+"""The problems that the benchmarks share. All are simulated, but for those read from a folder."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import click
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.inputs.delimited import Hints
+from mgd_spark.inputs.files import read_file
+from mgd_spark.synthetic import Recipe, instance
+from mgd_spark.tables.schema import CONTRACTS, EDGES, SUPPLY
+
+Tables = tuple[pa.Table, pa.Table, pa.Table]
+BASE = Recipe(edges=200_000, contracts=500)
+
+
+def _skewed(seed: int) -> Tables:
+    """A contract on every request, requests with thousands of edges, and demands over six orders of magnitude."""
+    supply, contracts, edges = (rows.to_pandas() for rows in instance(replace(BASE, contracts=3000, seed=seed)))
+    rng = np.random.default_rng(seed)
+    everywhere = [(request, "c0") for request in supply["request_id"]]
+    wide = [(request, contract) for request in supply["request_id"][:10] for contract in contracts["contract_id"]]
+    pairs = dict.fromkeys([*everywhere, *wide], 0.016) | {(r, c): i for r, c, i in edges.itertuples(index=False)}
+    edges = pa.table([*zip(*pairs, strict=True), list(pairs.values())], list(edges.columns))
+    demand = contracts["demand"].clip(lower=1) * 10 ** rng.uniform(-4, 0.7, len(contracts))
+    return pa.table(supply), pa.table(contracts.assign(demand=demand)), edges
+
+
+def _like(**changes: object) -> Callable[[int], Tables]:
+    return lambda seed: instance(replace(BASE, seed=seed, **changes))  # type: ignore[arg-type]
+
+
+FAMILIES = {
+    "sell-through 60%": _like(sell_through=0.6),
+    "sell-through 98%": _like(sell_through=0.98),
+    "sell-through 130%": _like(sell_through=1.3),
+    "near-LP": _like(sell_through=1.05, smoothness=(0.01, 0.05), priority=(1, 100)),
+    "multi-slot pages": _like(slots=4, degree=7),
+    "many contracts": _like(contracts=10_000, edges=500_000),
+    "skew": _skewed,
+}
+folders = click.argument("folders", nargs=-1, type=click.Path(exists=True, file_okay=False, path_type=Path))
+first_seed = click.option("--seed", default=0, help="The first seed.")
+
+
+def from_folder(folder: Path) -> Tables:
+    supply, contracts, edges = (read_file(t, next(folder.glob(f"{t.name}.*")), Hints()) for t in (SUPPLY, CONTRACTS, EDGES))
+    return supply, contracts, edges
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    for row in (header, ["---"] * len(header)):
+        click.echo(f"| {' | '.join(row)} |")
+    for cells in rows:
+        click.echo(f"| {' | '.join(map(str, cells))} |")

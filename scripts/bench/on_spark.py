@@ -1,0 +1,69 @@
+"""The whole job on local Spark, beside a floor job."""
+
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import click
+import psutil
+
+from scripts.bench.families import first_seed, print_table
+
+
+class Measured(NamedTuple):
+    seconds: float
+    peak: int  # bytes resident in all of the job's processes
+    driver: int  # and in its Python driver
+    output: str
+
+
+def _measured(*arguments: object) -> Measured:
+    started, peak, driver = time.monotonic(), 0, 0
+    with tempfile.TemporaryFile("w+") as output:
+        job = psutil.Popen([sys.executable, "-m", *map(str, arguments)], stdout=output, stderr=subprocess.STDOUT)
+        while job.poll() is None:
+            with suppress(psutil.Error):
+                sizes = [process.memory_info().rss for process in (job, *job.children(recursive=True))]
+                peak, driver = max(peak, sum(sizes)), max(driver, sizes[0])
+            time.sleep(0.2)
+        output.seek(0)
+        text = output.read()
+    if job.returncode:
+        raise click.ClickException(text)
+    return Measured(time.monotonic() - started, peak, driver, text)
+
+
+@click.command(help=__doc__)
+@first_seed
+@click.option("--size", multiple=True, default=["3000:40", "10000000:1000"], help="EDGES:CONTRACTS[:SLOTS]")
+@click.option("--floor/--no-floor", default=True)
+@click.option("--memory", default="4g", help="The JVM's heap.")
+@click.option("--scratch", type=click.Path(path_type=Path), help="Keep the generated inputs here, and reuse them.")
+def spark(seed: int, size: tuple[str, ...], floor: bool, memory: str, scratch: Path | None) -> None:
+    def rows(folder: Path) -> Iterator[list[str]]:
+        for one in size:
+            edges, contracts, slots = map(int, [*one.split(":"), "1"][:3])
+            given, plans = folder / f"input-{edges}-{contracts}-{slots}-{seed}", folder / "plans"
+            if not given.exists():
+                shape = ["--edges", edges, "--contracts", contracts, "--slots", slots, "--seed", seed]
+                _measured("mgd_spark", "generate", "--output", given, *shape)
+            job = _measured("mgd_spark", "solve", "--input", given, "--output", plans, "--conf", f"spark.driver.memory={memory}")
+            least = _measured("scripts.bench.floor_job", given, plans / "floor").seconds if floor else 0
+            shutil.rmtree(plans)
+            phases = re.findall(r"\d+\.\d", re.findall(r"Seconds .*", job.output)[0])
+            yield [
+                f"{edges:,} / {contracts:,} / {slots}", re.findall(r"after (\d+) pass", job.output)[0], *phases,
+                f"{job.seconds:.0f}", f"{least:.0f} ({job.seconds / least:.1f}×)" if floor else "",
+                f"{job.peak / 1e9:.1f} ({job.driver / 1e9:.2f})",
+            ]  # fmt: skip
+
+    header = ["edges / contracts / slots", "passes", "start-up", "shuffle", "validation", "packing", "all passes", "writing"]
+    with tempfile.TemporaryDirectory() as temporary:
+        print_table([*header, "whole job", "floor job", "peak GB (Python driver)"], rows(scratch or Path(temporary)))
