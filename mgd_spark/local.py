@@ -1,7 +1,7 @@
 """The in-process engine: blocks in memory, and kernels on threads."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -14,7 +14,7 @@ from mgd_spark.engine import M, merged
 from mgd_spark.errors import refuse
 from mgd_spark.settings import Settings
 from mgd_spark.tables.output import block_rows, solve_block
-from mgd_spark.tables.pack import pack
+from mgd_spark.tables.pack import check_graph, pack
 from mgd_spark.tables.schema import EDGES, SUPPLY
 from mgd_spark.tables.validate import select
 
@@ -31,15 +31,17 @@ class LocalEngine:
         self.contracts, self.edges = contracts, len(edges)
         self._pandas = not isinstance(edges, pa.Table | pa.RecordBatch)
         self._threads = settings.partitions or max(1, min(cores(), self.edges // EDGES_PER_THREAD))
-        size = min(max(100_000, 10 * len(contracts)), (self.edges + len(supply)) // (2 * self._threads) + 1000)
+        size = min(max(100_000, 10 * len(contracts)), (self.edges + len(supply)) // self._threads + 1000)
         supply, edges = select(SUPPLY, supply), select(EDGES, edges)
-        self.packed, faults = pack(supply, edges, contracts, settings.page_exclusivity, size)
-        refuse(faults)
-        self._states: list[State | None] = [None] * len(self.packed)
         self._pool = ThreadPoolExecutor(self._threads) if self._threads > 1 else None
+        graph, faults = check_graph(supply, edges, contracts, settings.page_exclusivity, self._map)
+        refuse(faults)
+        assert graph
+        self.packed = pack(graph, contracts, size, self._map)
+        self._states: list[State | None] = [None] * len(self.packed)
         self.reach = self.reduce(lambda blocks: measure_reach(blocks, len(contracts)))
 
-    def _map(self, work: Callable[..., T], *items: Sequence[Any]) -> list[T]:
+    def _map(self, work: Callable[..., T], *items: Iterable[Any]) -> list[T]:
         return list(self._pool.map(work, *items) if self._pool else map(work, *items))
 
     def reduce(self, summarise: Callable[[Iterable[Block]], M]) -> M:

@@ -56,9 +56,7 @@ def analyse(sums: list[Floats], confidence: float, resamples: int, seed: int) ->
     draws = np.array([_resampled(group, resamples, rng) for group in sums])
     pois = min(map(len, sums))
     # Plain percentiles are too narrow for few POIs; Hesterberg (2015) widens them as Student's t would.
-    tail = (
-        stats.norm.cdf(np.sqrt(pois / (pois - 1)) * stats.t.ppf((1 - confidence) / 2, pois - 1)) if pois > 1 else None
-    )
+    tail = stats.norm.cdf(np.sqrt(pois / (pois - 1)) * stats.t.ppf((1 - confidence) / 2, pois - 1)) if pois > 1 else 0
     if pois < 20:
         log.warning("a group has only %d POIs, so intervals are %s", pois, "rough" if pois > 1 else "left out")
     results: dict[str, dict[str, Any]] = {}
@@ -69,7 +67,7 @@ def analyse(sums: list[Floats], confidence: float, resamples: int, seed: int) ->
         result: dict[str, Any] = {}
         for effect, value in _effects(level).items():
             defined = spread[effect][np.isfinite(spread[effect])]
-            usable = tail is not None and np.isfinite(value) and len(defined) >= (1 - tail) * resamples
+            usable = pois > 1 and np.isfinite(value) and len(defined) >= (1 - tail) * resamples
             result[effect] = float(value) if np.isfinite(value) else None
             result[f"{effect}_interval"] = np.quantile(defined, [tail, 1 - tail]).tolist() if usable else None
             if result[effect] is not None and pois > 1 and not usable:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.core import laplacian
-from mgd_spark.core.jit import kernel, leaf
+from mgd_spark.core.jit import inlined, kernel, leaf, signed
 from mgd_spark.core.model import Block, Floats, Ints, Prices, Shares
 from mgd_spark.core.pages import largest_page
+from mgd_spark.core.requests import ONE
 
 # A term with more members than this is thinned, so that its cost stays linear in its members.
 WIDEST_EXACT = 512
@@ -27,23 +28,24 @@ class Terms(NamedTuple):
     v: Floats
 
 
-@leaf
+@inlined
 def _request_term(block: Block, slope: Floats, shares: Shares, i: int, ground: Floats, out: Terms, terms: int) -> int:
     s, u = block.supply[i], block.cap[i]
+    first, last = np.uint64(shares.start[i]), np.uint64(shares.start[i + 1])
     if shares.beta[i] == 0:
-        for k in range(shares.start[i], shares.start[i + 1]):
+        for k in range(first, last):
             j = block.contract[shares.edge[k]]
             ground[j] += s * slope[j] * (shares.x[k] < u)
         return terms
-    lo = hi = out.start[terms]
+    lo = hi = np.uint64(out.start[terms])
     total = 0.0
-    for k in range(shares.start[i], shares.start[i + 1]):
+    for k in range(first, last):
         if shares.x[k] < u:
             j = block.contract[shares.edge[k]]
             out.contract[hi], out.v[hi] = j, slope[j]
             total += slope[j]
-            hi += 1
-    if hi - lo < 2:
+            hi += ONE
+    if hi <= lo + ONE:
         return terms
     scale = np.sqrt(s / total)
     for k in range(lo, hi):
@@ -52,13 +54,21 @@ def _request_term(block: Block, slope: Floats, shares: Shares, i: int, ground: F
     return terms + 1
 
 
+@leaf
+def _request_terms(block: Block, slope: Floats, shares: Shares, ground: Floats, out: Terms) -> int:
+    terms = 0
+    for i in range(len(block.supply)):
+        terms = _request_term(block, slope, shares, i, ground, out, terms)
+    return terms
+
+
 @kernel
 def _page_terms(
     block: Block, slope: Floats, shares: Shares, first: int, rows: int, ground: Floats, seat: Ints, out: Terms,
     terms: int,
 ) -> int:  # fmt: skip
     """Eliminate mu, then beta, from a page on which exclusivity binds. Symbols as in pages.py."""
-    most = np.int64(shares.start[first + rows] - shares.start[first])
+    most = signed(shares.start[first + rows] - shares.start[first])
     w, members, tight = np.zeros((most, rows)), np.empty(most, np.int64), np.empty(most, np.bool_)
     views, row_ground, pivot, link = np.empty(rows), np.zeros(rows), np.empty(rows), np.zeros((rows, rows))
     full = np.empty(rows, np.bool_)
@@ -119,9 +129,8 @@ def _new_terms(block: Block, room: int) -> Terms:
 @kernel
 def request_terms(block: Block, prices: Prices, shares: Shares, ground: Floats) -> Terms:
     """Add to ground, and return the terms of a block whose requests are independent."""
-    out, terms = _new_terms(block, len(shares.x)), 0
-    for i in range(len(block.supply)):
-        terms = _request_term(block, prices.slope, shares, i, ground, out, terms)
+    out = _new_terms(block, len(shares.x))
+    terms = _request_terms(block, prices.slope, shares, ground, out)
     return Terms(out.start[: terms + 1], out.contract, out.v)
 
 
@@ -131,7 +140,7 @@ def page_terms(block: Block, prices: Prices, shares: Shares, ground: Floats) -> 
     out, terms = _new_terms(block, len(shares.x) * largest_page(block)[0]), 0
     seat = np.full(len(ground), -1, np.int64)
     for page in range(len(block.page_start) - 1):
-        first, last = np.int64(block.page_start[page]), np.int64(block.page_start[page + 1])
+        first, last = signed(block.page_start[page]), signed(block.page_start[page + 1])
         binds = False
         for k in range(shares.start[first], shares.start[last]):
             binds |= shares.mu[k] > 0
@@ -148,11 +157,17 @@ def add_pairs(terms: Terms, dense: Floats) -> None:
     """Add each pair of each term to one of its two places in a dense matrix."""
     for t in range(len(terms.start) - 1):
         lo, hi = terms.start[t], terms.start[t + 1]
+        if hi - lo < WIDEST_EXACT:
+            for k in range(np.uint64(lo), np.uint64(hi)):
+                j, v = terms.contract[k], terms.v[k]
+                for m in range(k + ONE, np.uint64(hi)):
+                    dense[j, terms.contract[m]] += v * terms.v[m]
+            continue
         stride = 1 + (hi - lo) // WIDEST_EXACT
-        for k in range(lo, hi - 1):
-            j, v = terms.contract[k], terms.v[k] * stride
-            for m in range(k + 1 + (k * 40503 >> 4) % stride if stride > 1 else k + 1, hi, stride):
-                dense[j, terms.contract[m]] += v * terms.v[m]
+        for head in range(lo, hi - 1):
+            j, v = terms.contract[head], terms.v[head] * stride
+            for other in range(head + 1 + (head * 40503 >> 4) % stride, hi, stride):
+                dense[j, terms.contract[other]] += v * terms.v[other]
 
 
 @leaf

@@ -7,9 +7,12 @@ from importlib import resources
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from mgd_spark.cache import cache_folder
 
+# int() keeps an unsigned number unsigned in compiled code, and sums of the two kinds are floats.
+signed = cast(Callable[[Any], int], np.int64)
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -41,6 +44,11 @@ def _compile(function: F, **options: Any) -> F:
 def kernel(function: F) -> F:
     """Compile a function that runs without the GIL."""
     return _compile(function)
+
+
+def inlined(function: F) -> F:
+    """Compile a leaf into its callers, where passing it its many arrays would cost more than its work."""
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def leaf(function: F) -> F:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mgd_spark.core.jit import kernel
+from mgd_spark.core.jit import inlined, kernel, leaf, signed
 from mgd_spark.core.model import Flags, Ints
 
 
@@ -30,3 +30,51 @@ def repeats(start: Ints, member: Ints, members: int) -> Flags:
             again[row] = seen[member[row]] == g
             seen[member[row]] = g
     return again
+
+
+@inlined
+def _same(a: Ints, a_start: int, a_end: int, b: Ints, b_start: int, b_end: int) -> bool:
+    if a_end - a_start != b_end - b_start:
+        return False
+    left = a_end - a_start
+    while left > 0 and a[np.uint64(a_start + left - 1)] == b[np.uint64(b_start + left - 1)]:  # ids differ at the end
+        left -= 1
+    return left == 0
+
+
+@inlined
+def _seat(text: Ints, lo: int, hi: int, key_start: Ints, keys: Ints, table: Ints) -> int:
+    """Return the place in an open hash table that holds this text, or that is free for it."""
+    code, mask = np.uint64(0xCBF29CE484222325), len(table) - 1
+    for k in range(np.uint64(lo), np.uint64(hi)):
+        code = (code ^ text[k]) * np.uint64(0x100000001B3)  # FNV-1a
+    seat = signed(code * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & mask
+    while table[seat] >= 0:
+        held = table[seat]
+        if _same(text, lo, hi, keys, key_start[held], key_start[held + 1]):
+            break
+        seat = (seat + 1) & mask
+    return signed(seat)
+
+
+@leaf
+def _find(start: Ints, text: Ints, key_start: Ints, keys: Ints, table: Ints, found: Ints) -> None:
+    for key in range(len(key_start) - 2, -1, -1):
+        table[_seat(keys, key_start[key], key_start[key + 1], key_start, keys, table)] = key
+    for row in range(len(found)):
+        lo, hi = start[row], start[row + 1]
+        if row and _same(text, lo, hi, text, start[row - 1], lo):
+            found[row] = found[row - 1]
+        else:
+            found[row] = table[_seat(text, lo, hi, key_start, keys, table)]
+
+
+@kernel
+def find_texts(start: Ints, text: Ints, key_start: Ints, keys: Ints) -> Ints:
+    """Return the first key that equals each text, or -1. Both come as Arrow's offsets and bytes."""
+    size = 64
+    while size < 3 * len(key_start):
+        size *= 2
+    found = np.empty(len(start) - 1, np.int64)
+    _find(start, text, key_start, keys, np.full(size, -1, np.int32), found)
+    return found

@@ -18,6 +18,7 @@ class _Point:
     contracts: Contracts
     alpha: Floats
     sums: Sums
+    borrowed: Curvature | None = None  # from the point before, where the pass measured none
 
     @cached_property
     def gradient(self) -> Floats:
@@ -25,7 +26,7 @@ class _Point:
 
     @cached_property
     def curvature(self) -> Curvature:
-        return Curvature.of(self.sums)
+        return self.borrowed or Curvature.of(self.sums)
 
     @cached_property
     def residual(self) -> float:
@@ -54,41 +55,45 @@ def first_guess(c: Contracts) -> Floats:
 class _Damping:
     """How far the quadratic model is trusted.
 
-    The diagonal term shrinks with each contract's own miss, so convergence ends quadratic. A problem
-    close to a linear programme has kinks too narrow for one point's curvature to show. After repeated
-    poor steps, the curvature met at recent points, rejected ones too, is therefore added as well.
+    The diagonal term shrinks with each contract's own miss, so convergence ends quadratic. A contract
+    that overshoots is damped by itself, so that it does not hold the others back. A problem close to a
+    linear programme has kinks too narrow for one point's curvature to show. After repeated poor steps,
+    the curvature met at recent points, rejected ones too, is therefore added as well.
     """
 
-    PATIENCE = 3
+    PATIENCE = 4
 
     def __init__(self, c: Contracts, strength: float) -> None:
         self.strength = strength
         self.demand = np.where(c.live, c.demand, 1.0)
         self.unit = np.where(c.live, np.minimum(c.demand, c.reach.supply), 1.0) / (c.smoothness + c.gain_spread)
         self.ceiling = np.where(c.live, np.maximum(c.smoothness + c.priority + c.reach.best_gain, 0), 0.0)
+        self.own = np.ones(len(self.unit))
         self.poor_steps = 0
         self.memory: Curvature | None = None
         self.memory_weight = 0.0
 
     def step(self, at: _Point) -> Floats:
         miss = np.minimum(np.where(at.alpha > 0, np.abs(at.gradient), np.maximum(at.gradient, 0)) / self.demand, 1)
-        diagonal = self.strength * self.unit * np.maximum(miss, max(np.sqrt(np.mean(miss**2)), 1e-12))
+        diagonal = self.strength * self.own * self.unit * np.maximum(miss, max(np.sqrt(np.mean(miss**2)), 1e-12))
         model = at.curvature.blend(1, self.memory, self.memory_weight) if self.memory else at.curvature
         accuracy = np.clip(1e-2 * at.residual**2, 1e-3 * min(at.residual, 1e-5), 1e-3)
         headroom = np.maximum(self.ceiling - at.alpha, 0)
         return model.step(at.gradient, diagonal, -at.alpha, headroom, accuracy * self.demand)
 
-    def learn(self, ratio: float, trial: _Point) -> None:
-        if ratio > 0.75:
-            self.strength = max(self.strength / 4, 1e-9)
-            self.memory_weight /= 2
-        elif not ratio >= 0.25:
+    def learn(self, ratio: float, at: _Point, trial: _Point) -> None:
+        overshot = (trial.gradient * (trial.alpha - at.alpha) < 0) & (np.abs(trial.gradient) > np.abs(at.gradient))
+        self.own = np.where(overshot, 8 * self.own, np.maximum(self.own / 2, 1))
+        if ratio >= 0.25:
+            self.strength = max(self.strength / (3 if ratio > 0.75 else 1.5), 1e-9)
+            self.memory_weight /= 4 if ratio > 0.75 else 1.5
+        else:
             self.poor_steps += 1
-            self.strength *= 2 if self.memory and ratio > -1 else 4
-            self.memory_weight = min(max(2 * self.memory_weight, 0.3), 10)
+            self.strength *= 1.5 if self.memory and ratio > -1 else 4
+            self.memory_weight = min(max(2 * self.memory_weight, 0.1), 10)
         if self.poor_steps >= self.PATIENCE and np.isfinite(trial.dual_value):
             keep = self.memory if self.memory and self.memory.small else None
-            self.memory = keep.blend(0.8, trial.curvature, 0.2) if keep else trial.curvature
+            self.memory = keep.blend(0.5, trial.curvature, 0.5) if keep else trial.curvature
 
 
 def _gain_ratio(at: _Point, trial: _Point) -> float:
@@ -112,8 +117,8 @@ def maximise(
 ) -> Outcome:
     """Maximise the dual. `warm` holds earlier values of alpha, and NaN for contracts that have none."""
 
-    def visit(alpha: Floats, coupling: Floats) -> _Point:
-        return _Point(c, alpha, evaluate(Query(c.prices(alpha), coupling)))
+    def visit(alpha: Floats, coupling: Floats, borrowed: Curvature | None = None) -> _Point:
+        return _Point(c, alpha, evaluate(Query(c.prices(alpha), coupling, not borrowed)), borrowed)
 
     damping = _Damping(c, 1.0 if warm is None else 0.25)
     alpha = first_guess(c)
@@ -121,7 +126,7 @@ def maximise(
         alpha = np.where(np.isnan(warm), alpha, np.clip(warm, 0, damping.ceiling))
     at = visit(alpha, np.zeros(len(alpha)))
     progress.record(at.residual, at.dual_value, True, at.alpha)
-    ratio, last = 1.0, np.zeros(len(alpha))
+    ratio, last, fall, coupling = 1.0, np.zeros(len(alpha)), 1.0, at.sums.coupling
     while not (status := progress.verdict(at.residual, at.dual_value)):
         step = damping.step(at)
         if ratio > 1.2 and len(progress.passes) > 3 and _same_way(step, last):
@@ -129,10 +134,12 @@ def maximise(
         alpha = np.maximum(at.alpha + step, 0)
         if np.array_equal(alpha, at.alpha):
             return at.outcome(STALLED)
-        trial = visit(alpha, at.sums.coupling)
-        ratio, last = _gain_ratio(at, trial), step
-        damping.learn(ratio, trial)
+        # Curvature is most of a pass's work. It is not measured where the solve is about to end.
+        ending = at.residual * fall**2 < progress.tolerance and fall < 0.1
+        trial = visit(alpha, coupling, at.curvature if ending else None)
+        ratio, last, fall = _gain_ratio(at, trial), step, trial.residual / at.residual
+        damping.learn(ratio, at, trial)
         if ratio > 1e-4 or trial.residual <= progress.tolerance:
-            at = trial
+            at, coupling = trial, coupling if ending else trial.sums.coupling
         progress.record(trial.residual, trial.dual_value, at is trial, at.alpha)
     return at.outcome(status)

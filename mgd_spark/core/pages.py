@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.core import laplacian
-from mgd_spark.core.jit import kernel, leaf
+from mgd_spark.core.jit import kernel, leaf, signed
 from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, Shares
 from mgd_spark.core.requests import level
 
@@ -240,7 +240,7 @@ def _fill(
 ) -> None:  # fmt: skip
     out.start[0] = 0
     for page in range(len(block.page_start) - 1):
-        first, last = np.int64(block.page_start[page]), np.int64(block.page_start[page + 1])
+        first, last = signed(block.page_start[page]), signed(block.page_start[page + 1])
         rows = last - first
         if rows > 1 and _overbooked(block, apart, first, last, load):
             columns = _gather(block, prices, apart.beta, first, rows, c, r, seat)
@@ -248,7 +248,7 @@ def _fill(
             _scatter(block, first, rows, c, r, columns, out, at)
             continue
         for i in range(first, last):
-            n = np.int64(out.start[i])
+            n = signed(out.start[i])
             for k in range(apart.start[i], apart.start[i + 1]):
                 out.edge[n], out.x[n], out.mu[n] = apart.edge[k], apart.x[k], 0.0
                 n += 1
@@ -261,8 +261,8 @@ def largest_page(block: Block) -> tuple[int, int]:
     rows, edges = 0, 0
     for page in range(len(block.page_start) - 1):
         first, last = block.page_start[page], block.page_start[page + 1]
-        rows = max(rows, np.int64(last - first))
-        edges = max(edges, np.int64(block.edge_start[last] - block.edge_start[first]))
+        rows = max(rows, signed(last - first))
+        edges = max(edges, signed(block.edge_start[last] - block.edge_start[first]))
     return rows, edges
 
 

@@ -41,7 +41,7 @@ def _excesses(block: Block, state: State, i: Ints) -> tuple[Floats, Floats, Floa
     return (
         np.bincount(i, state.x, len(block.supply)) - block.max_fill,
         state.x - block.cap[i],
-        np.bincount(state.column, block.slots[i] * state.x, len(state.mu)) - 1.0,
+        np.bincount(state.column, block.slots[i] * state.x, len(state.mu)).astype(float) - 1,
     )
 
 
@@ -54,6 +54,7 @@ def advance(block: Block, state: State | None, prices: Prices, eta_beta: float, 
     live = (block.supply[i] > 0) & np.isfinite(prices.offset[j])
     a = prices.slope[j]
     per_view = np.divide(block.slots[i], block.supply[i], out=np.zeros(len(i)), where=live)
+    column: Ints
     if state is None:
         page = owners(block.page_start)[i]
         pairs, column = np.unique(page * len(prices.slope) + j, return_inverse=True)
@@ -69,7 +70,7 @@ def advance(block: Block, state: State | None, prices: Prices, eta_beta: float, 
         )
         delta = np.maximum(state.delta + eta_delta * edge_excess / a, 0)
         mu = np.maximum(state.mu + eta_delta * column_excess / np.where(column_slope > 0, column_slope, np.inf), 0)
-    x = live * np.maximum(a * (block.gain + prices.offset[j] - beta[i] - delta - per_view * mu[column]), 0)
+    x = np.maximum(a * (block.gain + prices.offset[j] - beta[i] - delta - per_view * mu[column]), 0) * live
     return State(x, delta, beta, mu, column)
 
 

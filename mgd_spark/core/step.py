@@ -1,14 +1,14 @@
 """The driver's linear algebra: the Newton step within bounds."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from mgd_spark.core.jit import kernel
-from mgd_spark.core.model import Flags, Floats, Ints
-from mgd_spark.core.sweep import DENSE_LIMIT, Sums
+from mgd_spark.core.model import Flags, Floats
+from mgd_spark.core.sweep import Pairs, Sums
 
 DIRECT_LIMIT = 128  # up to this many contracts, factoring beats iterating
 MAX_ROUNDS = 12
@@ -19,16 +19,18 @@ class Curvature:
     """The negated Hessian of the dual: diag(diagonal) - links."""
 
     diagonal: Floats
-    links: sparse.csr_array
+    links: Any  # a dense or a sparse matrix
 
     @classmethod
     def of(cls, sums: Sums) -> "Curvature":
-        n = len(sums.ground)
-        half = sparse.csr_array((sums.pairs.weight, (sums.pairs.row, sums.pairs.column)), shape=(n, n))
-        links = half + half.T
+        ones, half = np.ones(len(sums.ground)), sums.links
+        if not isinstance(half, Pairs):
+            links = half + half.T
+            return cls(np.maximum(sums.ground + links @ ones, 0), links)
+        links = sparse.csr_array((half.weight, (half.row, half.column)), shape=(len(ones), len(ones)))
+        links += links.T
         # A sample of links with mixed signs need not be positive semidefinite.
-        least = abs(links) @ np.ones(n) if n > DENSE_LIMIT else 0
-        return cls(np.maximum(sums.ground + links @ np.ones(n), least), links)
+        return cls(np.maximum(sums.ground + links @ ones, abs(links) @ ones), links)
 
     def blend(self, weight: float, other: "Curvature", other_weight: float) -> "Curvature":
         diagonal = weight * self.diagonal + other_weight * other.diagonal
@@ -37,7 +39,7 @@ class Curvature:
     @property
     def small(self) -> bool:
         """Whether blending in more curvature is sure to fit the driver."""
-        return bool(self.links.nnz <= 20_000_000)
+        return bool(self.links.size <= 20_000_000)
 
     def __matmul__(self, v: Floats) -> Floats:
         return self.diagonal * v - self.links @ v
@@ -62,46 +64,34 @@ class Curvature:
         return np.clip(d, lowest, highest)
 
     def _solve(self, diagonal: Floats, right: Floats, free: Flags, unit: Floats) -> Floats:
-        if np.count_nonzero(free) > 0 and len(free) <= DIRECT_LIMIT:
-            _, solution, failed = lapack.dposv((np.diag(diagonal) - self.links.toarray())[free][:, free], right[free])
-            if not failed:
-                d = np.zeros(len(free))
-                d[free] = solution
-                return d
-        links = self.links
-        index = links.indptr.astype(np.int64), links.indices.astype(np.uint32)
-        return _conjugate_gradients(*index, links.data, diagonal, right, free, unit)
+        dense = isinstance(self.links, np.ndarray)
+        # Iterate for about as long as factoring would take.
+        steps = 1000 if not dense else 0 if len(free) <= DIRECT_LIMIT else len(free) // 8
+        d, solved = self._conjugate_gradients(diagonal, right, free, unit, steps)
+        if dense and not solved and free.any():
+            matrix = -self.links[free][:, free]
+            np.fill_diagonal(matrix, diagonal[free])
+            _, solution, failed = lapack.dposv(matrix, right[free])
+            if failed:
+                return self._conjugate_gradients(diagonal, right, free, unit, 1000)[0]
+            d[free] = solution
+        return d
 
-
-@kernel
-def _conjugate_gradients(
-    start: Ints, column: Ints, link: Floats, diagonal: Floats, right: Floats, free: Flags, unit: Floats
-) -> Floats:
-    """Jacobi-preconditioned CG on the free rows. SciPy's cannot stop on a row-by-row test."""
-    n = len(right)
-    d, r, p, q = np.zeros(n), right.copy(), np.zeros(n), np.zeros(n)
-    previous = 1.0
-    for _ in range(1000):
-        size, solved = 0.0, True
-        for j in range(n):
-            size += r[j] * (r[j] / diagonal[j])
-            solved &= abs(r[j]) <= unit[j]
-        if solved:
-            break
-        for j in range(n):
-            p[j] = r[j] / diagonal[j] + size / previous * p[j]
-        bend = 0.0
-        for j in range(n):
-            if free[j]:
-                total = diagonal[j] * p[j]
-                for k in range(np.uint64(start[j]), np.uint64(start[j + 1])):
-                    total -= link[k] * p[column[k]]
-                q[j] = total
-                bend += total * p[j]
-        if not bend > 0:
-            break
-        for j in range(n):
-            d[j] += size / bend * p[j]
-            r[j] -= size / bend * q[j]
-        previous = size
-    return d
+    def _conjugate_gradients(
+        self, diagonal: Floats, right: Floats, free: Flags, unit: Floats, steps: int
+    ) -> tuple[Floats, bool]:
+        """Jacobi-preconditioned CG on the free rows. SciPy's cannot stop on a row-by-row test."""
+        d, r, p, previous = np.zeros(len(right)), right.copy(), np.zeros(len(right)), 1.0
+        for _ in range(steps):
+            if (np.abs(r) <= unit).all():
+                return d, True
+            scaled = r / diagonal
+            size = float(r @ scaled)
+            p = scaled + size / previous * p
+            q = (diagonal * p - self.links @ p) * free
+            if not (bend := p @ q) > 0:
+                break
+            d += size / bend * p
+            r -= size / bend * q
+            previous = size
+        return d, False

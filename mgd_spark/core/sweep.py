@@ -21,6 +21,7 @@ class Query(NamedTuple):
 
     prices: Prices
     coupling: Floats  # Sums.coupling of an earlier pass, or zeros: it steers the sampling of pairs
+    curvature: bool = True  # whether to measure it
 
 
 class Pairs(NamedTuple):
@@ -39,21 +40,17 @@ class Sums(NamedTuple):
     violation: float  # the worst miss of a request's optimality conditions, in shares
     ground: Floats
     coupling: Floats
-    pairs: Pairs
+    links: Floats | Pairs  # as a matrix where contracts are few; each entry is in one triangle or the other
 
     def merge(self, other: "Sums") -> "Sums":
-        contracts = len(self.delivered)
-        pairs = _join([self.pairs, other.pairs])
-        if contracts <= DENSE_LIMIT and len(pairs.weight) > contracts**2:
-            cell = pairs.row.astype(np.int64) * contracts + pairs.column
-            pairs = _listed(np.bincount(cell, pairs.weight, contracts**2).reshape(contracts, contracts))
+        mine, theirs = self.links, other.links
         return Sums(
             self.delivered + other.delivered,
             self.value + other.value,
             float(np.maximum(self.violation, other.violation)),
             self.ground + other.ground,
             self.coupling + other.coupling,
-            pairs,
+            _join([mine, theirs]) if isinstance(mine, Pairs) and isinstance(theirs, Pairs) else np.add(mine, theirs),
         )
 
 
@@ -73,7 +70,7 @@ def add_delivery(block: Block, prices: Prices, shares: Shares, delivered: Floats
     value, violation = 0.0, 0.0
     for i in range(len(block.supply)):
         s, fill, part = block.supply[i], 0.0, 0.0
-        for k in range(shares.start[i], shares.start[i + 1]):
+        for k in range(np.uint64(shares.start[i]), np.uint64(shares.start[i + 1])):
             e, x = shares.edge[k], shares.x[k]
             j = block.contract[e]
             delivered[j] += s * x
@@ -90,12 +87,14 @@ def sweep(blocks: Iterable[Block], query: Query, edges: int) -> Sums:
     prices = query.prices
     n = len(prices.slope)
     delivered, ground, coupling = np.zeros(n), np.zeros(n), np.zeros(n)
-    dense = np.zeros((n, n)) if n <= DENSE_LIMIT else None
+    dense = np.zeros((n, n)) if n <= DENSE_LIMIT and query.curvature else None
     value, violation, pairs = 0.0, 0.0, []
     for block in blocks:
         shares = allocate(block, prices)
         part, worst = add_delivery(block, prices, shares, delivered)
         value, violation = value + part, max(violation, worst)
+        if not query.curvature:
+            continue
         terms = (curvature.page_terms if has_pages(block) else curvature.request_terms)(block, prices, shares, ground)
         if dense is not None:
             curvature.add_pairs(terms, dense)
@@ -104,7 +103,7 @@ def sweep(blocks: Iterable[Block], query: Query, edges: int) -> Sums:
             curvature.add_coupling(terms, own)
             coupling += own
             pairs.append(_sample(terms, own, query.coupling, len(block.gain) / max(edges, 1)))
-    return Sums(delivered, value, violation, ground, coupling, _join(pairs) if dense is None else _listed(dense))
+    return Sums(delivered, value, violation, ground, coupling, _join(pairs) if dense is None else dense)
 
 
 def _sample(terms: curvature.Terms, own: Floats, expected: Floats, part: float) -> Pairs:
@@ -112,19 +111,13 @@ def _sample(terms: curvature.Terms, own: Floats, expected: Floats, part: float) 
     n = len(own)
     budget = max(FEWEST_PAIRS, PAIRS_PER_CONTRACT * n)
     scale = np.maximum(own, expected)
-    rate = np.divide(
-        budget / max(np.count_nonzero(expected), np.count_nonzero(own), 1), scale, out=np.zeros(n), where=scale > 0
-    )
+    each = budget / max(int(np.count_nonzero(expected)), int(np.count_nonzero(own)), 1)
+    rate = np.divide(each, scale, out=np.zeros(n), where=scale > 0)
     room = int(2 * budget * part) + 64
     out = Pairs(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
     while (kept := curvature.sample_pairs(terms, rate, *out)) > room:
         rate *= 0.5 * room / kept
     return Pairs(out.row[:kept].copy(), out.column[:kept].copy(), out.weight[:kept].copy())
-
-
-def _listed(dense: Floats) -> Pairs:
-    cell = np.flatnonzero(dense.ravel() != 0).astype(np.int32)
-    return Pairs(cell // len(dense), cell % len(dense), dense.ravel()[cell])
 
 
 def _join(parts: list[Pairs]) -> Pairs:

@@ -37,7 +37,7 @@ def _page(requests: Any) -> Page:
     offers = []
     for row in rows:
         given = _expect(row.pop("candidates", None), dict | list, "candidates must be an object or a list of ids")
-        named = given.items() if isinstance(given, dict) else ((_id(contract), {}) for contract in given)
+        named: Any = given.items() if isinstance(given, dict) else ((_id(contract), {}) for contract in given)
         offers.append(
             {c: _object(v if isinstance(v, dict) else {"interest": v}, "a candidate", RATES) for c, v in named}
         )

@@ -81,7 +81,7 @@ class Plan:
         weights = _weights(now, page_id, exhausted, min_score, query, rng)
         if not now.exclusive and (load := weights._layout.slots @ weights.x).max(initial=0) > now.limit:
             raise _refusal(
-                now, f"this page needs contract {weights.contracts[load.argmax()]!r} {load.max():.3g} times a view"
+                now, f"this page needs contract {weights.contracts[int(load.argmax())]!r} {load.max():.3g} times a view"
             )
         return weights._named(draw(weights.x, weights._layout.slots, rng.random()))
 

@@ -76,6 +76,11 @@ class SparkEngine:
             return self._spark.sparkContext.defaultParallelism
         return int(self._spark.conf.get("spark.default.parallelism", None) or FAN_IN)
 
+    @property
+    def width(self) -> int:
+        """How many tasks run at once."""
+        return min(self._partitions, self._cores())
+
     def _enough_partitions(self, edges: int) -> int:
         cores = self._cores()
         return max(1, min(edges // FEWEST_EDGES, cores * math.ceil(edges / PARTITION_EDGES / cores)))
@@ -99,7 +104,7 @@ class SparkEngine:
 
     def reduce(self, summarise: Callable[[Iterable[Block]], M]) -> M:
         # A summary's size does not depend on its edges, so one task for each core sends the least.
-        groups = min(self._partitions, self._cores())
+        groups = self.width
         if not is_classic(self._spark):
             blocks = self._packed.select("block").coalesce(groups)
             task = partial(tasks.summarise_rows, summarise=summarise)

@@ -94,10 +94,10 @@ def _cached(artifact: Artifact) -> Path:
     raise SetupError("\n".join([f"cannot get the Delta Lake jar {artifact}. Tried:", *tried, advice]))
 
 
-def _sources() -> Iterator[tuple[str, Callable[[Artifact, Path], None]]]:
+def _sources() -> Iterator[tuple[str, Callable[[Artifact, Path], object]]]:
     settings = list(_maven_settings())
     local = next(filter(None, (_text(s, "localRepository") for s in settings)), Path.home() / ".m2/repository")
-    yield "the local Maven repository", lambda artifact, to: shutil.copyfile(Path(local, artifact.path), to) and None
+    yield "the local Maven repository", lambda artifact, to: shutil.copyfile(Path(local, artifact.path), to)
     if chosen := os.environ.get("MGD_MAVEN_REPOSITORY") or os.environ.get("DEFAULT_ARTIFACT_REPOSITORY"):
         yield Repository.parse(chosen).url, partial(_download, Repository.parse(chosen))
         return

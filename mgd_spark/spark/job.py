@@ -54,23 +54,27 @@ def _warm_plan(runs: Sequence[Run], name: str | None) -> Run | None:
 
 
 def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Store) -> Published:
-    started_at, seconds, settings = datetime.now(UTC), {}, job.settings
+    started_at, settings = datetime.now(UTC), job.settings
+    seconds: dict[str, float] = {}
 
     @contextmanager
     def phase(name: str) -> Iterator[None]:
         yield
         seconds[name] = time.monotonic() - job.started - sum(seconds.values())
 
-    with phase("start-up and opening"):
+    with phase("start-up"):
         problem = Problem.open(inputs, sources)
         runs = store.runs()
         earlier = _warm_plan(runs, job.warm_start)
-        warm = earlier and align(store.rows("contract_duals", earlier.plan_id), problem.contracts)
+        warm = align(store.rows("contract_duals", earlier.plan_id), problem.contracts) if earlier else None
         store.check_writable()
-    with phase("shuffling, checking and packing"):
+    with phase("shuffle"):
         engine = problem.engine(settings)
     with closing(engine):
         survey = engine.survey
+        # One stage does all three, so its time is shared out by what its tasks measured.
+        seconds["validation"], seconds["packing"] = (survey.seconds / engine.width).tolist()
+        seconds["shuffle"] -= seconds["validation"] + seconds["packing"]
         log.info(f"{survey.requests:,} requests, {len(problem.contracts):,} contracts, {survey.edges:,} edges")
         digest = fingerprint(survey.digest, problem.contracts, settings)
         # Algorithm 1 has more state than alpha.

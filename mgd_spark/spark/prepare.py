@@ -127,7 +127,7 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
             edges = interest.from_scores(edges, requests, opened(interest.score_table(fields)), fields)
         elif recipe.click:
             edges = interest.from_clicks(edges, cells, recipe.prior_strength)
-        paging = ["page_id", F.col("position").cast("int")] if recipe.position else []
+        paging = [F.col("page_id"), F.col("position").cast("int")] if recipe.position else []
         supply = requests.select("request_id", "supply", *paging)
         yield {"supply": supply, "contracts": to_spark(spark, contracts).coalesce(1), "edges": edges}
     finally:

@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
@@ -10,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.core.model import Block, Prices, Reach
+from mgd_spark.core.model import Block, Floats, Prices, Reach
 from mgd_spark.core.sweep import measure_reach
 from mgd_spark.engine import merged
 from mgd_spark.errors import EXAMPLES, Fault, merge_faults
 from mgd_spark.tables.output import block_rows, solve_block
-from mgd_spark.tables.pack import Packed, pack
+from mgd_spark.tables.pack import Packed, check_graph, pack
 from mgd_spark.tables.schema import Table
 from mgd_spark.tables.validate import clean
 
@@ -34,6 +35,7 @@ class Survey(NamedTuple):
     idle: int  # requests without supply
     idle_examples: list[str]
     digest: int  # of the rows, whatever their order
+    seconds: Floats  # that tasks spent on the rules, and on packing
 
     def merge(self, other: "Survey") -> "Survey":
         return Survey(
@@ -44,6 +46,7 @@ class Survey(NamedTuple):
             self.idle + other.idle,
             sorted(self.idle_examples + other.idle_examples)[:EXAMPLES],
             (self.digest + other.digest) % 2**64,
+            self.seconds + other.seconds,
         )
 
 
@@ -81,17 +84,23 @@ def pack_partition(
     edges = rows.select(edge_columns).filter(rows["is_edge"])
     digest = int(rows["digest"].to_numpy().view(np.uint64).sum())
     del rows, gathered
-    packed, faults = pack(supply, edges, contracts, by_page, size)
+    started = time.monotonic()
+    graph, faults = check_graph(supply, edges, contracts, by_page)
+    checked = time.monotonic()
+    packed = pack(graph, contracts, size) if graph else []
     idle = [name for p in packed for name in p.labels.requests["request_id"].filter(p.block.supply == 0).to_pylist()]
     reach = measure_reach((p.block for p in packed), len(contracts))
-    yield _row(CACHED, note=Survey(len(supply), len(edges), faults, reach, len(idle), sorted(idle)[:EXAMPLES], digest))
+    seconds = np.diff([started, checked, time.monotonic()])
+    survey = Survey(len(supply), len(edges), faults, reach, len(idle), sorted(idle)[:EXAMPLES], digest, seconds)
+    yield _row(CACHED, note=survey)
     for block, labels in packed:
         yield _row(CACHED, block=block, labels=labels)
     _settle()
 
 
 def check_rows(batches: Batches, table: Table, names: list[str]) -> Iterator[pa.RecordBatch]:
-    rows, faults = 0, []
+    rows = 0
+    faults: list[Fault] = []
     for batch in batches:
         rows += len(batch)
         faults = merge_faults(faults + clean(table, pa.table(batch.columns, names))[1])
@@ -116,7 +125,7 @@ def merge_notes(batches: Batches) -> Iterator[pa.RecordBatch]:
 
 
 def evolve(batches: Batches, step: Callable[..., Any], summarise: Callable[..., Any]) -> Iterator[pa.RecordBatch]:
-    notes = []
+    notes: list[Any] = []
     for block, labels, before in _rows(batches):
         state = step(block, before)
         notes = [merged([*notes, summarise(block, state)])]

@@ -1,18 +1,18 @@
 """Check the graph, and lay it out in blocks. Given rows must hold whole pages with all their edges."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.core.layout import group, repeats
+from mgd_spark.core.layout import find_texts, group, repeats
 from mgd_spark.core.model import Block, Ints, share_cap
 from mgd_spark.errors import Fault
 from mgd_spark.tables.schema import EDGES, MAX_EDGES_PER_PAGE, MAX_SLOTS_PER_PAGE, SUPPLY
-from mgd_spark.tables.validate import clean, fault, numbers, repeated
+from mgd_spark.tables.validate import clean, fault, numbers
 
 TOO_MANY_SLOTS = f"page has more than the limit of {MAX_SLOTS_PER_PAGE} slots"
 
@@ -29,10 +29,16 @@ class Packed(NamedTuple):
     labels: Labels
 
 
+def _buffers(ids: pa.ChunkedArray) -> tuple[Ints, Ints]:
+    whole = ids.chunk(0) if ids.num_chunks == 1 else ids.combine_chunks()
+    _, offsets, text = (memoryview(buffer or bytes(8)).toreadonly() for buffer in whole.buffers())
+    return np.frombuffer(offsets, np.int64, len(whole) + 1, 8 * whole.offset), np.frombuffer(text, np.uint8)
+
+
 def _lookup(ids: pa.ChunkedArray, among: pa.ChunkedArray) -> Ints:
     """Return positions: -1 for an unknown id, and -2 for a null, which is another rule's fault."""
-    found = pc.index_in(ids, value_set=among.combine_chunks(), skip_nulls=True)
-    position = found.fill_null(-1).to_numpy().astype(np.int64)
+    ids, among = (side.cast(pa.large_string()) for side in (ids, among))
+    position = find_texts(*_buffers(ids), *_buffers(among.fill_null("") if among.null_count else among))
     if ids.null_count:
         position[np.asarray(ids.is_null())] = -2
     return position
@@ -48,16 +54,33 @@ def number_pages(supply: pa.Table) -> Ints:
     return page
 
 
-def pack(
-    supply: pa.Table, edges: pa.Table, contracts: pa.Table, by_page: bool, block_edges: int
-) -> tuple[list[Packed], list[Fault]]:
-    """Return the blocks, or else the faults. `contracts` is already checked."""
-    (supply, supply_faults), (edges, edge_faults) = clean(SUPPLY, supply), clean(EDGES, edges)
-    i, j = _lookup(edges["request_id"], supply["request_id"]), _lookup(edges["contract_id"], contracts["contract_id"])
+class Graph(NamedTuple):
+    """Rows that have passed the rules, and the order in which blocks hold them."""
+
+    supply: pa.Table
+    edges: pa.Table
+    request_order: Ints
+    page_start: Ints
+    edge_order: Ints
+    edge_start: Ints
+    contract: Ints  # by edge, in block order
+
+
+def check_graph(
+    supply: pa.Table, edges: pa.Table, contracts: pa.Table, by_page: bool, each: Callable[..., Any] = map
+) -> tuple[Graph | None, list[Fault]]:
+    """Return the graph, or else the faults. `contracts` is already checked, and `each` is a map, perhaps on threads."""
+    (supply, supply_faults), (edges, edge_faults) = each(clean, (SUPPLY, EDGES), (supply, edges))
+    requests = supply["request_id"]
+    wanted, among = (
+        (edges["contract_id"], edges["request_id"], requests),
+        (contracts["contract_id"], requests, requests),
+    )
+    j, i, first = each(_lookup, wanted, among)
     faults = [
         *supply_faults,
         *edge_faults,
-        *fault("supply", "request_id", "duplicate id", supply, repeated(supply["request_id"])),
+        *fault("supply", "request_id", "duplicate id", supply, (first >= 0) & (first != np.arange(len(first)))),
         *fault("edges", "request_id", "not in supply", edges, i == -1),
         *fault("edges", "contract_id", "not in contracts", edges, j == -1),
     ]
@@ -79,24 +102,26 @@ def pack(
     if (again := repeats(edge_start, j, len(contracts))).any():
         faults += fault("edges", "request_id, contract_id", "duplicate edge", edges.take(edge_order), again)
     if faults:
-        return [], faults
+        return None, faults
+    return Graph(supply, edges, request_order, page_start, edge_order, edge_start, j), []
 
-    supply = supply.take(request_order)
+
+def pack(graph: Graph, contracts: pa.Table, block_edges: int, each: Callable[..., Any] = map) -> list[Packed]:
+    supply, edges, request_order, page_start, edge_order, edge_start, j = graph
     rates = edges.select([name for name in ("ctr", "cvr") if name in edges.column_names])
-    s, slots, max_fill = (numbers(SUPPLY, supply, name) for name in ("supply", "slots", "max_fill"))
-    cap = share_cap(s, numbers(SUPPLY, supply, "pv_cap", np.inf), slots)
-    gain = numbers(EDGES, edges, "interest")[edge_order] * contracts["interest_weight"].to_numpy()[j]
-    packed = []
-    for first, last in _cuts(edge_start[page_start] + page_start, block_edges):
-        pages = page_start[first : last + 1]
+    interest, weight = numbers(EDGES, edges, "interest"), contracts["interest_weight"].to_numpy()
+
+    def cut(span: tuple[int, int]) -> Packed:
+        pages = page_start[span[0] : span[1] + 1]
         starts = edge_start[pages[0] : pages[-1] + 1]
-        r, e = slice(pages[0], pages[-1]), slice(starts[0], starts[-1])
+        requests, e = supply.take(request_order[pages[0] : pages[-1]]), slice(starts[0], starts[-1])
+        s, slots, max_fill = (numbers(SUPPLY, requests, name) for name in ("supply", "slots", "max_fill"))
+        cap = share_cap(s, numbers(SUPPLY, requests, "pv_cap", np.inf), slots)
         offsets = (pages - pages[0]).astype(np.uint32), (starts - starts[0]).astype(np.uint32)
-        block = Block(*offsets, s[r], slots[r], max_fill[r], cap[r], j[e].astype(np.uint32), gain[e])
-        # take() copies; a slice would be serialised with its whole parent.
-        labels = Labels(supply.take(np.arange(r.start, r.stop)), rates.take(edge_order[e]) if rates.columns else rates)
-        packed.append(Packed(block, labels))
-    return packed, []
+        block = Block(*offsets, s, slots, max_fill, cap, j[e].astype(np.uint32), interest[edge_order[e]] * weight[j[e]])
+        return Packed(block, Labels(requests, rates.take(edge_order[e]) if rates.columns else rates))
+
+    return list(each(cut, _cuts(edge_start[page_start] + page_start, block_edges)))
 
 
 def _ranks(order: Ints) -> Ints:

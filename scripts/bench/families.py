@@ -47,7 +47,9 @@ first_seed = click.option("--seed", default=0, help="The first seed.")
 
 
 def from_folder(folder: Path) -> Tables:
-    supply, contracts, edges = (read_file(t, next(folder.glob(f"{t.name}.*")), Hints()) for t in (SUPPLY, CONTRACTS, EDGES))
+    supply, contracts, edges = (
+        read_file(t, next(folder.glob(f"{t.name}.*")), Hints()) for t in (SUPPLY, CONTRACTS, EDGES)
+    )
     return supply, contracts, edges
 
 

@@ -51,7 +51,9 @@ def peers(seed: int, edges: tuple[int, ...], limit: float) -> None:
                 # In a process of its own, since not every peer keeps to a time limit.
                 with multiprocessing.get_context("spawn").Pool(1) as pool:
                     try:
-                        seconds, objective, violation = pool.apply_async(qp_peers.timed, (name, qp, limit)).get(limit + 10)
+                        seconds, objective, violation = pool.apply_async(qp_peers.timed, (name, qp, limit)).get(
+                            limit + 10
+                        )
                         errors = [f"{abs(objective / result.objective - 1):.0e}", f"{violation:.0e}"]
                     except multiprocessing.TimeoutError:
                         seconds, errors = limit, ["no answer", ""]
@@ -73,7 +75,11 @@ def _sweep_row(sell_through: float, seed: int) -> list[str]:
         lambda: full_sweep(dual.blocks, Query(prices, np.zeros(n)), graph.nnz),
         repeats=41,
     )
-    return [f"{sell_through:.0%}", f"{1e3 * product:.2f}", *(f"{1e3 * t:.1f} ({t / product:.1f}×)" for t in (gradient, full))]
+    return [
+        f"{sell_through:.0%}",
+        f"{1e3 * product:.2f}",
+        *(f"{1e3 * t:.1f} ({t / product:.1f}×)" for t in (gradient, full)),
+    ]
 
 
 @click.command()

@@ -54,7 +54,9 @@ def spark(seed: int, size: tuple[str, ...], floor: bool, memory: str, scratch: P
             if not given.exists():
                 shape = ["--edges", edges, "--contracts", contracts, "--slots", slots, "--seed", seed]
                 _measured("mgd_spark", "generate", "--output", given, *shape)
-            job = _measured("mgd_spark", "solve", "--input", given, "--output", plans, "--conf", f"spark.driver.memory={memory}")
+            job = _measured(
+                "mgd_spark", "solve", "--input", given, "--output", plans, "--conf", f"spark.driver.memory={memory}"
+            )
             least = _measured("scripts.bench.floor_job", given, plans / "floor").seconds if floor else 0
             shutil.rmtree(plans)
             phases = re.findall(r"\d+\.\d", re.findall(r"Seconds .*", job.output)[0])
@@ -64,6 +66,15 @@ def spark(seed: int, size: tuple[str, ...], floor: bool, memory: str, scratch: P
                 f"{job.peak / 1e9:.1f} ({job.driver / 1e9:.2f})",
             ]  # fmt: skip
 
-    header = ["edges / contracts / slots", "passes", "start-up", "shuffle", "validation", "packing", "all passes", "writing"]
+    header = [
+        "edges / contracts / slots",
+        "passes",
+        "start-up",
+        "shuffle",
+        "validation",
+        "packing",
+        "all passes",
+        "writing",
+    ]
     with tempfile.TemporaryDirectory() as temporary:
         print_table([*header, "whole job", "floor job", "peak GB (Python driver)"], rows(scratch or Path(temporary)))

@@ -65,10 +65,17 @@ def _lbfgsb(tables: Tables, limit: int) -> list[float]:
 
 
 def _ours(method: str) -> Callable[[Tables, int], list[float]]:
-    return lambda tables, limit: mgd_spark.solve(*tables, method=method, max_passes=limit).iterations["residual"].to_pylist()
+    return lambda tables, limit: (
+        mgd_spark.solve(*tables, method=method, max_passes=limit).iterations["residual"].to_pylist()
+    )
 
 
-METHODS = {"Newton": _ours("newton"), "scaled L-BFGS-B": _lbfgsb, "AUAF's iteration": _auaf, "Algorithm 1": _ours("paper")}
+METHODS = {
+    "Newton": _ours("newton"),
+    "scaled L-BFGS-B": _lbfgsb,
+    "AUAF's iteration": _auaf,
+    "Algorithm 1": _ours("paper"),
+}
 
 
 def _cell(residuals: list[float]) -> str:

@@ -20,7 +20,10 @@ SCENARIOS = {
 def _rows(market: Market, seeds: range) -> Iterator[list[str]]:
     for title, scenario in SCENARIOS.items():
         for name, found in compare(market, list(KINDS), scenario, seeds).items():
-            cells = {key: format(found[key]["mean"], FORMS[key].replace(".2%", ".1%").replace(".1f", ".0f")) for key in MEASURES}
+            cells = {
+                key: format(found[key]["mean"], FORMS[key].replace(".2%", ".1%").replace(".1f", ".0f"))
+                for key in MEASURES
+            }
             cells["fulfilment"] += f" ({100 * found['fulfilment']['min']:.1f}–{100 * found['fulfilment']['max']:.1f})"
             yield [title, name, *cells.values()]
 

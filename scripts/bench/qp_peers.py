@@ -39,7 +39,9 @@ class Programme(NamedTuple):
 
     def judge(self, z: Floats) -> tuple[float, float]:
         """Return the objective, and the worst relative violation."""
-        return self.unit * float(z @ (self.p * z / 2 + self.q)) + self.constant, max((self.a @ z).max() - 1, -z.min(), 0)
+        return self.unit * float(z @ (self.p * z / 2 + self.q)) + self.constant, max(
+            (self.a @ z).max() - 1, -z.min(), 0
+        )
 
 
 def _piqp(qp: Programme, limit: float) -> Floats:
@@ -93,7 +95,12 @@ def _pdlp(qp: Programme, limit: float) -> Floats:
     return np.array(pdlp.primal_dual_hybrid_gradient(model, settings).primal_solution)
 
 
-PEERS: dict[str, Callable[[Programme, float], Floats]] = {"PIQP": _piqp, "Clarabel": _clarabel, "OSQP": _osqp, "PDLP": _pdlp}
+PEERS: dict[str, Callable[[Programme, float], Floats]] = {
+    "PIQP": _piqp,
+    "Clarabel": _clarabel,
+    "OSQP": _osqp,
+    "PDLP": _pdlp,
+}
 
 
 def timed(name: str, qp: Programme, limit: float) -> tuple[float, float, float]:

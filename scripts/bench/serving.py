@@ -24,7 +24,9 @@ def _plans(folder: str, seed: int) -> tuple[Plan, Plan]:
     mgd("generate", "--output", f"{folder}/input", *shape)
     for flag in ("page-exclusivity", "no-page-exclusivity"):
         mgd("solve", "--input", f"{folder}/input", "--output", f"{folder}/plans", f"--run-id={flag}", f"--{flag}")
-    return Plan.load(f"{folder}/plans", "page-exclusivity", duals_only=True), Plan.load(f"{folder}/plans", duals_only=True)
+    return Plan.load(f"{folder}/plans", "page-exclusivity", duals_only=True), Plan.load(
+        f"{folder}/plans", duals_only=True
+    )
 
 
 @click.command(help=__doc__)
@@ -48,5 +50,8 @@ def latency(seed: int, pages: int) -> None:
             works[m](ids, interest)
             micros[k, m] = (time.perf_counter_ns() - started) / 1e3
     figures = np.percentile(micros, [50, 99], axis=0).T
-    rows = ([name, *(f"{f:.0f}" for f in own), f"{own[0] / figures[1, 0]:.2f}"] for name, own in zip(methods, figures, strict=True))
+    rows = (
+        [name, *(f"{f:.0f}" for f in own), f"{own[0] / figures[1, 0]:.2f}"]
+        for name, own in zip(methods, figures, strict=True)
+    )
     print_table(["method", "median, µs", "99th percentile, µs", "median over the roulette's"], rows)
