@@ -28,6 +28,7 @@ DEFAULTS = {
     "spark.sql.legacy.javaCharsets": "true",  # CSV in code pages
     "spark.sql.maxConcurrentOutputFileWriters": "2",  # spares a sort by the constant plan_id
     "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
+    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # any less, and Spark weighs the batch at every row
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
 # Spark's and Delta's own defaults suit a cluster; on one machine they only multiply tasks.

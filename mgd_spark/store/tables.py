@@ -98,7 +98,8 @@ class Store:
         # Readers need no table features, whatever the cluster's defaults are.
         writer = frame.write.format("delta").mode("append").option("delta.enableDeletionVectors", "false")
         if name != "runs":
-            writer = writer.partitionBy("plan_id")
+            # Files are spread by hash, so statistics would skip none, and they are a third of the cost of writing.
+            writer = writer.partitionBy("plan_id").option("delta.dataSkippingNumIndexedCols", "0")
         if replacing:
             listed = ", ".join(f"cast(X'{plan_id.encode().hex()}' as string)" for plan_id in sorted(replacing))
             writer = writer.mode("overwrite").option("replaceWhere", f"plan_id in ({listed}) and ({only_if})")
