@@ -29,7 +29,7 @@ setup(
     extras_require={
         "connect": ["pyspark[connect]"],
         "report": ["jinja2>=3.1", "matplotlib>=3.8"],
-        "airflow": ["apache-airflow>=3.1,<4", "apache-airflow-providers-apache-spark>=5.3"],
+        "airflow": requirements("requirements-airflow.txt"),
         "bench": ["clarabel>=0.11", "matplotlib>=3.8", "ortools>=9.12", "osqp>=1", "piqp>=0.6", "psutil>=6"],
         "test": ["chispa>=0.11", "clarabel>=0.11", "mypy", "playwright", "psutil>=6", "pytest>=8", "ruff"],
     },

@@ -17,7 +17,7 @@ from mgd_spark.cli.options import Number
 @click.option("--warm-start", metavar="RUN_ID", help="Start from this run's duals; `current` is the plan being served.")
 @options.settings
 @click.option("--as-of", metavar="DATE", callback=options.moment, help="The plan displaces none of a later date.")
-@click.option("--backfill", is_flag=True, help="The plan displaces no current plan.")
+@click.option("--backfill/--no-backfill", help="The plan displaces no current plan.")
 @click.option("--min-fulfilment", type=Number(0, 1), help="Gate: hold back a plan that fills less of the demand.")
 @click.option("--max-change", type=Number(0), help="Gate: hold back a plan that moves more of the current one.")
 @click.option(

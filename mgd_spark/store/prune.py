@@ -21,10 +21,6 @@ def _old(runs: Sequence[Run], keep: int) -> list[Run]:
     return [run for run in runs if run.plan_id not in spared]
 
 
-def _plans(store: Store, name: str) -> set[str]:
-    return {row[0] for row in store.frame(name).select("plan_id").distinct().collect()}
-
-
 def _unattended(store: Store, plan_id: str) -> bool:
     if not store.root.local or not age(plan_id):
         return age(plan_id) > 2 * WRITING_TIME
@@ -45,7 +41,7 @@ def _drop_runs(store: Store, keep: int) -> list[Run]:
 
 def prune(store: Store, keep: int, dry_run: bool = False) -> Pruned:
     """A plan leaves `runs` before its data goes, so no reader finds a part of one."""
-    present = {name: _plans(store, name) for name in PLAN_TABLES}
+    present = {name: store.plans(name) for name in PLAN_TABLES}
     if not store.runs() and not any(present.values()):
         raise InputError(f"there is no plan store at {store.root}")
     # In this order: a writer commits its row before it lets go.
@@ -58,7 +54,7 @@ def prune(store: Store, keep: int, dry_run: bool = False) -> Pruned:
         return Pruned(_old(runs, keep), sorted(abandoned))
     old = store.commit("runs", lambda: _drop_runs(store, keep))
     doomed = {name: plans & (abandoned | {run.plan_id for run in old}) for name, plans in present.items()}
-    doomed["checkpoints"] = {plan_id for plan_id in _plans(store, "checkpoints") if age(plan_id) > 2 * WRITING_TIME}
+    doomed["checkpoints"] = {plan_id for plan_id in store.plans("checkpoints") if age(plan_id) > 2 * WRITING_TIME}
     for name, plan_ids in doomed.items():
         if plan_ids:
             store.delete(name, plan_ids)

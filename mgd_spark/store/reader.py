@@ -38,5 +38,9 @@ class Reader:
         wanted = None if plan_id is None else pc.field("plan_id") == plan_id
         return table.to_pyarrow_dataset(filesystem=files).to_table(filter=wanted)
 
+    def plans(self, name: str) -> set[str]:
+        table = self._open(name)
+        return set() if table is None else {partition["plan_id"] for partition in table.partitions()}
+
     def runs(self) -> list[Run]:
         return parse_runs(self.rows("runs"))

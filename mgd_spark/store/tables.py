@@ -39,6 +39,12 @@ class Store:
         """Return the same on the driver. In a local folder this needs no JVM, and is many times quicker."""
         return Reader(self.root).rows(name, plan_id) if self.root.local else self.frame(name, plan_id).toArrow()
 
+    def plans(self, name: str) -> set[str]:
+        """Return the plans that have rows in a table."""
+        if self.root.local:
+            return Reader(self.root).plans(name)
+        return {row[0] for row in self.frame(name).select("plan_id").distinct().collect()}
+
     def runs(self) -> list[Run]:
         return parse_runs(self.rows("runs"))
 

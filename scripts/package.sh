@@ -1,0 +1,27 @@
+#!/usr/bin/env bash
+# Build what spark-submit ships to a cluster, into the given folder or dist/. docs/cluster.md says how to use it.
+# Run it on the cluster's operating system and processor type, with PYTHON set to the cluster's Python version.
+mkdir -p "${1:-$(dirname "$0")/../dist}"
+dist=$(cd "${1:-$(dirname "$0")/../dist}" && pwd)
+source "$(dirname "$0")/environment.sh"
+[ -n "${PYTHON:-}" ] && "$PYTHON" -c 'import pyspark' 2>/dev/null || { environment .venv --editable .; PYTHON=.venv/bin/python; }
+pip() { "$PYTHON" -m pip --quiet --disable-pip-version-check "$@"; }
+
+rm -rf "$dist/mgd_env" "$dist"/mgd_spark-*.whl
+pip wheel --no-deps --wheel-dir "$dist" .
+rm -rf build
+
+# pyspark is left out, since the cluster has its own.
+pip install --no-deps --target "$dist/mgd_env" "$dist"/mgd_spark-*.whl "$(grep '^delta-spark' conf/requirements-driver.txt)"
+pip install --no-compile --no-warn-conflicts --target "$dist/mgd_env" --upgrade \
+    --requirement conf/requirements-serving.txt --requirement <(grep -v '^delta-spark' conf/requirements-driver.txt)
+tar -C "$dist/mgd_env" -cf - . | gzip -1 >"$dist/mgd_env.tar.gz"
+
+mkdir -p "$dist/jars" "$dist/jobs"
+cp jobs/*.py "$dist/jobs"
+"$PYTHON" -c '
+import shutil, sys
+from mgd_spark.spark.jars import delta_jars
+for jar in delta_jars():
+    shutil.copy(jar, sys.argv[1])' "$dist/jars"
+echo "Built $dist"

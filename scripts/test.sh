@@ -1,0 +1,22 @@
+#!/usr/bin/env bash
+# Set up all that the tests need, and run them. Arguments go to pytest.
+source "$(dirname "$0")/environment.sh"
+check_java
+
+# Airflow's pins clash with Spark's, so it gets an environment of its own.
+environment .venv-airflow --no-compile --requirement conf/requirements-airflow.txt &
+airflow=$!
+environment .venv --editable '.[connect,report,test]'
+wait "$airflow"
+
+if ! command -v chromium chromium-browser google-chrome >/dev/null; then
+    if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null && grep -q '^ID=debian' /etc/os-release; then
+        (apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium) >/dev/null
+    else
+        .venv/bin/playwright install chromium --only-shell
+    fi
+fi
+
+# Without its bytecode cache, each of the many processes below would compile its libraries afresh.
+unset PYTHONDONTWRITEBYTECODE
+exec .venv/bin/python -m pytest "$@"

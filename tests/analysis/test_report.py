@@ -1,0 +1,80 @@
+import os
+import shutil
+
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests.helpers import write_input
+from tests.oracle import KEYS
+
+pytestmark = pytest.mark.slow
+HOSTILE = "<script>alert(1)</script><img src=x>"
+
+
+@pytest.fixture
+def browse():
+    """Open a file in Chromium, offline. Afterwards, check that it asked for nothing and raised nothing."""
+    trouble = []
+    with sync_playwright() as playwright:
+        installed = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+        browser = playwright.chromium.launch(executable_path=installed, chromium_sandbox=False)
+        page = browser.new_context(offline=True).new_page()
+        for event in ("pageerror", "dialog", "console"):
+            page.on(event, lambda happened: trouble.append(happened))
+        page.on("request", lambda request: request.url.endswith(".html") or trouble.append(request.url))
+        yield lambda path: page.goto(path.as_uri()) and page
+        browser.close()
+    assert trouble == []
+
+
+def cells(page):
+    return [row.split("\t") for row in page.locator("#contracts tbody tr").all_inner_texts()]
+
+
+def test_reasons_hostile_ids_and_20_000_contracts(spark, mgd, browse, tmp_path):
+    many = [f"c{j}" for j in range(19_995)]
+    supply = pd.DataFrame(
+        [("small", 10, None), ("top", 100, "p"), ("low", 100, "p"), ("hot", 100, None), ("big", 1e6, None)],
+        columns=["request_id", "supply", "page_id"],
+    )
+    contracts = pd.DataFrame(
+        [("scarce", 40, 100), ("capped", 150, 100), ("loser", 50, 1), (HOSTILE, 80, 100), ("shy", 100, -0.5)]
+        + [(name, 10, 100) for name in many],
+        columns=["contract_id", "demand", "priority"],
+    )
+    pairs = [("small", "scarce"), ("top", "capped"), ("low", "capped"), ("hot", "loser"), ("hot", HOSTILE)]
+    edges = pd.DataFrame(pairs + [("big", name) for name in ["shy", *many]], columns=KEYS)
+    for run_id, demand in (("before", contracts.demand.replace(80, 70)), (HOSTILE, contracts.demand)):
+        folder = write_input(tmp_path / "input", supply, contracts.assign(demand=demand), edges)
+        mgd("solve", "--input", folder, "--output", tmp_path / "plans", "--run-id", run_id)
+    mgd("report", "--output", tmp_path / "plans", "--html", tmp_path / "report.html")
+
+    page = browse(tmp_path / "report.html")
+    assert page.locator("h1").inner_text() == f"Plan {HOSTILE}"
+    assert "certified" in page.locator(".cards").inner_text()
+    assert "Since run before" in page.locator("body").inner_text()
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+    scarce, loser, shy, capped, *rest = cells(page)
+    assert scarce == ["scarce", "40", "10", "25.0%", "0", "0", "Only 10 impressions are eligible."]
+    assert loser == [
+        "loser",
+        "50",
+        "20",
+        "40.0%",
+        "-10",
+        "30",
+        f"Outbid on its sold-out requests, most by {HOSTILE} (80).",
+    ]
+    assert (shy[5], "priority is too low" in shy[6]) == ("50", True)
+    assert (capped[5], "allow 100 of 200" in capped[6], len(rest)) == ("0", True, 11)
+    page.click("#next")
+    assert page.locator("#count").inner_text() == "16–30 of 20,000"
+    page.click("th[data-key=change]")
+    assert cells(page)[0][0] == "loser"
+    page.fill("#search", "<script>")
+    assert [row[0] for row in cells(page)] == [HOSTILE]
+
+    os.remove(folder / "edges.csv")
+    assert "no reasons" in mgd("report", "--output", tmp_path / "plans", "--html", tmp_path / "bare.html").err
+    assert "not rechecked" in browse(tmp_path / "bare.html").locator(".cards").inner_text()

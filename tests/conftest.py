@@ -1,0 +1,54 @@
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from mgd_spark.cli.main import run
+from mgd_spark.spark.session import Session
+from tests.helpers import write_input
+from tests.oracle import random_problem
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    """One session for the suite. Commands that are run in process find it and use it."""
+    conf = {"spark.sql.shuffle.partitions": "2", "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse"))}
+    with Session("local[2]", conf) as session:
+        yield session.spark
+
+
+@pytest.fixture
+def mgd(capsys):
+    """Run a command in this process, and check its exit code."""
+
+    def command(*arguments, code=0):
+        capsys.readouterr()
+        exited = run([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert exited == code, out + err
+        assert "Traceback" not in err
+        return SimpleNamespace(out=out, err=err)
+
+    return command
+
+
+@pytest.fixture(scope="session")
+def solved(spark, tmp_path_factory):
+    """A store with two plans of one paged problem: `slots`, and then `pages`, which is current. Do not change it."""
+    folder = tmp_path_factory.mktemp("solved")
+    supply, contracts, edges = random_problem(4, pages=True, caps=True, contracts=7)
+    supply["position"] = supply.groupby("page_id").cumcount(ascending=False) + 1
+    contracts["poi_id"] = [f"poi{j // 2}" for j in range(len(contracts))]
+    edges["ctr"], edges["cvr"] = edges.interest, 0.5
+    write_input(folder / "input", supply, contracts, edges)
+    for name, flag in (("slots", "--no-page-exclusivity"), ("pages", "--page-exclusivity")):
+        assert run(["solve", f"--input={folder}/input", f"--output={folder}/plans", "--run-id", name, flag]) == 0
+    return SimpleNamespace(input=folder / "input", plans=folder / "plans", tables=(supply, contracts, edges))
+
+
+@pytest.fixture
+def shared():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real data sets are not beside the checkout; they may not be redistributed")
+    return folder

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+from mgd_spark.core.model import Block, Prices, share_cap
+from mgd_spark.core.solution import exact_solution, owners
+from mgd_spark.core.step import Curvature
+from mgd_spark.core.sweep import Query, sweep
+
+
+def random_block(rng, most_rows, supply_decades, slope_decades, pages=60):
+    contracts, rows = int(rng.integers(2, 3 * most_rows + 8)), rng.integers(1, most_rows + 1, pages)
+    n = rows.sum()
+    eligible = rng.random((n, contracts)) < rng.uniform(0.3, 1)
+    s, slots = 10 ** rng.uniform(0, supply_decades, n), rng.choice([1.0, 1, 2, 3], n)
+    cap = share_cap(s, np.where(rng.random(n) < 0.4, s * rng.uniform(0.05, 0.6, n), np.inf), slots)
+    starts = (np.r_[0, np.cumsum(sizes)].astype(np.uint32) for sizes in (rows, eligible.sum(axis=1)))
+    j = np.nonzero(eligible)[1].astype(np.uint32)
+    block = Block(*starts, s, slots, rng.choice([1, 1, 0.8, 0.3], n), cap, j, rng.uniform(0, 10, len(j)))
+    return block, Prices(rng.uniform(-5, 100, contracts), 10 ** rng.uniform(-3, slope_decades, contracts))
+
+
+@pytest.mark.parametrize(
+    ("rows", "supply_decades", "slope_decades"), [(1, 1, -2), (1, 1, 6), (4, 1, 0), (8, 1, 4), (5, 12, 0), (6, 12, 5)]
+)
+def test_blocks_meet_their_optimality_conditions(rows, supply_decades, slope_decades):
+    """Steep slopes make narrow ridges, and unequal supply makes rows that a joint search overlooks."""
+    for seed in range(30):
+        block, prices = random_block(np.random.default_rng(seed), rows, supply_decades, slope_decades, 200 // rows)
+        found = exact_solution(block, prices)
+        i, j = owners(block.edge_start), block.contract
+        column = owners(block.page_start)[i] * len(prices.slope) + j
+        x, mu = np.zeros(len(i)), np.zeros(column.max() + 1)
+        x[found.edge], mu[column[found.edge]] = found.x, found.mu
+        net = block.gain + prices.offset[j] - found.beta[i] - block.slots[i] * mu[column] / block.supply[i]
+        assert np.abs(x - np.clip(prices.slope[j] * net, 0, block.cap[i])).max() < 1e-6
+        fill, load = np.bincount(i, x, len(block.supply)) - block.max_fill, np.bincount(column, block.slots[i] * x) - 1
+        for excess, dual in ((fill, found.beta), (load, mu)):
+            assert dual.min() >= 0
+            assert np.where(dual > 0, np.abs(excess), excess).max() < 1e-6
+
+
+@pytest.mark.parametrize("rows", [1, 4])
+def test_gradient_and_curvature_match_finite_differences(rows):
+    rng = np.random.default_rng(rows)
+    block, prices = random_block(rng, rows, 1, -1, 100)
+    n = len(prices.slope)
+    direction = 1e-6 * rng.normal(size=n)
+
+    def at(step):
+        return sweep([block], Query(prices._replace(offset=prices.offset + step * direction), np.zeros(n)), 1)
+
+    assert at(-1).value - at(1).value == pytest.approx(2 * at(0).delivered @ direction, rel=1e-4)
+    assert at(1).delivered - at(-1).delivered == pytest.approx(
+        2 * (Curvature.of(at(0)) @ direction), rel=1e-3, abs=1e-10
+    )

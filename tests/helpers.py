@@ -1,0 +1,109 @@
+"""Small tools that many tests use."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import SimpleNamespace
+
+import pandas as pd
+import psutil
+
+from mgd_spark.places import Place
+from mgd_spark.store.reader import Reader
+from mgd_spark.store.runs import find
+
+ROOT = Path(__file__).parents[1]
+NAMES = ("supply", "contracts", "edges")
+MGD = [sys.executable, "-m", "mgd_spark"]
+SPARK_SUBMIT = Path(sys.executable).with_name("spark-submit")
+# For JVMs that the tests start themselves: on loopback, and without the optimising compiler.
+SPARK_ENV = {
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+    "PYSPARK_PYTHON": sys.executable,
+    "SPARK_LOCAL_IP": "127.0.0.1",
+    "JDK_JAVA_OPTIONS": "-XX:TieredStopAtLevel=1",
+}
+
+
+def write_input(folder, *tables):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, table in zip(NAMES, tables, strict=True):
+        table.to_csv(folder / f"{name}.csv", index=False)
+    return folder
+
+
+def read_input(folder):
+    ids = dict.fromkeys(("request_id", "contract_id", "page_id"), str)
+    files = [next(folder.glob(f"{name}.*")) for name in NAMES]
+    return [pd.read_csv(file, dtype=ids) if file.suffix == ".csv" else pd.read_parquet(file) for file in files]
+
+
+def runs(output):
+    return Reader(Place.parse(output)).runs()
+
+
+def stored(output, run_id=None):
+    """A stored plan, in the form that the oracle takes."""
+    reader = Reader(Place.parse(output))
+    run = find(reader.runs(), run_id, optimal=False)
+    names = ("allocation", "contract_duals", "request_duals", "page_duals", "iterations")
+    return SimpleNamespace(
+        **vars(run), **{n: reader.rows(n, run.plan_id).drop_columns("plan_id").to_pandas() for n in names}
+    )
+
+
+def two_contracts(demand=60.0):
+    """One request of 100 impressions, wanted by two contracts."""
+    return (
+        pd.DataFrame({"request_id": ["r"], "supply": [100.0]}),
+        pd.DataFrame({"contract_id": ["a", "b"], "demand": [demand, 30.0]}),
+        pd.DataFrame({"request_id": ["r", "r"], "contract_id": ["a", "b"]}),
+    )
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return value
+
+
+def kill(process):
+    """Kill a process that a test started, with all that it started in turn."""
+    with suppress(psutil.NoSuchProcess):
+        for member in [process, *process.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+    process.wait()
+
+
+@contextmanager
+def running(command, log, **options):
+    with log.open("w") as file:
+        process = psutil.Popen(list(map(str, command)), stdout=file, stderr=subprocess.STDOUT, **options)
+    try:
+        yield process
+    finally:
+        kill(process)
+
+
+def wait_for_line(process, log, text):
+    wait_until(lambda: text in log.read_text() or process.poll() is not None)
+    assert text in log.read_text(), log.read_text()[-3000:]
+
+
+def finished(command, code=0, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=900, **options)
+    assert done.returncode == code, (done.stdout + done.stderr)[-6000:]
+    return done

@@ -1,0 +1,55 @@
+"""Real drivers, in processes of their own, that race or are killed."""
+
+import shutil
+
+import pytest
+
+from mgd_spark.spark.session import Session
+from mgd_spark.store.tables import Store
+from tests.helpers import MGD, kill, running, runs, stored, wait_for_line, wait_until
+from tests.oracle import assert_optimal
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def job(solved, tmp_path):
+    return ["solve", "--input", solved.input, "--output", shutil.copytree(solved.plans, tmp_path / "plans")]
+
+
+def assert_serving(solved, output, run_id):
+    assert stored(output).run_id == run_id
+    assert_optimal(*solved.tables, stored(output))
+
+
+def test_the_driver_is_killed_during_the_passes(solved, mgd, job, tmp_path):
+    with running([*MGD, *job, "--checkpoint-seconds", 0], tmp_path / "log") as driver:
+        wait_for_line(driver, tmp_path / "log", "pass   3")
+    assert_serving(solved, job[-1], "pages")
+    assert "Resuming" in mgd(*job, "--run-id", "rerun").err
+    assert_serving(solved, job[-1], "rerun")
+
+
+def test_the_driver_is_killed_between_table_writes(solved, mgd, job, tmp_path):
+    store = Store(Session(), job[-1])
+    with store.lock("allocation"), running([*MGD, *job], tmp_path / "log") as driver:
+        wait_until(lambda: len(store.plans("contract_duals")) == 3)
+        assert "Nothing to remove" in mgd("prune", "--output", job[-1]).out
+        kill(driver)
+    assert len(store.plans("allocation")) == 2
+    assert_serving(solved, job[-1], "pages")
+    mgd(*job, "--run-id", "rerun")
+    assert "abandoned" in mgd("prune", "--output", job[-1]).out
+    assert store.plans("contract_duals") == {run.plan_id for run in runs(job[-1])}
+    assert_serving(solved, job[-1], "rerun")
+
+
+def test_two_runs_at_once_into_a_new_store(solved, tmp_path):
+    job = [*MGD, "solve", "--input", solved.input, "--output", tmp_path / "plans", "--run-id"]
+    with running([*job, "a"], tmp_path / "a") as first, running([*job, "b"], tmp_path / "b") as second:
+        assert (first.wait(300), second.wait(300)) == (0, 0), (tmp_path / "a").read_text() + (
+            tmp_path / "b"
+        ).read_text()
+    for run_id in "ab":
+        assert_optimal(*solved.tables, stored(tmp_path / "plans", run_id))
+        assert "WARN" not in (tmp_path / run_id).read_text()

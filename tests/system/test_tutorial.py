@@ -1,0 +1,31 @@
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.helpers import ROOT, finished, read_input, stored
+from tests.oracle import assert_optimal
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("real", [False, True], ids=["simulated log", "Open Bandit log"])
+def test_the_tutorial_as_it_is_written(spark, mgd, request, monkeypatch, tmp_path, real):
+    log = ["--log", request.getfixturevalue("shared") / "zozo-logs/bts.csv"] if real else []
+    monkeypatch.chdir(tmp_path)
+    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
+    for line in script.replace("\\\n", "").splitlines():
+        command, _, target = line.partition(" > ")
+        program, *arguments = shlex.split(command)
+        if program == "python":
+            finished([sys.executable, ROOT / arguments[0], *arguments[1:], *log])
+        elif program == "mgd":
+            Path(target or "said").write_text(mgd(*arguments).out)
+    folder = tmp_path / "example/tutorial"
+    problem = read_input(folder / "input")
+    assert problem[0].supply.sum() == len(pd.read_csv(folder / "log.csv"))
+    assert_optimal(*problem, stored(folder / "plans"))
+    assert (folder / "report.html").read_text().count("data:image/svg+xml") == 4
