@@ -1,6 +1,7 @@
 """The one way in which kernels are compiled and cached."""
 
 import hashlib
+import os
 from collections.abc import Callable
 from functools import cache
 from importlib import resources
@@ -29,6 +30,8 @@ def _folder() -> str:
 
 def _compile(function: F, **options: Any) -> F:
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    if not os.path.isfile(function.__code__.co_filename):
+        return cast(F, compiled)  # For a zipped install, numba would insist on a folder in the home directory.
     config: Any = numba.config
     theirs = config.CACHE_DIR
     config.CACHE_DIR = theirs or _folder()

@@ -16,8 +16,8 @@ OTHER = {".": ",", ",": "."}
 def pattern(decimal: str) -> str:
     """Match a number that has this decimal mark, with its thousands grouped or not."""
     gap = f"[{OTHER[decimal]}{SPACERS}]"
-    whole = rf"(\d*|[1-9]\d{{0,2}}({gap}\d{{3}})+|[1-9]\d?({gap}\d\d)+{gap}\d{{3}})"
-    return rf"^[+-]?{whole}([{decimal}]\d*)?([eE][+-]?\d+|[{SPACERS}]?%)?$"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({gap}\d{{3}})+|[1-9]\d?({gap}\d\d)+{gap}\d{{3}})"
+    return rf"^[+-]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+|[{SPACERS}]?%)?$"
 
 
 def rewrites(decimal: str) -> list[tuple[str, str]]:

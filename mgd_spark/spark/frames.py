@@ -46,7 +46,13 @@ def select(table: Table, rows: DataFrame) -> DataFrame:
         kind = fields[k].dataType
         textual = isinstance(kind, T.StringType | T.VarcharType | T.CharType | T.NullType)
         if not textual:
-            check_type(table, table[name], to_arrow_type(kind))
+            timestamp = isinstance(kind, T.TimestampType)  # which has no Arrow type until it is given a zone
+            nested = isinstance(kind, T.ArrayType | T.MapType | T.StructType)
+            check_type(
+                table,
+                table[name],
+                pa.timestamp("us") if timestamp else pa.struct([]) if nested else to_arrow_type(kind),
+            )
         columns.append(F.col(f"_{k}").cast("string" if textual or table[name].text else "double").alias(name))
     return _numbered(rows).select(columns)
 

@@ -40,7 +40,6 @@ LOCAL_DEFAULTS = {
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
     "spark.sql.sources.parallelPartitionDiscovery.parallelism": "2",
     "spark.databricks.delta.snapshotPartitions": "1",
-    "spark.databricks.delta.writeChecksumFile.enabled": "false",
 }
 SMALL_JOB_BYTES = 30_000_000
 

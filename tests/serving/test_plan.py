@@ -159,8 +159,9 @@ def test_serve_pages(solved, mgd, tmp_path):
 
 def test_serving_imports_no_spark(solved, tmp_path):
     (tmp_path / "words.csv").write_text("query,bidword,contract_id\nq,w,c1\n")
-    blocked = "import sys; sys.modules.update(dict.fromkeys(['pyspark', 'py4j', 'delta', 'pandas', 'scipy']))"
-    command = [sys.executable, "-c", f"{blocked}; from mgd_spark.cli.main import main; main('serve-pages')"]
+    command = [sys.executable, "-X", "importtime", "-m", "mgd_spark", "serve-pages"]
     arguments = ["--output", solved.plans, "--method", "roulette", "--bidwords", tmp_path / "words.csv"]
     line = json.dumps({"query": "q", "requests": [{"candidates": {"c0": 0.9, "c1": 1}}]})
-    assert json.loads(finished([*command, *arguments], input=line).stdout) == {"line": 1, "contracts": ["c1"]}
+    done = finished([*command, *arguments], input=line)
+    assert json.loads(done.stdout) == {"line": 1, "contracts": ["c1"]}
+    assert ("deltalake" in done.stderr, "pyspark" in done.stderr, "py4j" in done.stderr) == (True, False, False)
