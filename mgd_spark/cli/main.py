@@ -1,5 +1,6 @@
 """The entry point: commands, logging, and exit codes."""
 
+import io
 import logging
 import os
 import sys
@@ -92,4 +93,6 @@ def run(arguments: Sequence[str]) -> int:
 
 def main(command: str | None = None) -> None:
     """Run `mgd`, or one command of it, on this process's arguments, and exit."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an id that the terminal cannot show must not fail a job
     sys.exit(run([*([command] if command else []), *sys.argv[1:]]))

@@ -57,6 +57,9 @@ def guessed(head: bytes, whole: bool) -> str | None:
     if western and sum(len(run) == 1 for run in runs) > 0.6 * len(runs) and not re.search(odd_in_a_word, western):
         japanese = decoded(head, "cp932", whole) or ""
         return "cp932" if re.search("[ぁ-ヶ]{2}", japanese) else "cp1252"
+    # Korean is valid as Chinese too, but Chinese of any length is seldom all valid as Korean.
+    if re.fullmatch("[가-힣]{8,}", "".join(set(re.findall("[^\x00-\x7f]", decoded(head, "euc-kr", whole) or "")))):
+        return "cp949"
     for encoding, script in (("cp932", "[ぁ-ヶ]"), ("gb18030", None)):
         text = decoded(head, encoding, whole)
         if text and (re.search(script, text) if script else _common_chinese(text)):

@@ -1,6 +1,9 @@
 """Read local files on the driver, with no Spark."""
 
 import gzip
+import logging
+import math
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,8 +15,11 @@ import pyarrow.parquet as pq
 from mgd_spark.errors import InputError
 from mgd_spark.inputs.delimited import Hints, parse
 from mgd_spark.tables.schema import Table
-from mgd_spark.tables.validate import select
+from mgd_spark.tables.validate import clean, select
 
+log = logging.getLogger("mgd_spark")
+
+TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|合计|总计|合計)[:：]?", re.IGNORECASE)
 PARQUET, WORKBOOK = b"PAR1", b"PK\x03\x04"
 
 
@@ -51,8 +57,21 @@ def from_bytes(table: Table, content: bytes, hints: Hints) -> pa.Table:
     if content.startswith(WORKBOOK):
         from mgd_spark.inputs.workbook import read_workbook
 
-        return read_workbook(table, content, hints)
-    return parse(table, content, True, hints)[1]
+        return _without_total(table, read_workbook(table, content, hints))
+    return _without_total(table, parse(table, content, True, hints)[1])
+
+
+def _without_total(table: Table, rows: pa.Table) -> pa.Table:
+    """Drop a last row that is labelled as a total, if one of its numbers is indeed the sum of those above."""
+    if len(rows) < 2 or not any(TOTAL.fullmatch(cell) for cell in rows.slice(len(rows) - 1).to_pylist()[0].values()):
+        return rows
+    typed = clean(table, rows)[0]
+    for name in (name for name in rows.column_names if not table[name].text):
+        *above, last = typed[name].fill_null(0).to_pylist()
+        if last and math.isclose(sum(above), last, rel_tol=1e-3):
+            log.warning("table %s: the last row is a total, and is left out", table.name)
+            return rows.slice(0, len(rows) - 1)
+    return rows
 
 
 def read_file(table: Table, path: str | Path, hints: Hints) -> pa.Table:

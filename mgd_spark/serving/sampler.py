@@ -3,6 +3,9 @@
 This is dependent rounding (Gandhi, Khuller, Parthasarathy and Srinivasan, 2006) on the graph of slots
 and contracts. Each step moves probability, by a fair gamble, to and fro along a cycle or a maximal path
 of open cells, until one of them is 0 or 1. No cell's mean changes, and no row or column passes 1.
+
+Contracts are first bundled so that each bundle is needed at most once on the page. Rounding a few bundles, and
+then drawing a member for each slot, is far quicker than rounding every contract, and keeps both guarantees.
 """
 
 import numpy as np
@@ -68,25 +71,11 @@ def _gamble(y: Floats, path: Ints, first: int, last: int, shown: Ints, state: In
                 y[other, j] = 0.0
 
 
-@kernel
-def round_page(x: Floats, slots: Ints, state: Ints) -> Ints:
-    """Return a column of x, or -1, for each slot. Row i of x stands for slots[i] slots."""
-    rows, columns = slots.sum(), 0
-    work = np.zeros(3 * (rows + x.shape[1]) + 1, np.int64)
-    for j in range(x.shape[1]):
-        work[columns], total = j, 0.0
-        for i in range(len(x)):
-            total += x[i, j]
-        columns += total > 0
-    size = rows + columns
-    used, low, seen, path = work[:columns], work[columns:size], work[size : 2 * size], work[2 * size :]
+@leaf
+def _round(y: Floats, shown: Ints, work: Ints, state: Ints) -> None:
+    rows, size = len(y), len(y) + y.shape[1]
+    low, seen, path = work[:rows], work[rows : rows + size], work[rows + size :]
     low[:], seen[:] = 0, -1
-    y, shown, row = np.empty((rows, columns)), np.full(rows, -1, np.int64), 0
-    for i in range(len(x)):
-        for _ in range(slots[i]):
-            for j in range(columns):
-                y[row, j] = min(x[i, used[j]], 1.0)
-            row += 1
     for row in range(rows):
         while True:
             cycle, last = _walk(y, low, path, seen, row)
@@ -95,8 +84,46 @@ def round_page(x: Floats, slots: Ints, state: Ints) -> Ints:
             if cycle < 0:  # from this dead end, a walk finds a cycle or a path that is maximal at both ends
                 cycle, last = _walk(y, low, path, seen, path[last])
             _gamble(y, path, max(cycle, 0), last, shown, state)
+
+
+@leaf
+def _bundle(x: Floats, slots: Ints, bundle: Ints, state: Ints) -> int:
+    """Fill bundles in turn, from a random column so that no two contracts are always kept apart. Return how many."""
+    columns = x.shape[1]
+    first, bundles, room = int(uniform(state) * columns), 0, -1.0
+    for k in range(first, first + columns):
+        j, load = k - columns * (k >= columns), 0.0
+        for i in range(len(x)):
+            load += slots[i] * x[i, j]
+        if load > room:
+            bundles, room = bundles + 1, 1.0
+        bundle[j], room = bundles - 1, max(room - load, 0.0)
+    return bundles
+
+
+@kernel
+def round_page(x: Floats, slots: Ints, state: Ints) -> Ints:
+    """Return a column of x, or -1, for each slot. Row i of x stands for slots[i] slots."""
+    request, bundle = np.empty(slots.sum(), np.int64), np.empty(x.shape[1], np.int64)
+    rows, bundles = 0, _bundle(x, slots, bundle, state)
+    y = np.zeros((len(request), bundles))
+    for i in range(len(x)):
+        for _ in range(slots[i]):
+            for j in range(x.shape[1]):
+                y[rows, bundle[j]] += x[i, j]
+            request[rows] = i
+            rows += 1
+    shown = np.full(rows, -1, np.int64)
+    _round(np.minimum(y, 1.0), shown, np.empty(3 * (rows + bundles) + 1, np.int64), state)
     for row in range(rows):
-        shown[row] = used[shown[row]] if shown[row] >= 0 else -1
+        chosen = shown[row]
+        if chosen >= 0:
+            ball = uniform(state) * y[row, chosen]
+            for j in range(x.shape[1]):
+                if bundle[j] == chosen and x[request[row], j] > 0:
+                    shown[row], ball = j, ball - x[request[row], j]
+                    if ball < 0:
+                        break
     return shown
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 from dataclasses import fields
 
@@ -13,7 +14,7 @@ from mgd_spark.cli.main import mgd as group
 from mgd_spark.serving import Plan
 from mgd_spark.settings import Settings
 from mgd_spark.spark.frames import to_spark
-from tests.helpers import NAMES, ROOT, read_input, runs, stored, two_contracts, write_input
+from tests.helpers import MGD, NAMES, ROOT, finished, read_input, runs, stored, two_contracts, write_input
 from tests.oracle import assert_optimal, random_problem
 
 
@@ -37,6 +38,10 @@ def test_awkward_text_survives_and_the_summary_names_the_idle(spark, mgd, tmp_pa
     assert sorted(plan.allocation.contract_id) == sorted(ids[2:])
     assert (sorted(plan.request_duals.page_id), Plan.load(output).run_id) == (sorted(ids), run_id)
     assert "pass   1" in said.err
+    assert (
+        "\\u5317"
+        in finished([*MGD, "show", "--output", output], env=os.environ | {"PYTHONIOENCODING": "latin-1"}).stdout
+    )
     for line in (
         "optimal",
         "without demand (1): 7",

@@ -98,10 +98,19 @@ def test_an_ambiguous_mark_needs_the_flag():
     assert [read(content, decimal=mark)["demand"] for mark in ".,"] == [[1.234], [1234]]
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Café Müller", "cp1252"), ("すし店", "cp932"), ("火锅", "gbk")])
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Café Müller", "cp1252"), ("すし店", "cp932"), ("火锅", "gbk"), ("서울 강남 치킨 맛집", "cp949")],
+)
 def test_a_guessed_encoding_is_announced(caplog, name, encoding):
     assert read(f"contract_id,demand\n{name},1".encode(encoding))["contract_id"] == [name]
     assert "--encoding" in caplog.text
+
+
+def test_a_total_row_is_left_out_only_if_it_adds_up(caplog):
+    assert read(b"contract_id,demand\na,1\nb,2\nTotal,4")["contract_id"] == ["a", "b", "Total"]
+    assert read(b"contract_id,demand\na,1\nb,2\nTotal,3")["contract_id"] == ["a", "b"]
+    assert caplog.messages == ["table contracts: the last row is a total, and is left out"]
 
 
 def test_an_unclear_encoding_needs_the_flag():
