@@ -121,16 +121,25 @@ def test_families_take_few_passes(changes, most):
     assert_optimal(*problem, result)
 
 
-@pytest.mark.parametrize(
-    "changes", [{"sell_through": 0.6}, {"sell_through": 0.98}, {"sell_through": 1.3}, {"slots": 3}], ids=str
-)
-def test_warm_start_after_demands_move(changes):
+def replanned(**changes):
     supply, contracts, edges = (rows.to_pandas() for rows in instance(replace(MEDIUM, **changes)))
     before = solve(supply, contracts, edges)
     contracts["demand"] *= np.random.default_rng(0).choice([0.98, 1.02], len(contracts))
     after = solve(supply, contracts, edges, warm_start=before.contract_duals)
-    assert after.passes <= 5
     assert_optimal(supply, contracts, edges, after)
+    return before, after
+
+
+@pytest.mark.parametrize("sell_through", [0.6, 0.98, 1.3])
+def test_warm_start_after_demands_move(sell_through):
+    assert replanned(sell_through=sell_through)[1].passes <= 5
+
+
+def test_warm_start_across_a_plateau():
+    """Here a contract that was short can now be filled, so its alpha has far to go."""
+    before, after = replanned(slots=3)
+    assert ((before.contract_duals.alpha == 0) & (after.contract_duals.alpha > 1)).any()
+    assert after.passes <= before.passes
 
 
 def test_warm_start_with_added_and_removed_contracts():

@@ -108,6 +108,23 @@ def _gain_ratio(at: _Point, trial: _Point) -> float:
     return actual / predicted if predicted > 0 else -np.inf
 
 
+def _cliff(at: _Point, trial: _Point) -> float:
+    """Return the part of a rejected step at which the dual seems to drop off a plateau, or 0 if it does not.
+
+    A contract that takes all it can is on a plateau: its alpha may rise far with no effect, and then it loses all.
+    """
+    d = trial.alpha - at.alpha
+    before, after, bend = float(at.gradient @ d), float(trial.gradient @ d), float(d @ (trial.curvature @ d))
+    if not after < -3 * before < 0:
+        return 0.0
+    crossing = (trial.dual_value - at.dual_value - after) / (before - after)  # of the two tangents
+    edge = 2 * crossing - 1  # where the drop begins, if it is quadratic all the way
+    part = 1 + after / bend if bend > 0 else 0.0
+    if part <= max(edge - 0.1, 0):
+        part = crossing if bend < -0.3 * after else edge
+    return part if 0.1 < part < 1 else 0.0
+
+
 def _same_way(a: Floats, b: Floats) -> bool:
     return bool(a @ b > 0.9 * np.linalg.norm(a) * np.linalg.norm(b))
 
@@ -126,9 +143,9 @@ def maximise(
         alpha = np.where(np.isnan(warm), alpha, np.clip(warm, 0, damping.ceiling))
     at = visit(alpha, np.zeros(len(alpha)))
     progress.record(at.residual, at.dual_value, True, at.alpha)
-    ratio, last, fall, coupling = 1.0, np.zeros(len(alpha)), 1.0, at.sums.coupling
+    ratio, fall, back, last, coupling = 1.0, 1.0, 0.0, np.zeros(len(alpha)), at.sums.coupling
     while not (status := progress.verdict(at.residual, at.dual_value)):
-        step = damping.step(at)
+        step = back * last if back else damping.step(at)
         if ratio > 1.2 and len(progress.passes) > 3 and _same_way(step, last):
             step *= 1.7  # Steps keep falling short in one direction, as they do down a long tail.
         alpha = np.maximum(at.alpha + step, 0)
@@ -138,7 +155,9 @@ def maximise(
         ending = at.residual * fall**2 < progress.tolerance and fall < 0.1
         trial = visit(alpha, coupling, at.curvature if ending else None)
         ratio, last, fall = _gain_ratio(at, trial), step, trial.residual / at.residual
-        damping.learn(ratio, at, trial)
+        if not back:
+            damping.learn(ratio, at, trial)
+        back = 0.0 if ratio > 1e-4 else _cliff(at, trial)
         if ratio > 1e-4 or trial.residual <= progress.tolerance:
             at, coupling = trial, coupling if ending else trial.sums.coupling
         progress.record(trial.residual, trial.dual_value, at is trial, at.alpha)
