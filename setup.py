@@ -31,7 +31,16 @@ setup(
         "report": ["jinja2>=3.1", "matplotlib>=3.8"],
         "airflow": requirements("requirements-airflow.txt"),
         "bench": ["clarabel>=0.11", "matplotlib>=3.8", "ortools>=9.12", "osqp>=1", "piqp>=0.6", "psutil>=6"],
-        "test": ["chispa>=0.11", "clarabel>=0.11", "mypy", "playwright", "psutil>=6", "pytest>=8", "ruff"],
+        "test": [
+            "chispa>=0.11",
+            "clarabel>=0.11",
+            "mypy",
+            "playwright",
+            "psutil>=6",
+            "pytest>=8",
+            "pytest-xdist>=3.8",
+            "ruff",
+        ],
     },
     entry_points={"console_scripts": ["mgd = mgd_spark.cli.main:main"]},
 )

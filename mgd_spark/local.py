@@ -19,7 +19,7 @@ from mgd_spark.tables.schema import EDGES, SUPPLY
 from mgd_spark.tables.validate import select
 
 T = TypeVar("T")
-EDGES_PER_THREAD = 20_000  # fewer do not repay the hand-over
+EDGES_PER_THREAD = 60_000  # fewer do not repay the hand-over
 
 
 def cores() -> int:

@@ -19,4 +19,4 @@ fi
 
 # Without its bytecode cache, each of the many processes below would compile its libraries afresh.
 unset PYTHONDONTWRITEBYTECODE
-exec .venv/bin/python -m pytest "$@"
+exec .venv/bin/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"

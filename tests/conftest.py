@@ -9,6 +9,11 @@ from tests.helpers import write_input
 from tests.oracle import random_problem
 
 
+def pytest_collection_modifyitems(items):
+    """Start the slow files first, so that parallel workers finish together."""
+    items.sort(key=lambda item: item.get_closest_marker("slow") is None)
+
+
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     """One session for the suite. Commands that are run in process find it and use it."""

@@ -21,8 +21,8 @@ def reason(contract: dict[str, Any], shortage: dict[str, Any] | None, margin: fl
     if more <= (1 - margin) * demand and causes:
         more = 0.0
     elif shortage["rivals"]:
-        rivals = ", ".join(f"{rival['rival']} ({rival['n']:,.0f})" for rival in shortage["rivals"])
-        causes.append(("outbid", f"Outbid on its sold-out requests, most by {rivals}."))
+        rivals = ", ".join(f"“{rival['rival']}” ({rival['n']:,.0f})" for rival in shortage["rivals"])
+        causes.append(("outbid", f"Outbid. Most impressions of its sold-out requests go to {rivals}."))
     else:
         causes.append(("weights", "Traffic is left, but its priority is too low beside its smoothness to take it."))
     return causes[0][0], " ".join(sentence for _, sentence in causes), more

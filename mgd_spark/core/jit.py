@@ -1,7 +1,6 @@
 """The one way in which kernels are compiled and cached."""
 
 import hashlib
-import os
 from collections.abc import Callable
 from functools import cache
 from importlib import resources
@@ -9,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import caching
 
 from mgd_spark.cache import cache_folder
 
@@ -19,28 +19,41 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @cache
 def _folder() -> str:
-    # numba notices a change to a kernel's own file only, not to the files of the kernels it calls.
-    digest = hashlib.sha256()
-    folders = (resources.files("mgd_spark") / name for name in ("core", "serving"))
+    digest = hashlib.sha256(numba.__version__.encode())
+    folders = (resources.files("mgd_spark") / name for name in ("core", "serving", "analysis"))
     for source in sorted((entry for folder in folders for entry in folder.iterdir()), key=lambda entry: entry.name):
-        if source.name.endswith(".py") and b"core.jit import" in (text := source.read_bytes()):
+        text = source.read_bytes() if source.name.endswith(".py") else b""
+        if b"core.jit import" in text or source.name == "model.py":
             digest.update(text)
     return str(cache_folder(f"kernels/{digest.hexdigest()[:16]}"))
 
 
+class _ByContent(caching.UserProvidedCacheLocator):
+    """Caches by the content of all kernels.
+
+    numba's own locators go by a kernel's path, which is new on every executor of every job, and by the
+    time of its own file, which misses a change to the kernels that it calls.
+    """
+
+    def get_cache_path(self) -> str:
+        return _folder()
+
+    def get_source_stamp(self) -> Any:
+        return 0
+
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> Any:
+        return cls(py_func, py_file)
+
+
+class _Cache(caching.FunctionCache):
+    class _impl_class(caching.CompileResultCacheImpl):
+        _locator_classes = (_ByContent,)  # type: ignore[assignment]
+
+
 def _compile(function: F, **options: Any) -> F:
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    if not os.path.isfile(function.__code__.co_filename):
-        return cast(F, compiled)  # For a zipped install, numba would insist on a folder in the home directory.
-    config: Any = numba.config
-    theirs = config.CACHE_DIR
-    config.CACHE_DIR = theirs or _folder()
-    try:
-        compiled.enable_caching()
-    except (RuntimeError, OSError, AttributeError):
-        pass  # Nowhere to cache, so each process compiles for itself; or NUMBA_DISABLE_JIT is set.
-    finally:
-        config.CACHE_DIR = theirs
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled._cache = _Cache(function)
     return cast(F, compiled)
 
 

@@ -15,6 +15,10 @@ DENSE_LIMIT = 1500  # the most contracts whose curvature is summed exactly
 PAIRS_PER_CONTRACT = 24
 FEWEST_PAIRS = 500_000
 
+# glibc returns freed arrays to the system until it has seen a larger one freed. Faulting a block's
+# working arrays back in on every pass would cost a quarter of a small solve.
+np.empty(30_000_000, np.uint8)
+
 
 class Query(NamedTuple):
     """What a pass is asked."""

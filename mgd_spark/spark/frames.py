@@ -34,6 +34,13 @@ def to_spark(spark: SparkSession, rows: Any) -> DataFrame:
     return spark.createDataFrame(rows, from_arrow_schema(rows.schema))
 
 
+def portable(rows: DataFrame) -> DataFrame:
+    """Spark Connect gives text an explicit collation, which other readers of Delta reject."""
+    return rows.withColumns(
+        {f.name: F.col(f.name).cast("string") for f in rows.schema if isinstance(f.dataType, T.StringType)}
+    )
+
+
 def _numbered(rows: DataFrame) -> DataFrame:
     """Rename columns by position, so that Spark never parses a user's header."""
     return rows.toDF(*(f"_{k}" for k in range(len(rows.columns))))

@@ -7,6 +7,7 @@ from pyspark.sql import DataFrame
 from mgd_spark.errors import InputError
 from mgd_spark.inputs.sources import SUFFIXES, list_files
 from mgd_spark.places import Place
+from mgd_spark.spark.frames import portable
 
 
 def _exists(rows: DataFrame, place: Place) -> bool:
@@ -30,7 +31,10 @@ def save(
     options = {"csv": {"header": "true"}, "delta": {"overwriteSchema": "true"}}.get(form, {})
     written = {}
     for name, place in places.items():
-        spark, writer = tables[name].sparkSession, tables[name].write.format(form).mode("overwrite").options(**options)
+        spark, writer = (
+            tables[name].sparkSession,
+            portable(tables[name]).write.format(form).mode("overwrite").options(**options),
+        )
         if place.table:
             spark.sql(f"CREATE SCHEMA IF NOT EXISTS {root.sql}")
             writer.saveAsTable(place.table)

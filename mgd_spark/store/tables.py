@@ -96,9 +96,9 @@ class Store:
 
     def write(self, name: str, rows: Any, replacing: Collection[str] = (), only_if: str = "true") -> None:
         """Add rows in one commit, in place of those of some plans that meet a condition. Call it within commit()."""
-        from mgd_spark.spark.frames import to_spark
+        from mgd_spark.spark.frames import portable, to_spark
 
-        frame = to_spark(self.session.spark, rows)
+        frame = portable(to_spark(self.session.spark, rows))
         if isinstance(rows, pa.Table):
             frame = frame.coalesce(1)
         # Readers need no table features, whatever the cluster's defaults are.

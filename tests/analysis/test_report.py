@@ -64,7 +64,7 @@ def test_reasons_hostile_ids_and_20_000_contracts(spark, mgd, browse, tmp_path):
         "40.0%",
         "-10",
         "30",
-        f"Outbid on its sold-out requests, most by {HOSTILE} (80).",
+        f"Outbid. Most impressions of its sold-out requests go to “{HOSTILE}” (80).",
     ]
     assert (shy[5], "priority is too low" in shy[6]) == ("50", True)
     assert (capped[5], "allow 100 of 200" in capped[6], len(rest)) == ("0", True, 11)

@@ -2,16 +2,19 @@ import os
 import shutil
 import sys
 
-import pytest
-
 from tests.helpers import ROOT, finished
 
-CODE = "import numpy as n; from mgd_spark.core import layout as l; print(l.group(n.array([1, 0]), 2)[0], l.__file__)"
+CODE = """
+import numpy
+from mgd_spark.core import layout
+print(layout.group(numpy.array([1, 0]), 2)[0], layout.__file__, sum(layout.group.stats.cache_hits.values()))
+"""
 
 
-@pytest.mark.parametrize("setting", [{}, {"NUMBA_DISABLE_JIT": "1"}])
-def test_kernels_run_from_a_zip_with_no_home(tmp_path, setting):
-    archive = shutil.make_archive(str(tmp_path / "code"), "zip", ROOT, "mgd_spark")
-    env = os.environ | setting | {"PYTHONPATH": archive, "MGD_CACHE_DIR": f"{archive}/no", "TMPDIR": str(tmp_path)}
-    env |= {"HOME": f"{archive}/no", "XDG_CACHE_HOME": f"{archive}/no"}
-    assert finished([sys.executable, "-c", CODE], env=env, cwd=tmp_path).stdout.startswith(f"[1 0] {archive}")
+def test_kernels_compile_once_wherever_they_are_unpacked_and_with_no_home(tmp_path):
+    for hits, name in enumerate(("first", "second")):
+        archive = shutil.make_archive(str(tmp_path / name), "zip", ROOT, "mgd_spark")
+        env = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "MGD_CACHE_DIR"), f"{archive}/no")
+        env |= {"PYTHONPATH": archive, "TMPDIR": str(tmp_path)}
+        said = finished([sys.executable, "-c", CODE], env=env, cwd=tmp_path).stdout
+        assert said == f"[1 0] {archive}/mgd_spark/core/layout.py {hits}\n"

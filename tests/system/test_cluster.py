@@ -65,7 +65,7 @@ def test_the_packaged_job_on_two_workers_survives_a_killed_executor(solved, tmp_
         time.sleep(2)
         kill(executor)
         assert driver.wait(400) == 0, log.read_text()[-5000:]
-    assert "Lost task" in log.read_text()
+    assert "residual" in log.read_text().partition("Lost executor")[2]
     assert_optimal(*solved.tables, stored(tmp_path / "plans"))
 
 
