@@ -37,7 +37,7 @@ class Place:
         """The catalog name, quoted."""
         if not self.text.startswith(CATALOG):
             return None
-        return ".".join(map(_quoted, self.text.removeprefix(CATALOG).split(".")))
+        return ".".join(map(quoted_name, self.text.removeprefix(CATALOG).split(".")))
 
     @property
     def uri(self) -> str:
@@ -54,7 +54,7 @@ class Place:
         """The Delta table here, as a SQL identifier."""
         if "${" in self.text:
             raise InputError(f"{self}: Spark would read ${{...}} in this location as a variable")
-        return self.table or f"delta.{_quoted(self.uri)}"
+        return self.table or f"delta.{quoted_name(self.uri)}"
 
     def __truediv__(self, name: str) -> "Place":
         return Place(f"{self.text}{'.' if self.table else '/'}{name}")
@@ -63,5 +63,5 @@ class Place:
         return self.text
 
 
-def _quoted(name: str) -> str:
+def quoted_name(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from mgd_spark.errors import InputError
 from mgd_spark.inputs.delimited import Hints, parse
 from mgd_spark.inputs.files import PARQUET, WORKBOOK, data_files, file_errors, from_bytes, head, read_file
-from mgd_spark.places import CATALOG, Place
+from mgd_spark.places import CATALOG, Place, quoted_name
 from mgd_spark.spark.session import Session
 from mgd_spark.tables.schema import Table, quoted
 from mgd_spark.tables.validate import select
@@ -136,8 +136,9 @@ class Inputs:
             notes = [pq.read_metadata(file) for file in files] if len(files) <= FEW_FILES else []
             size = sum(note.num_rows for note in notes) if notes else None
             flat = path.is_file() or all(file.parent == path for file in files)
-            if size is None or size > SMALL_ROWS or not flat or any(note.schema != notes[0].schema for note in notes):
-                return self._parquet(place), size
+            mixed = any(note.schema != notes[0].schema for note in notes)
+            if size is None or size > SMALL_ROWS or mixed or not flat:
+                return read_parquet(self.session, place, pq.read_schema(first), mixed), size
             return select(table, pa.concat_tables(pq.ParquetFile(file).read() for file in files)), size
         if path.is_file() and (whole or start.startswith(WORKBOOK)):
             rows = read_file(table, path, self.hints)
@@ -163,15 +164,26 @@ class Inputs:
             return from_bytes(table, bytes(content), self.hints)
         lines = spark.read.text(place.pattern, lineSep="\n").selectExpr("cast(value as binary)")
         if files[0].endswith(".parquet") or lines.take(1)[0][0].startswith(PARQUET):
-            return self._parquet(place)
+            return read_parquet(self.session, place)
         start = b"\n".join([*(row[0] for row in lines.take(SMALL_ROWS)), b""])
         return read_large(spark, table, place, parse(table, start, False, self.hints)[0])
 
-    def _parquet(self, place: Place) -> Any:
-        from mgd_spark.spark.frames import input_errors
 
-        with input_errors():
-            return self.session.spark.read.parquet(place.pattern)
+def read_parquet(session: Session, place: Place, schema: pa.Schema | None = None, mixed: bool = False) -> Any:
+    """`schema` is that of one file, if known. `mixed` says that the files differ in theirs."""
+    from pyspark.sql import functions as F
+
+    from mgd_spark.spark.frames import input_errors
+
+    with input_errors():
+        rows = session.spark.read.parquet(place.pattern, mergeSchema=mixed)
+    for field in schema or []:
+        if pa.types.is_timestamp(field.type) and dict(rows.dtypes).get(field.name) == "bigint":
+            micros = (rows[quoted_name(field.name)] / 1000).cast("long")
+            rows = rows.withColumn(
+                field.name, F.timestamp_add("MICROSECOND", micros, F.to_timestamp_ntz(F.lit("1970")))
+            )
+    return rows
 
 
 def list_files(spark: Any, place: Place) -> list[str] | None:

@@ -16,7 +16,7 @@ from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 from mgd_spark.errors import EXAMPLES, Fault, InputError, refuse
 from mgd_spark.spark.tasks import check_rows
 from mgd_spark.tables.schema import MAX_CONTRACTS, Table
-from mgd_spark.tables.validate import check_type
+from mgd_spark.tables.validate import check_type, is_text
 
 MARK = "<<mgd input>>"
 
@@ -25,12 +25,24 @@ def is_classic(spark: SparkSession) -> bool:
     return "connect" not in type(spark).__module__
 
 
+def _plain(kind: pa.DataType) -> pa.DataType:
+    """Return the nearest type that Spark has."""
+    if pa.types.is_dictionary(kind):
+        return _plain(kind.value_type)
+    if pa.types.is_null(kind) or is_text(kind):
+        return pa.string()
+    if pa.types.is_unsigned_integer(kind):
+        return pa.decimal128(20, 0)
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", kind.tz)
+    return pa.float64() if pa.types.is_floating(kind) else kind
+
+
 def to_spark(spark: SparkSession, rows: Any) -> DataFrame:
     """Return an Arrow table as a DataFrame, and a DataFrame as it is."""
     if not isinstance(rows, pa.Table):
         return rows
-    plain = [f.with_type(pa.string()) if f.type in (pa.null(), pa.large_string()) else f for f in rows.schema]
-    rows = rows.cast(pa.schema(plain))
+    rows = rows.cast(pa.schema(field.with_type(_plain(field.type)) for field in rows.schema), safe=False)
     return spark.createDataFrame(rows, from_arrow_schema(rows.schema))
 
 
@@ -120,6 +132,8 @@ def input_errors() -> Iterator[None]:
     except Exception as error:
         if found := re.search(f"{MARK}(.*?){MARK}", str(error), re.DOTALL):
             raise InputError(found[1]) from error
-        if found := re.search(r"\[(FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|PARQUET_TYPE)[^\]]*\] (.*)", str(error)):
+        if found := re.search(
+            r"\[(FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|CANNOT_MERGE_SCHEMAS|PARQUET_TYPE)[^\]]*\] (.*)", str(error)
+        ):
             raise InputError(f"an input file is damaged, or unlike the others of its table: {found[2]}") from error
         raise

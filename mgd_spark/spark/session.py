@@ -26,6 +26,7 @@ DEFAULTS = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
     "spark.log.level": "WARN",
     "spark.sql.legacy.javaCharsets": "true",  # CSV in code pages
+    "spark.sql.legacy.parquet.nanosAsLong": "true",  # or else no file with pandas' timestamps can be opened
     "spark.sql.maxConcurrentOutputFileWriters": "2",  # spares a sort by the constant plan_id
     "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
     "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # any less, and Spark weighs the batch at every row

@@ -90,6 +90,7 @@ def _pdlp(qp: Programme, limit: float) -> Floats:
     model.set_objective_matrix_diagonal(qp.p)
     settings = solvers_pb2.PrimalDualHybridGradientParams(num_threads=cores())
     settings.termination_criteria.time_sec_limit = limit
+    settings.termination_criteria.optimality_norm = solvers_pb2.OPTIMALITY_NORM_L_INF  # the worst row, like the others
     criteria = settings.termination_criteria.simple_optimality_criteria
     criteria.eps_optimal_absolute = criteria.eps_optimal_relative = ACCURACY
     return np.array(pdlp.primal_dual_hybrid_gradient(model, settings).primal_solution)

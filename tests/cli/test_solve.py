@@ -114,6 +114,19 @@ def test_delta_inputs_are_pinned_and_catalog_tables_work(spark, mgd, tmp_path):
     assert "is optimal" in mgd("verify", "--output", "catalog:plans").out
 
 
+def test_uris(spark, mgd, tmp_path):
+    """Hadoop's viewfs is a file system that only Spark can reach."""
+    spark.sparkContext._jsc.hadoopConfiguration().set("fs.viewfs.mounttable.ads.link./data", tmp_path.as_uri())
+    supply, contracts, edges = problem = two_contracts()
+    (tmp_path / "in").mkdir()
+    supply.to_csv(tmp_path / "in/supply.csv.gz", sep=";", decimal=",", index=False, encoding="utf-8-sig")
+    contracts.to_excel(tmp_path / "in/contracts.xlsx", index=False)
+    edges.to_parquet(tmp_path / "in/edges.parquet")
+    mgd("solve", "--input", "viewfs://ads/data/in", "--output", "viewfs://ads/data/plans")
+    assert_optimal(*problem, stored(tmp_path / "plans"))
+    assert "current" in mgd("show", "--output", "viewfs://ads/data/plans").out
+
+
 def test_a_damaged_parquet_file_is_bad_input(spark, mgd, tmp_path):
     folder = write_input(tmp_path, *two_contracts())
     edges = tmp_path / "big.parquet"

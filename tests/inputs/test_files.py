@@ -3,6 +3,7 @@
 import gzip
 import io
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -12,8 +13,9 @@ from mgd_spark.inputs import sources
 from mgd_spark.inputs.delimited import Hints
 from mgd_spark.inputs.files import from_bytes
 from mgd_spark.inputs.sources import Inputs, Source
+from mgd_spark.spark.frames import to_spark, typed
 from mgd_spark.spark.session import Session
-from mgd_spark.tables.schema import CONTRACTS, EDGES, SUPPLY
+from mgd_spark.tables.schema import CONTRACTS, EDGES, SUPPLY, Table, identifier, label
 from mgd_spark.tables.validate import checked
 
 IDS = ["007", 'say "hi", a/b\\c', "北京烤鸭店"]
@@ -89,6 +91,23 @@ def test_a_folder_of_files_with_different_headers(tmp_path):
     (tmp_path / "2.csv").write_text("contract_id,request_id\n1,2\n")
     with pytest.raises(InputError, match="different headers"):
         Inputs(Session()).open(EDGES, Source(str(tmp_path)))
+
+
+@pytest.mark.parametrize("copies", [1, 20_000], ids=["on the driver", "by Spark"])
+def test_parquet_as_pandas_writes_it(spark, tmp_path, copies):
+    table = Table("log", (identifier("kind"), identifier("id"), label("at.time")))
+    rows = pd.DataFrame(
+        {"kind": pd.Categorical(["a"]), "id": np.uint64([2**63]), "at.time": pd.to_datetime(["2026-05-01 23:30"])}
+    )
+    rows.take([0] * (copies + 1)).to_parquet(tmp_path / "log.parquet", index=False)
+    opened = to_spark(spark, Inputs(Session()).open(table, Source(str(tmp_path / "log.parquet"))).rows)
+    assert tuple(typed(table, opened).first()) == ("a", str(2**63), "2026-05-01 23:30:00")
+
+
+def test_a_column_that_only_some_parquet_files_have(spark, tmp_path):
+    CLEAN[SUPPLY][:1].drop(columns="max_fill").to_parquet(tmp_path / "1.parquet", index=False)
+    CLEAN[SUPPLY][1:].to_parquet(tmp_path / "2.parquet", index=False)
+    assert set(Inputs(Session()).whole(SUPPLY, Source(str(tmp_path)), 9)["max_fill"].to_pylist()) == {None, 1, 0.125}
 
 
 def test_an_ambiguous_mark_needs_the_flag():
