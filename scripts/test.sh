@@ -3,7 +3,7 @@
 source "$(dirname "$0")/environment.sh"
 check_java
 
-# Airflow's pins clash with Spark's, so it gets an environment of its own.
+# Airflow gets an environment of its own, as it has in production, so that its pins do not constrain ours.
 environment .venv-airflow --no-compile --requirement conf/requirements-airflow.txt &
 airflow=$!
 environment .venv --editable '.[connect,report,test]'

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from mgd_spark.analysis import replay
-from mgd_spark.core.model import Floats, prices_at
+from mgd_spark.core.model import Floats
 from mgd_spark.serving.duals import price_list
 from mgd_spark.serving.grids import PageGrids
 from mgd_spark.solver import solve
@@ -73,9 +73,7 @@ class Market:
         ) as result:
             if result.status != "optimal":
                 log.warning("a plan of the policy %s stopped short, with %s", name, result.status)
-            duals = result.contract_duals
-        prices = prices_at(*(duals[column].to_numpy() for column in ("alpha", "theta", "priority", "smoothness")))
-        return price_list(prices, duals["interest_weight"].to_numpy())
+            return price_list(result.contract_duals)
 
     def _high_water_marks(self, demand: Floats, horizon: float) -> Floats:
         """Return each contract's turn and rate (Chen et al., "Ad Serving Using a Compact Allocation Plan", 2012)."""

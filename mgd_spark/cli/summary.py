@@ -12,7 +12,7 @@ from mgd_spark.store.runs import Run
 def by_shortfall(duals: pa.Table) -> list[dict[str, Any]]:
     return sorted(
         duals.to_pylist(),
-        key=lambda c: (min(c["delivered"] / (c["demand"] or 1), 1) if c["demand"] else 1, c["contract_id"]),
+        key=lambda c: (min(c["delivered"] / c["demand"], 1) if c["demand"] else 1, c["contract_id"]),
     )
 
 

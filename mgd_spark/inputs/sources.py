@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from mgd_spark.errors import InputError
 from mgd_spark.inputs.delimited import Hints, parse
-from mgd_spark.inputs.files import PARQUET, WORKBOOK, data_files, file_errors, from_bytes, head, read_file
+from mgd_spark.inputs.files import PARQUET, WORKBOOK, data_files, file_errors, from_bytes, head
 from mgd_spark.places import CATALOG, Place, quoted_name
 from mgd_spark.spark.session import Session
 from mgd_spark.tables.schema import Table, quoted
@@ -141,7 +141,7 @@ class Inputs:
                 return read_parquet(self.session, place, pq.read_schema(first), mixed), size
             return select(table, pa.concat_tables(pq.ParquetFile(file).read() for file in files)), size
         if path.is_file() and (whole or start.startswith(WORKBOOK)):
-            rows = read_file(table, path, self.hints)
+            rows = from_bytes(table, start if whole else head(path), self.hints)
             return rows, len(rows)
         from mgd_spark.inputs.large_csv import read_large
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import openpyxl
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from mgd_spark.errors import InputError
 from mgd_spark.inputs import notation
@@ -34,7 +35,7 @@ def read_workbook(table: Table, content: bytes, hints: Hints) -> pa.Table:
             typed = [bool(cell and cell.data_type != "n") for cell, _ in cells]
             sample = {name: [value for value, as_text in zip(values, typed, strict=True) if as_text]}
             rewritten = plain(values, notation.decimal_marks(table, sample, "", hints.decimal)[name] or ".")
-            columns[name] = pa.compute.if_else(pa.array(typed, pa.bool_()), rewritten, columns[name])
+            columns[name] = pc.if_else(pa.array(typed, pa.bool_()), rewritten, columns[name])
     return pa.table(columns)
 
 

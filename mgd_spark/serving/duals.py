@@ -1,16 +1,18 @@
 """Compute a page's x from alpha, with the solver's own kernels."""
 
 import numpy as np
+import pyarrow as pa
 
 from mgd_spark.core.jit import kernel
-from mgd_spark.core.model import Block, Floats, Ints, Prices
+from mgd_spark.core.model import Block, Floats, Ints, Prices, prices_at
 from mgd_spark.core.pages import fill_pages
 from mgd_spark.core.requests import fill_requests
 
 
-def price_list(prices: Prices, interest_weight: Floats) -> Floats:
-    """Return offset, slope and lambda by contract, and a last row for any contract that takes nothing."""
-    return np.vstack([np.column_stack([*prices, interest_weight]), [-np.inf, 1.0, 0.0]])
+def price_list(duals: pa.Table) -> Floats:
+    """From contract_duals, return offset, slope and lambda by contract, and a last row that takes nothing."""
+    prices = prices_at(*(duals[name].to_numpy() for name in ("alpha", "theta", "priority", "smoothness")))
+    return np.vstack([np.column_stack([*prices, duals["interest_weight"].to_numpy()]), [-np.inf, 1.0, 0.0]])
 
 
 @kernel

@@ -11,6 +11,7 @@ from mgd_spark.serving.bidwords import BidwordIndex
 from mgd_spark.serving.page import Page, Request
 from mgd_spark.serving.plan import Plan
 from mgd_spark.serving.roulette import Roulette
+from mgd_spark.tables.schema import LARGEST
 
 RATES = ("interest", "ctr", "cvr")
 
@@ -96,7 +97,7 @@ class LineServer:
                 raise InputError("a query needs --bidwords")
             deficits = given.get("deficits")
             for deficit in _expect({} if deficits is None else deficits, dict, "deficits must be an object").values():
-                if abs(_expect(deficit, int | float, "a deficit must be a number")) > 1e30:
+                if abs(_expect(deficit, int | float, "a deficit must be a number")) > LARGEST:
                     raise InputError(f"the deficit {deficit} is too large")
             query = self.bidwords.query(_id(given["query"]), by_inventory=self.by_inventory, deficits=deficits)
         if self.roulette:

@@ -81,7 +81,7 @@ class _Grid:
         if len(set(contracts)) != len(contracts):
             raise InputError("a contract is listed twice among the page's candidates")
         self.contracts = contracts
-        self._layout = requests if isinstance(requests, Layout) else _layout(tuple(requests) if requests else len(grid))
+        self._layout = _layout(tuple(requests) if requests else len(grid))
         if len(self._layout.slots) != len(grid):
             raise InputError(f"the page has {len(self._layout.slots)} requests, but {len(grid)} rows")
         self._score: Floats | None = None

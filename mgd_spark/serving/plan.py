@@ -93,11 +93,13 @@ def _weights(
     grid = page if isinstance(page, Page) else now.stored(page)
     allowed: Flags | None = None
     if exhausted or min_score or query:
-        eligible = grid.x > 0 if isinstance(grid, Weights) else ~np.isnan(grid.interest) & (now.numbers(grid) >= 0)
+        eligible = grid.x > 0 if isinstance(grid, Weights) else ~np.isnan(grid.interest)
         allowed = eligible & np.array([contract not in exhausted for contract in grid.contracts], bool)
         if min_score:
             allowed &= passing(grid._score, min_score)
         if query and rng:
+            if isinstance(grid, Page):
+                allowed &= now.numbers(grid) >= 0  # a bidword that retrieves only unknown contracts retrieves nothing
             allowed = query._retrieve(grid.contracts, allowed, grid._layout.positions, rng)[1]
     if isinstance(grid, Page):
         return now.solved(grid, allowed)

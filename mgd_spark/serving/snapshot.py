@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.core.model import Flags, Ints, prices_at
+from mgd_spark.core.model import Flags, Ints
 from mgd_spark.errors import InputError
 from mgd_spark.serving.duals import price_list, solve_page
 from mgd_spark.serving.grids import PageGrids
@@ -22,8 +22,7 @@ class Snapshot:
         self.ids: list[str] = duals["contract_id"].to_pylist()
         self.number = {contract: j for j, contract in enumerate(self.ids)}
         self.pois = dict(zip(self.ids, duals["poi_id"].to_pylist(), strict=True))
-        prices = prices_at(*(duals[name].to_numpy() for name in ("alpha", "theta", "priority", "smoothness")))
-        self.prices = price_list(prices, duals["interest_weight"].to_numpy())
+        self.prices = price_list(duals)
         self.pages: PageGrids | None = None
         self.flaw: str | None = None  # why the stored pages cannot be filled exactly
         if not duals_only:

@@ -142,8 +142,7 @@ class SparkEngine:
         if "_pickles" in vars(self):
             self._pickles.unpersist()
         self._packed.unpersist()
-        if self._latest is not self._packed:
-            self._release_state()
+        self._release_state()
 
 
 def _shuffled(supply: DataFrame, edges: DataFrame, by_page: bool, partitions: int) -> DataFrame:

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from functools import cached_property
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Self
 
 from mgd_spark.errors import InputError, SetupError
@@ -106,7 +105,7 @@ class Session:
             conf["spark.jars"] = _added(conf.get("spark.jars"), [jar.as_uri() for jar in jars], ",")
         else:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-            if os.environ["PYSPARK_PYTHON"] == sys.executable and find_spec("py4j"):
+            if os.environ["PYSPARK_PYTHON"] == sys.executable:
                 conf.setdefault("spark.python.daemon.module", "mgd_spark.spark.daemon")
         if SparkContext._gateway:  # the caller's JVM, whose session has stopped
             return self._build(master, conf)

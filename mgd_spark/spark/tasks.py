@@ -5,6 +5,7 @@ import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,7 +122,7 @@ def summarise_rows(batches: Batches, summarise: Callable[[Iterable[Block]], Any]
 def merge_notes(batches: Batches) -> Iterator[pa.RecordBatch]:
     notes = (note for (note,) in _rows(batches))
     if (first := next(notes, None)) is not None:
-        yield _row(["note"], note=merged(note for part in ([first], notes) for note in part))
+        yield _row(["note"], note=merged(chain([first], notes)))
 
 
 def evolve(batches: Batches, step: Callable[..., Any], summarise: Callable[..., Any]) -> Iterator[pa.RecordBatch]:

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from mgd_spark.core.model import Floats
 from mgd_spark.settings import Settings
@@ -37,7 +38,7 @@ class Checkpoints:
             r.finished_at for r in runs if r.status == "optimal" and json.loads(r.inputs)["digest"] == self._problem
         ]
         rows = self._store.rows("checkpoints")
-        rows = rows.filter(pa.compute.equal(rows["problem"], self._problem)).sort_by("saved_at")
+        rows = rows.filter(pc.equal(rows["problem"], self._problem)).sort_by("saved_at")
         if not len(rows) or (done and max(done) > rows["saved_at"][-1].as_py()):
             return None
         return np.array(rows["alpha"][-1].as_py())

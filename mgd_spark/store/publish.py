@@ -80,7 +80,7 @@ def _write_run(store: Store, seen: Sequence[Run], run: Run, replacing: Sequence[
         from mgd_spark.spark.frames import to_spark
 
         now = store.frame("runs").agg(F.count("*").alias("rows"), F.max(F.unix_micros("promoted_at")).alias("last"))
-        last = max((other.promoted_at for other in seen if other.promoted_at), default=None)
+        last = serving.promoted_at if (serving := current(seen)) else None
         micros = last and (last - datetime.fromtimestamp(0, UTC)) // timedelta(microseconds=1)
         same = (F.col("rows") == len(seen)) & F.col("last").eqNullSafe(F.lit(micros))
         rows = to_spark(store.session.spark, rows).crossJoin(now)
