@@ -36,10 +36,14 @@ def _evidence(values: Iterable[str], at_most_one: bool) -> tuple[set[str], list[
             doubtful.append(value)
         elif possible:
             marks.add(possible[0] if len(possible) == 1 else "." if "." in value else ",")
-    # 12.000 beside 500: a fixed format would have padded the one, and a free format trimmed the other.
-    if not marks and any(v.isdigit() and v != "0" for v in distinct):
-        marks = {OTHER[value[-4]] for value in doubtful if value.endswith("0")}
     return marks, doubtful
+
+
+def _suggested(values: Sequence[str], doubtful: list[str]) -> set[str]:
+    """12.000 beside 500 suggests thousands: a fixed format would have padded the one, a free one trimmed the other."""
+    if not any(value.isdigit() and value != "0" for value in values):
+        return set()
+    return {OTHER[value[-4]] for value in doubtful if value.endswith("0")}
 
 
 def decimal_marks(
@@ -48,8 +52,12 @@ def decimal_marks(
     """Return each numeric column's decimal mark, or None where the values seen need none."""
     found = {name: _evidence(values, table[name].high <= 1) for name, values in columns.items()}
     in_file = set().union(*(marks for marks, _ in found.values()))
-    # Where the comma separates fields, the point is the decimal mark unless the file shows otherwise.
-    usual = next(iter(in_file)) if len(in_file) == 1 else "." if delimiter == "," and not in_file else None
+    # Where the comma separates fields, the point is the decimal mark unless the file proves otherwise.
+    if not in_file and delimiter == ",":
+        in_file = {"."}
+    # People do type 1.250 beside 2, so a suggestion counts only where there is nothing better.
+    in_file = in_file or set().union(*(_suggested(columns[name], doubtful) for name, (_, doubtful) in found.items()))
+    usual = next(iter(in_file)) if len(in_file) == 1 else None
     chosen: dict[str, str | None] = {}
     for name, (marks, doubtful) in found.items():
         if len(marks) == 1 and not (given and doubtful):

@@ -110,6 +110,19 @@ def test_a_column_that_only_some_parquet_files_have(spark, tmp_path):
     assert set(Inputs(Session()).whole(SUPPLY, Source(str(tmp_path)), 9)["max_fill"].to_pylist()) == {None, 1, 0.125}
 
 
+@pytest.mark.parametrize(
+    ("content", "demand"),
+    [
+        (b"contract_id,demand\na,1.250\nb,2", 1.25),
+        (b"contract_id;demand;priority\na;1.250;0.5\nb;2;1", 1.25),
+        (b"contract_id;demand;priority\na;1,250;0,5\nb;2;1", 1.25),
+        (b"contract_id;demand\na;12.000\nb;2", 12000),
+    ],
+)
+def test_a_trailing_zero_means_thousands_only_where_nothing_shows_otherwise(content, demand):
+    assert read(content)["demand"] == [demand, 2]
+
+
 def test_an_ambiguous_mark_needs_the_flag():
     content = b"contract_id;demand\na;1.234\n"
     with pytest.raises(InputError, match=r"demand.*'1.234'.*--decimal"):
