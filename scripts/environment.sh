@@ -35,12 +35,13 @@ environment() {
     touch "$stamp"
 }
 
-java_from_conda_forge() {
+# from_conda_forge FOLDER PACKAGE
+from_conda_forge() {
     local conda
     for conda in micromamba mamba conda; do
         command -v "$conda" >/dev/null || continue
-        "$conda" create --quiet --yes --prefix "$PWD/.jdk" --override-channels --channel conda-forge openjdk=17 >&2 && return
-        rm -rf .jdk
+        "$conda" create --quiet --yes --prefix "$PWD/$1" --override-channels --channel conda-forge "$2" >&2 && return
+        rm -rf "$1"
     done
     return 1
 }
@@ -58,7 +59,7 @@ provide_java() {
     "${home}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' && return
     if [ ! -x .jdk/bin/java ]; then
         echo "Fetching Java 17 into .jdk (once)" >&2
-        java_from_conda_forge || java_from_pypi "$1"
+        from_conda_forge .jdk openjdk=17 || java_from_pypi "$1"
     fi
     export JAVA_HOME="$PWD/.jdk"
 }

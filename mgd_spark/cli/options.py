@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from mgd_spark.base.places import Place
 from mgd_spark.base.settings import Settings
 from mgd_spark.inputs.delimited import Hints
 from mgd_spark.inputs.sources import Inputs, Source
@@ -120,6 +121,10 @@ problem = together(
     ),
     hints,
 )
+delivered = together(
+    click.option("--delivered", metavar="TABLE", help="Impressions delivered so far, to take off the demands."),
+    click.option("--events", metavar="DIR", help="Or the events of AdServers, in which they are counted."),
+)
 output = click.option("--output", metavar="DIR", required=True, help="The plan store: a path, a URI or catalog:SCHEMA.")
 which_plan = click.option("--run-id", metavar="ID", help="A run id or a plan id.  [default: the current plan]")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -177,6 +182,21 @@ def inputs_of(session: Session, given: Mapping[str, Any]) -> Inputs:
     return Inputs(session, hints_of(given))
 
 
+def counts_of(inputs: Inputs, given: Mapping[str, Any]) -> dict[str, Source]:
+    """Return where the impressions so far are counted, if anywhere."""
+    if given.get("delivered") and given.get("events"):
+        raise click.UsageError("--events stands in for --delivered, so give only one of them")
+    if given.get("events"):
+        return {"events": Source(Place.parse(given["events"]).text)}
+    return {"delivered": inputs.locate("delivered", given["delivered"])} if given.get("delivered") else {}
+
+
+def prepared_beside(inputs: Inputs, supply: Source, *names: str) -> dict[str, Source]:
+    """Find those of the other tables of `mgd prepare` that lie beside a supply."""
+    found = {name: inputs.optional(name, Place(supply.location).parent) for name in names}
+    return {name: source for name, source in found.items() if source}
+
+
 def sources_of(inputs: Inputs, given: Mapping[str, Any]) -> dict[str, Source]:
     found = {name: inputs.locate(name, given[name], given["input"]) for name in ("supply", "contracts", "edges")}
-    return found | ({"delivered": inputs.locate("delivered", given["delivered"])} if given.get("delivered") else {})
+    return found | counts_of(inputs, given)

@@ -6,7 +6,17 @@ import click
 
 from mgd_spark.cli import options, summary, text
 
-SETTINGS = ("run_id", "trust_counts", "time_zone", "date_order", "max_passes", "time_limit", "encoding", "decimal")
+SETTINGS = (
+    "events",
+    "run_id",
+    "trust_counts",
+    "time_zone",
+    "date_order",
+    "max_passes",
+    "time_limit",
+    "encoding",
+    "decimal",
+)
 OUTCOMES = {
     "paced": "new duals are committed",
     "superseded": "a later call has already paced the plan, so nothing changed",
@@ -23,8 +33,9 @@ def _row(c: dict[str, Any]) -> list[str]:
 
 @click.command()
 @click.option("--output", metavar="DIR", required=True, help="The plan store: a path or a URI.")
-@click.option("--delivered", metavar="TABLE", required=True, help="Impressions from the start of each flight.")
+@click.option("--delivered", metavar="TABLE", help="Impressions from the start of each flight.")
 @click.option("--traffic", metavar="TABLE", help="The supply that really came so far, by request and period.")
+@click.option("--events", metavar="DIR", help="Or the events of AdServers, in place of both.")
 @click.option("--at", metavar="TIME", help="The time of the counts.  [default: now]")
 @options.which_plan
 @click.option("--trust-counts", is_flag=True, help="Take counts that have fallen as they stand.")
@@ -41,6 +52,8 @@ def pace(**given: Any) -> int:
     """
     from mgd_spark.workflows.pace import pace as correct
 
+    if not (given["delivered"] or given["events"]):
+        raise click.UsageError("Missing option '--delivered', or '--events'.")
     found = correct(
         given["output"], given["delivered"], given["traffic"], given["at"], **{name: given[name] for name in SETTINGS}
     )

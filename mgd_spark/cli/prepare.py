@@ -1,5 +1,6 @@
 """mgd prepare"""
 
+import re
 from dataclasses import fields
 from typing import Any
 
@@ -9,8 +10,9 @@ from mgd_spark.base.places import Place
 from mgd_spark.cli import options
 from mgd_spark.cli.options import Number
 from mgd_spark.cli.text import amount
+from mgd_spark.tables.schema import MAX_SLOTS_PER_PAGE
 
-TABLES = ("log", "contracts", "targeting", "bidwords", "scores")
+TABLES = ("log", "events", "contracts", "targeting", "bidwords", "scores")
 NEEDS = {
     "bidwords": "query",
     "horizon_days": "time",
@@ -19,10 +21,31 @@ NEEDS = {
     "start": "period",
     "item": "click",
 }
+IN_EVENTS = ("log", "slots", "user", "count", "click", "item", "time", "hour")
+
+
+def _slots(ctx: click.Context, param: click.Parameter, value: str | None) -> int | str | None:
+    """Read a number of slots, or else the name of a column."""
+    if value is None or not re.fullmatch(r"[+-]?[\d.]+", value):
+        return value
+    return int(click.IntRange(1, MAX_SLOTS_PER_PAGE)(value, param, ctx))
+
+
+def _check_options(given: dict[str, Any]) -> None:
+    if not (given["log"] or given["events"]):
+        raise click.UsageError("Missing option '--log', or '--events'.")
+    if given["events"] and (clash := [name for name in IN_EVENTS if given[name]]):
+        raise click.UsageError(f"--events stands in for --{clash[0]}, so give only one of them")
+    for option, other in NEEDS.items():
+        if given[option] and not (given[other] or (given["events"] and other in IN_EVENTS)):
+            raise click.UsageError(f"--{option} needs --{other}".replace("_", "-"))
+    if given["time"] and not (given["horizon_days"] or given["period"]):
+        raise click.UsageError("--time needs --horizon-days or --period")
 
 
 @click.command()
-@click.option("--log", metavar="TABLE", required=True, help="Impressions, or a forecast with --count.")
+@click.option("--log", metavar="TABLE", help="Impressions, or a forecast with --count.")
+@click.option("--events", metavar="DIR", help="Or the events of AdServers, with their times, users, slots and clicks.")
 @click.option("--contracts", metavar="TABLE", required=True, help="The contracts table.")
 @click.option("--targeting", metavar="TABLE", help="Rows of contract_id, attribute, operator and value.")
 @click.option("--bidwords", metavar="TABLE", help="The bidword index; a contract in it needs one of its bidwords.")
@@ -30,8 +53,10 @@ NEEDS = {
 @click.option("--audience", metavar="COLUMN", multiple=True, help="A column that describes the user. May be repeated.")
 @click.option("--page", metavar="COLUMN", multiple=True, help="A column that describes the page. May be repeated.")
 @click.option("--position", metavar="COLUMN", help="The slot's place on the page.")
+@click.option("--slots", metavar="N|COLUMN", callback=_slots, help="A row is a page view with so many slots alike.")
+@click.option("--user", metavar="COLUMN", help="The user's id, which is not stored. It is empty for a view with none.")
 @click.option("--query", metavar="COLUMN", help="The search query.")
-@click.option("--count", metavar="COLUMN", help="Impressions that the row stands for.  [default: 1]")
+@click.option("--count", metavar="COLUMN", help="Views that the row stands for.  [default: 1]")
 @click.option("--click", metavar="COLUMN", help="Clicks, from which interest is estimated if there are no scores.")
 @click.option("--item", metavar="COLUMN", help="The contract_id that was shown.")
 @click.option(
@@ -56,15 +81,12 @@ NEEDS = {
 @options.spark
 def prepare(**given: Any) -> None:
     """Build supply, contracts and edges from a log and the contracts' targeting."""
-    from mgd_spark.preparation.prepare import Recipe, prepared
+    from mgd_spark.preparation.prepare import prepared
+    from mgd_spark.preparation.recipe import Recipe
     from mgd_spark.preparation.save import save
     from mgd_spark.spark.frames import input_errors
 
-    for option, other in NEEDS.items():
-        if given[option] and not given[other]:
-            raise click.UsageError(f"--{option} needs --{other}".replace("_", "-"))
-    if given["time"] and not (given["horizon_days"] or given["period"]):
-        raise click.UsageError("--time needs --horizon-days or --period")
+    _check_options(given)
     recipe, root = Recipe(**{field.name: given[field.name] for field in fields(Recipe)}), Place.parse(given["output"])
     with options.session_of(given) as session:
         inputs = options.inputs_of(session, given)

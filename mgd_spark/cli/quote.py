@@ -9,11 +9,10 @@ from click.core import ParameterSource
 
 from mgd_spark.base.places import Place
 from mgd_spark.cli import options, text
-from mgd_spark.cli.recorded import recorded_inputs
 from mgd_spark.cli.text import amount, printable
 from mgd_spark.store.runs import find
 from mgd_spark.store.tables import Store
-from mgd_spark.tables.schema import DELIVERED, MAX_CONTRACTS
+from mgd_spark.tables.schema import MAX_CONTRACTS
 
 SETTINGS = (
     "max_passes",
@@ -61,15 +60,17 @@ def _lines(quotes: list[dict[str, Any]]) -> Iterator[str]:
 @click.option("--attributes", metavar="TABLE", help="What `mgd prepare` wrote.  [default: beside the supply]")
 @click.option("--output", metavar="DIR", help="A plan store: start from a plan, with its input and settings.")
 @options.which_plan
-@click.option("--delivered", metavar="TABLE", help="Impressions delivered so far, to take off the demands.")
+@options.delivered
 @click.option("--margin", type=options.Number(0, 1, max_open=True), default=0, help="Quote on this part less traffic.")
 @options.settings(*SETTINGS)
 @options.as_json
 @options.engine("auto")
 def quote(**given: Any) -> None:
     """Say how much each proposal can get while the booked contracts keep theirs. Nothing is published."""
+    from mgd_spark.cli.recorded import recorded_inputs, recorded_problem
     from mgd_spark.planning.proposals import PROPOSAL_EDGES, proposals_table
-    from mgd_spark.preparation.attributes import ATTRIBUTES, MAX_ATTRIBUTES, TARGETING, targeted_edges
+    from mgd_spark.preparation.attributes import ATTRIBUTES, MAX_ATTRIBUTES, targeted_edges
+    from mgd_spark.targeting.rules import TARGETING
     from mgd_spark.workflows.opening import open_problem
     from mgd_spark.workflows.quote import quote_problem
 
@@ -97,7 +98,10 @@ def quote(**given: Any) -> None:
             for name in ("proposals", "proposal_edges", "proposal_targeting")
             if given[name]
         }
-        problem = open_problem(inputs, sources, settings)[0]
+        if given["output"]:
+            problem = recorded_problem(inputs, sources, settings, store, run)
+        else:
+            problem = open_problem(inputs, sources, settings)[0]
         proposals = inputs.whole(proposals_table(settings.exclusive_by), own["proposals"], MAX_CONTRACTS)
         if given["proposal_edges"]:
             edges = inputs.open(PROPOSAL_EDGES, own["proposal_edges"]).rows
@@ -105,8 +109,7 @@ def quote(**given: Any) -> None:
             beside = inputs.locate("attributes", given["attributes"], Place(sources["supply"].location).parent.text)
             rules = inputs.whole(TARGETING, own["proposal_targeting"], MAX_ATTRIBUTES)
             edges = targeted_edges(proposals, rules, inputs.whole(ATTRIBUTES, beside, MAX_ATTRIBUTES))
-        delivered = inputs.whole(DELIVERED, sources["delivered"], MAX_CONTRACTS) if "delivered" in sources else None
-        quotes = quote_problem(problem, proposals, edges, delivered, duals, given["margin"]).to_pylist()
+        quotes = quote_problem(problem, proposals, edges, duals, given["margin"]).to_pylist()
     if given["as_json"]:
         text.echo_json(quotes)
     else:

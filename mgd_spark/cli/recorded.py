@@ -3,11 +3,22 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pyarrow.compute as pc
+
+from mgd_spark.base.settings import Settings
 from mgd_spark.cli import options
 from mgd_spark.inputs.delimited import Hints
 from mgd_spark.inputs.sources import Inputs, Source
+from mgd_spark.planning.problem import Problem
 from mgd_spark.spark.session import Session
 from mgd_spark.store.runs import Run
+from mgd_spark.store.tables import Store
+from mgd_spark.workflows.opening import open_problem
+
+
+def _pinned(named: Source, recorded: Mapping[str, Any] | None) -> Source:
+    """The same table keeps the version that the run recorded."""
+    return Source(**recorded) if recorded and recorded["location"] == named.location else named
 
 
 def recorded_inputs(session: Session, run: Run, given: Mapping[str, Any]) -> tuple[Inputs, dict[str, Source]]:
@@ -16,12 +27,24 @@ def recorded_inputs(session: Session, run: Run, given: Mapping[str, Any]) -> tup
     hints = Hints(flags.encoding or before.encoding, flags.decimal or before.decimal)
     inputs = Inputs(session, hints)
     sources: dict[str, Source] = {}
-    for name in ("supply", "contracts", "edges", "delivered"):
-        folder = None if name == "delivered" else given["input"]
+    for name in ("supply", "contracts", "edges"):
         if name in record:
             sources[name] = inputs.expect(Source(**record[name]))
-        if given.get(name) or folder or (name != "delivered" and name not in record):
-            named = inputs.locate(name, given.get(name), folder)
-            if name not in sources or named.location != sources[name].location:  # the same table keeps its version
-                sources[name] = named
-    return inputs, sources
+        if given.get(name) or given["input"] or name not in record:
+            sources[name] = _pinned(inputs.locate(name, given.get(name), given["input"]), record.get(name))
+    counts = {name: _pinned(source, record.get(name)) for name, source in options.counts_of(inputs, given).items()}
+    if not counts and "delivered" in record:
+        counts = {"delivered": inputs.expect(Source(**record["delivered"]))}
+    return inputs, sources | counts
+
+
+def recorded_problem(
+    inputs: Inputs, sources: Mapping[str, Source], settings: Settings, store: Store, run: Run
+) -> Problem:
+    """Events have grown since the solve, so unless other counts are given, it has those that the solve took."""
+    problem = open_problem(inputs, sources, settings)[0]
+    if "events" not in run.record or {"delivered", "events"} & sources.keys():
+        return problem
+    counts = store.rows("bookings", run.plan_id).select(["contract_id", "delivered"])
+    ids = problem.contracts["contract_id"].combine_chunks()
+    return problem.after(counts.filter(pc.is_in(counts["contract_id"].cast(ids.type), ids)))

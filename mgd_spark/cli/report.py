@@ -11,7 +11,6 @@ import click
 
 from mgd_spark.base.errors import InputError, SetupError
 from mgd_spark.cli import options
-from mgd_spark.cli.recorded import recorded_inputs
 from mgd_spark.store.pacing import latest_pacing
 from mgd_spark.store.runs import current, find, previous
 from mgd_spark.store.tables import Store
@@ -58,8 +57,8 @@ def report(**given: Any) -> None:
         raise SetupError(
             f"the report needs {error.name}. Install the extra: pip install 'mgd_spark[report]'"
         ) from error
+    from mgd_spark.cli.recorded import recorded_inputs, recorded_problem
     from mgd_spark.workflows.explain import contention, shortages, slot_use
-    from mgd_spark.workflows.opening import open_problem
     from mgd_spark.workflows.stored_outlook import outlook_of
     from mgd_spark.workflows.verify import audit
 
@@ -85,7 +84,7 @@ def report(**given: Any) -> None:
         try:
             if unread:
                 raise unread
-            problem = open_problem(inputs, sources, replace(run.chosen, partitions=None))[0]
+            problem = recorded_problem(inputs, sources, replace(run.chosen, partitions=None), store, run)
             page.misses, found = audit(
                 problem, store, run, partial(contention, short=page.short, page_exclusivity=run.page_exclusivity)
             )

@@ -11,7 +11,7 @@ from mgd_spark.cli.options import Number
 
 @click.command()
 @options.problem
-@click.option("--delivered", metavar="TABLE", help="Impressions delivered so far, to take off the demands.")
+@options.delivered
 @options.output
 @click.option("--run-id", metavar="ID", help="Your name for this run, such as a date.  [default: the plan id]")
 @click.option("--warm-start", metavar="RUN_ID", help="Start from this run's duals; `current` is the plan being served.")
@@ -32,6 +32,7 @@ def solve(**given: Any) -> int:
     with options.session_of(given, archive=True) as session:
         inputs = options.inputs_of(session, given)
         sources = options.sources_of(inputs, given)
+        sources |= options.prepared_beside(inputs, sources["supply"], "targeting_rules", "log_columns")
 
         from mgd_spark.store.publish import BACKFILL, HELD, Promotion
         from mgd_spark.store.tables import Store

@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 from mgd_spark.cli import options, text
-from mgd_spark.cli.recorded import recorded_inputs
 from mgd_spark.store.runs import find
 from mgd_spark.store.tables import Store
 
@@ -33,8 +32,8 @@ def verify(**given: Any) -> int:
     The input is the one that the run recorded, at the same Delta versions, unless you name another.
     Exits with 1 if the plan is not optimal for it.
     """
+    from mgd_spark.cli.recorded import recorded_inputs, recorded_problem
     from mgd_spark.store.publish import promote
-    from mgd_spark.workflows.opening import open_problem
     from mgd_spark.workflows.verify import audit
 
     with options.session_of(given) as session:
@@ -43,7 +42,7 @@ def verify(**given: Any) -> int:
         exclusive = run.page_exclusivity if given["page_exclusivity"] is None else given["page_exclusivity"]
         groups = given["exclusive_by"] or (run.chosen.exclusive_by if exclusive else None)
         settings = replace(run.chosen, page_exclusivity=exclusive, exclusive_by=groups, partitions=None)
-        misses = audit(open_problem(*recorded_inputs(session, run, given), settings)[0], store, run)[0]
+        misses = audit(recorded_problem(*recorded_inputs(session, run, given), settings, store, run), store, run)[0]
         tolerance = run.allowance if given["tolerance"] is None else given["tolerance"]
         failed = [name for name, miss in misses.items() if not miss <= tolerance]
         if given["promote"] and not failed:

@@ -3,7 +3,7 @@
 import gzip
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 from urllib.parse import unquote
 
@@ -14,6 +14,14 @@ from mgd_spark.base.places import Place
 
 GZIP = b"\x1f\x8b"
 NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+S3_OPTIONS = {
+    "ENDPOINT": "endpoint_override",
+    "ENDPOINT_URL": "endpoint_override",
+    "REGION": "region",
+    "ACCESS_KEY_ID": "access_key",
+    "SECRET_ACCESS_KEY": "secret_key",
+    "SESSION_TOKEN": "session_token",
+}
 
 
 class File(NamedTuple):
@@ -53,14 +61,18 @@ def unpacked(content: bytes) -> bytes:
     return gzip.decompress(content) if content.startswith(GZIP) else content
 
 
-def _file_system(place: Place) -> tuple[fs.FileSystem, str]:
+def file_system(place: Place, storage_options: Mapping[str, str] | None = None) -> tuple[fs.FileSystem, str]:
+    """Return a place's file system, and its path there. Options have the names that deltalake gives them."""
     if place.local:
         return fs.LocalFileSystem(), place.text
     scheme, _, path = place.text.partition("://")
     if re.fullmatch("s3[an]?", scheme):
-        endpoint, region = os.environ.get("AWS_ENDPOINT_URL"), os.environ.get("AWS_REGION")
-        if endpoint:
-            return fs.S3FileSystem(endpoint_override=endpoint, region=region), path
+        given = {name.upper().removeprefix("AWS_"): value for name, value in (storage_options or {}).items()}
+        options = {own: given[name] for name, own in S3_OPTIONS.items() if name in given}
+        options.setdefault("endpoint_override", os.environ.get("AWS_ENDPOINT_URL", ""))
+        if any(options.values()):
+            options.setdefault("region", os.environ.get("AWS_REGION", ""))
+            return fs.S3FileSystem(**{name: value for name, value in options.items() if value}), path
         scheme = "s3"
     try:
         system, path = fs.FileSystem.from_uri(f"{scheme}://{path}")
@@ -72,7 +84,7 @@ def _file_system(place: Place) -> tuple[fs.FileSystem, str]:
 class ArrowFolder:
     def __init__(self, root: Place) -> None:
         self._root = root
-        self._system, self._path = _file_system(root)
+        self._system, self._path = file_system(root)
 
     def files(self) -> list[File] | None:
         found = self._system.get_file_info(self._path)

@@ -49,6 +49,19 @@ class Inputs:
         """Return the table that a flag names, or else the one of this name in a folder."""
         return self.expect(self._find(name, given, folder))
 
+    def optional(self, name: str, folder: Place) -> Source | None:
+        """Return the table of this name in a folder, if there is one."""
+        if folder.table:
+            there = self.session.spark.catalog.tableExists((folder / name).sql)
+            return Source((folder / name).text) if there else None
+        return self.locate(name, None, folder.text) if self._named(name, folder) else None
+
+    def _named(self, name: str, root: Place) -> list[Place]:
+        if not root.local:
+            return [place for suffix in SUFFIXES if self.folder(place := root / (name + suffix)).files() is not None]
+        names, entries = {name + suffix for suffix in SUFFIXES}, root.local.glob("*")
+        return [root / entry.name for entry in sorted(entries) if entry.name.lower() in names]
+
     def expect(self, source: Source) -> Source:
         """Tell the session how much there is to read, in case it has not started yet."""
         path = Place(source.location).local
@@ -70,14 +83,9 @@ class Inputs:
         root = Place.parse(folder)
         if root.table:
             return Source((root / name).text)
-        if root.local:
-            if not root.local.is_dir():
-                raise InputError(f"--input {folder}: no such folder")
-            names = {name + suffix for suffix in SUFFIXES}
-            found = [root / entry.name for entry in sorted(root.local.iterdir()) if entry.name.lower() in names]
-        else:
-            found = [place for suffix in SUFFIXES if self.folder(place := root / (name + suffix)).files() is not None]
-        if not found:
+        if root.local and not root.local.is_dir():
+            raise InputError(f"--input {folder}: no such folder")
+        if not (found := self._named(name, root)):
             raise InputError(f"table {name}: not found in {root}, as {quoted(name + s for s in SUFFIXES)}")
         if len(found) > 1:
             raise InputError(f"table {name}: found as {quoted(found)}. Choose one with --{name}.")

@@ -105,7 +105,8 @@ class RemoteTable:
         if not table:
             return None
         where = "" if key is None else f' where "{self._key}" = {_literal(key)}'
-        rows = pa.table(QueryBuilder().register("t", table).execute(f"select * from t{where}").read_all())
+        # Arrow drains the stream without the interpreter's lock. The stream's own read_all() would hold it.
+        rows = pa.table(QueryBuilder().register("t", table).execute(f"select * from t{where}"))
         texts = (pa.types.is_string_view(f.type) or pa.types.is_dictionary(f.type) for f in rows.schema)
         return pa.table(
             [c.cast(pa.string()) if text else c for c, text in zip(rows.columns, texts, strict=True)], rows.column_names

@@ -17,7 +17,7 @@ from mgd_spark.tables.given import select
 from mgd_spark.tables.graph import Rules
 from mgd_spark.tables.moments import Clock, as_datetime
 from mgd_spark.tables.schema import CONTRACTS, DELIVERED, EDGES, MAX_CONTRACTS, SUPPLY, TIMES, Table, with_group
-from mgd_spark.tables.validate import checked, checked_contracts
+from mgd_spark.tables.validate import checked, checked_contracts, clean, delivered_by_contract
 
 
 def on_spark(rows: Any) -> bool:
@@ -92,6 +92,7 @@ class Problem:
     horizon: Horizon | None
     periods: int
     edge_count: int | None = None  # about how many, where that is known without counting
+    bookings: pa.Table | None = None  # by contract: the demand as it was `booked`, and what was `delivered` of it
 
     @classmethod
     def pose(cls, supply: Any, contracts: Any, edges: Any, delivered: Any, settings: Settings) -> "Problem":
@@ -109,9 +110,21 @@ class Problem:
                 Horizon(max(horizon.first, at), horizon.last),
                 replace(settings, at=as_datetime(at).isoformat()),
             )
-        so_far = None if delivered is None else in_memory(DELIVERED, delivered)
-        posed = posed_contracts("contracts", given, so_far, horizon, settings)
-        return cls(supply, posed, known_columns(EDGES, edges), settings, horizon, periods)
+        posed = posed_contracts("contracts", given, None, horizon, settings)
+        booked = clean(CONTRACTS, given.select(["demand"]))[0]["demand"]
+        bookings = pa.table({"contract_id": posed["contract_id"], "booked": booked, "delivered": np.zeros(len(posed))})
+        problem = cls(supply, posed, known_columns(EDGES, edges), settings, horizon, periods, bookings=bookings)
+        return problem if delivered is None else problem.after(in_memory(DELIVERED, delivered))
+
+    def after(self, delivered: pa.Table) -> "Problem":
+        """Return the problem that is left once these impressions are delivered."""
+        assert self.bookings is not None
+        so_far = delivered_by_contract(delivered, self.contracts["contract_id"])
+        left = np.maximum(self.bookings["booked"].to_numpy() - so_far, 0)
+        asked = left * share_within(self.contracts, self.horizon) if self.horizon else left
+        contracts = self.contracts.set_column(self.contracts.column_names.index("demand"), "demand", [asked])
+        bookings = self.bookings.drop_columns("delivered").append_column("delivered", [so_far])
+        return replace(self, contracts=contracts, bookings=bookings)
 
     @property
     def on_spark(self) -> bool:

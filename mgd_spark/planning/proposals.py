@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from mgd_spark.base.errors import InputError
 from mgd_spark.planning.problem import Problem, in_memory, known_columns, posed_contracts
 from mgd_spark.tables.given import union
-from mgd_spark.tables.schema import CONTRACTS, DELIVERED, EDGES, Table, with_group
+from mgd_spark.tables.schema import CONTRACTS, EDGES, Table, with_group
 from mgd_spark.tables.validate import checked
 
 PROPOSALS = Table(
@@ -49,7 +49,7 @@ def _marked(ids: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.binary_join_element_wise(MARK, ids.cast(pa.string()), "").cast(pa.large_string())
 
 
-def with_proposals(problem: Problem, proposals: Any, edges: Any, delivered: Any) -> tuple[Problem, pa.Table]:
+def with_proposals(problem: Problem, proposals: Any, edges: Any) -> tuple[Problem, pa.Table]:
     """Return the problem with the proposals last among its contracts, and their ids and demands as they were given."""
     table = proposals_table(problem.settings.exclusive_by)
     given = in_memory(table, proposals)
@@ -64,9 +64,9 @@ def with_proposals(problem: Problem, proposals: Any, edges: Any, delivered: Any)
         c.name: pa.nulls(len(given)) for c in with_group(CONTRACTS, problem.settings.exclusive_by).columns if c.required
     }
     columns |= {name: given[name] for name in given.column_names} | {"demand": asked["demand"].fill_null(0)}
-    if delivered is not None:  # toward a booking that is being changed
-        delivered = checked(DELIVERED, in_memory(DELIVERED, delivered))
-        delivered = delivered.filter(pc.is_in(delivered["contract_id"], clean["contract_id"].combine_chunks()))
+    assert problem.bookings is not None
+    delivered = problem.bookings.select(["contract_id", "delivered"])  # toward a booking that is being changed
+    delivered = delivered.filter(pc.is_in(delivered["contract_id"], clean["contract_id"].combine_chunks()))
     posed = posed_contracts(table.name, pa.table(columns), delivered, problem.horizon, problem.settings)
     posed = posed.set_column(0, "contract_id", _marked(posed["contract_id"]))
     contracts = pa.concat_tables([problem.contracts, posed], promote_options="permissive")

@@ -10,6 +10,7 @@ from mgd_spark.core.model import Contracts, Floats, Prices
 from mgd_spark.core.progress import Outcome, Pass
 from mgd_spark.engines.protocol import Engine
 from mgd_spark.planning.problem import Problem
+from mgd_spark.tables.schema import CAPS
 from mgd_spark.tables.stored import PLAN_TABLES, conform, plan_schema
 
 
@@ -39,7 +40,8 @@ class Solved:
             "delivered": self.outcome.delivered,
             "eligible_supply": self.contracts.reach.supply,
         }
-        return conform(plan_schema("contract_duals", "booked" in given, "exclusion_group" in given), given | solved)
+        schema = plan_schema("contract_duals", "booked" in given, "exclusion_group" in given, CAPS[0] in given)
+        return conform(schema, given | solved)
 
     @property
     def iterations(self) -> pa.Table:

@@ -35,11 +35,11 @@ def from_scores(edges: DataFrame, requests: DataFrame, scores: DataFrame, fields
 def from_clicks(edges: DataFrame, cells: DataFrame, strength: float) -> DataFrame:
     """Shrink each cell's click rate toward its position's rate times its contract's lift, which are shrunk in turn.
 
-    `cells` has impressions and clicks by request and contract; contract_id is null where the log names no item.
+    `cells` has `shown` and `clicks` by request and contract; contract_id is null where the log names no item.
     """
 
     def sums(rows: DataFrame, keys: list[str], *more: Column) -> DataFrame:
-        return rows.groupBy(keys).agg(F.sum("impressions").alias("n"), F.sum("clicks").alias("c"), *more)
+        return rows.groupBy(keys).agg(F.sum("shown").alias("n"), F.sum("clicks").alias("c"), *more)
 
     def shrunk(prior: Column | float) -> Column:
         return (F.coalesce("c", F.lit(0.0)) + strength * prior) / (F.coalesce("n", F.lit(0.0)) + strength)
@@ -48,7 +48,7 @@ def from_clicks(edges: DataFrame, cells: DataFrame, strength: float) -> DataFram
     overall = clicks / impressions if impressions else 0.0
     positions = sums(cells, ["position"]).select("position", shrunk(overall).alias("base"))
     cells = cells.join(F.broadcast(positions), "position")
-    by_contract = sums(cells, ["contract_id"], F.sum(F.col("impressions") * F.col("base")).alias("expected"))
+    by_contract = sums(cells, ["contract_id"], F.sum(F.col("shown") * F.col("base")).alias("expected"))
     lift = F.try_divide(F.col("c") + strength * overall, F.col("expected") + strength * overall)
     rows = edges.join(cells.select("request_id", "base").distinct(), "request_id")
     rows = rows.join(by_contract.select("contract_id", lift.alias("lift")), "contract_id", "left")

@@ -3,95 +3,55 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from mgd_spark.base.errors import InputError
+from mgd_spark.base.places import Place
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.preparation import interest, periods, targeting
-from mgd_spark.preparation.attributes import TARGETING
+from mgd_spark.preparation.event_log import event_log
+from mgd_spark.preparation.recipe import Recipe
 from mgd_spark.spark.frames import checked, refuse_rows, to_spark
 from mgd_spark.tables import schema, times
 from mgd_spark.tables.dates import TIME_OF_DAY, read_dates
 from mgd_spark.tables.given import select
 from mgd_spark.tables.moments import Clock
-from mgd_spark.tables.schema import BIDWORDS, CONTRACTS, MAX_CONTRACTS, SUPPLY, Table, canonical, label
+from mgd_spark.tables.schema import BIDWORDS, CONTRACTS, MAX_CONTRACTS, Table
 from mgd_spark.tables.validate import checked_contracts
+from mgd_spark.targeting.log_columns import ESCAPED
+from mgd_spark.targeting.rules import MAX_RULES, TARGETING, attribute_rules, bidword_rules, with_untargeted
 
 DAYS_AHEAD = 14
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """Which of the log's columns mean what, and how to scale it."""
-
-    audience: tuple[str, ...] = ()
-    page: tuple[str, ...] = ()
-    query: str | None = None
-    position: str | None = None
-    count: str | None = None
-    click: str | None = None
-    item: str | None = None
-    time: str | None = None
-    date_order: str | None = None
-    horizon_days: float | None = None
-    scale: float = 1.0
-    prior_strength: float = 500.0
-    period: str | None = None  # hour or day, for a forecast with periods
-    hour: str | None = None
-    start: str | None = None
-    time_zone: str = "UTC"
-    exclusive_by: str | None = None
-
-    @property
-    def page_fields(self) -> dict[str, str]:
-        """Map the columns that tell pages apart to names that are safe in a query."""
-        names = {canonical(name): name for name in (*self.page, *self.audience, self.query) if name}
-        names.pop(canonical(self.position), None)
-        return {name: f"a{k}" for k, name in enumerate(names.values())}
-
-    @property
-    def columns(self) -> dict[str, schema.Column]:
-        roles = {
-            "position": replace(SUPPLY["position"], name=self.position or "", required=True),
-            "impressions": schema.Column(self.count or "", required=True, adds=True),
-            "clicks": schema.Column(self.click or "", required=True, label=True),
-            "contract_id": label(self.item or ""),
-            "day": schema.moment(self.time or "", True) if self.period else label(self.time or "", blank=False),
-            "hour_of_day": schema.Column(self.hour or "", required=True, high=23, whole=True),
-        }
-        columns = {field: label(name) for name, field in self.page_fields.items()}
-        columns |= {role: column for role, column in roles.items() if column.name}
-        names = [canonical(column.name) for column in columns.values()]
-        if twice := [column.name for column in columns.values() if names.count(canonical(column.name)) > 1]:
-            raise InputError(f"the log's column {twice[0]!r} is named for two roles")
-        if not columns:
-            raise InputError("name at least one of the log's columns, with --audience, --page or --position")
-        return columns
-
-
 def _joined(values: list[str]) -> Column:
     """Join values into an id that no other values give."""
-    escaped = (F.regexp_replace(value, r"[\\|#]", r"\\$0") for value in values)
+    escaped = (F.regexp_replace(value, ESCAPED, r"\\$0") for value in values)
     return F.concat_ws("|", F.lit("page"), *escaped)
 
 
 def _with_ids(log: DataFrame, recipe: Recipe) -> DataFrame:
     """Give the log every role's column, and its pages and requests their ids."""
-    fields = list(recipe.page_fields.values())
+    fields, slots = list(recipe.page_fields.values()), F.lit(recipe.slots or 1)
+    if recipe.slots_column:
+        field = recipe.field(recipe.slots_column)
+        log, slots = log.withColumn(field, F.col(field).cast("int").cast("string")), F.col(field).cast("int")
     absent = {
         "position": F.lit(1),
-        "impressions": F.lit(1.0),
+        "views": F.lit(1.0),
         "clicks": F.lit(0.0),
         "contract_id": F.lit(None).cast("string"),
     }
     log = log.withColumns({role: value for role, value in absent.items() if role not in log.columns})
+    log = log.withColumns({"slots": slots, "impressions": F.col("views") * slots})
+    if "shown" not in log.columns:  # the ads that the row's clicks were on: its one item, or else all its slots
+        log = log.withColumn("shown", F.col("views" if recipe.item else "impressions"))
     if recipe.click:
-        rows = log.where(F.col("clicks") > F.col("impressions")).select("clicks", "impressions")
+        rows = log.where(F.col("clicks") > F.col("shown")).select("clicks", F.col("shown").alias("impressions"))
         refuse_rows("log", recipe.click, "more clicks than impressions", rows)
     log = log.withColumn("position", F.col("position").cast("int").cast("string"))
     log = log.withColumns({field: F.coalesce(field, F.lit("")) for field in fields}).withColumn(
@@ -125,8 +85,8 @@ def _by_period(log: DataFrame, requests: DataFrame, recipe: Recipe, clock: Clock
 
 
 def _contracts(inputs: Inputs, source: Source, recipe: Recipe, clock: Clock) -> pa.Table:
-    """Return the checked contracts, with their exclusion groups, and for a forecast with periods, their flights."""
-    table = schema.with_group(CONTRACTS, recipe.exclusive_by)
+    """Return the checked contracts, with the user's own columns, and for a forecast with periods, their flights."""
+    table = replace(schema.with_group(CONTRACTS, recipe.exclusive_by), carries_others=True)
     given = select(table, inputs.whole(table, source, MAX_CONTRACTS))
     contracts = checked_contracts(given, None, recipe.exclusive_by)
     if recipe.exclusive_by:
@@ -136,6 +96,9 @@ def _contracts(inputs: Inputs, source: Source, recipe: Recipe, clock: Clock) -> 
             if known
             else contracts.rename_columns({"exclusion_group": recipe.exclusive_by})
         )
+    for name in given.column_names:
+        if table[name].carried:
+            contracts = contracts.append_column(name, given[name])
     if not recipe.period:
         if times.given_times(given):
             logging.getLogger("mgd_spark").warning("table contracts: flights are left out; --period keeps them")
@@ -144,9 +107,20 @@ def _contracts(inputs: Inputs, source: Source, recipe: Recipe, clock: Clock) -> 
     return contracts.append_column("starts_at", spans["starts_at"]).append_column("ends_at", spans["ends_at"])
 
 
+def _rules(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe, ids: pa.ChunkedArray) -> pa.Table:
+    rules = []
+    if "targeting" in sources:
+        given = inputs.whole(TARGETING, sources["targeting"], MAX_RULES)
+        rules.append(attribute_rules(given, list(recipe.fields), ids, "contracts"))
+    if "bidwords" in sources and recipe.query:
+        query = next(name for name, field in recipe.fields.items() if field == recipe.field(recipe.query))
+        rules.append(bidword_rules(inputs.whole(BIDWORDS, sources["bidwords"], MAX_RULES), query, ids))
+    return with_untargeted(rules, ids)
+
+
 @contextmanager
 def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> Iterator[dict[str, DataFrame]]:
-    """Give the tables by name. `sources` has log and contracts, and perhaps targeting, bidwords and scores."""
+    """Give the tables by name. `sources` has contracts, log or events, and perhaps targeting, bidwords and scores."""
     clock = Clock(recipe.time_zone, recipe.date_order)
     contracts = _contracts(inputs, sources["contracts"], recipe, clock)
 
@@ -154,42 +128,35 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
         rows = inputs.open(table, sources[table.name]).rows
         return to_spark(inputs.session.spark, rows)
 
-    table = Table("log", tuple(recipe.columns.values()))
-    log = checked(table, opened(table)).toDF(*recipe.columns)
-    spark, scale = log.sparkSession, _scale(log, recipe)
-    fields = recipe.page_fields | ({recipe.position: "position"} if recipe.position else {})
-    ids = to_spark(spark, contracts.select(["contract_id"]))
-    rules = spark.createDataFrame([], targeting.RULES)
-    if "targeting" in sources:
-        rules = targeting.attribute_rules(checked(TARGETING, opened(TARGETING)), fields, ids)
-    if "bidwords" in sources:
-        field = next(field for name, field in fields.items() if canonical(name) == canonical(recipe.query))
-        rules = rules.unionByName(targeting.bidword_rules(checked(BIDWORDS, opened(BIDWORDS)), field, ids))
-
-    log = _with_ids(log, recipe)
-    keys = ["request_id", "page_id", "position", *recipe.page_fields.values()]
-    cells = log.groupBy(*keys, "contract_id").agg(*(F.sum(n).alias(n) for n in ("impressions", "clicks"))).persist()
+    if "events" in sources:
+        log, recipe = event_log(inputs, Place(sources["events"].location), recipe)
+    else:
+        table = Table("log", tuple(recipe.columns.values()))
+        log = checked(table, opened(table)).toDF(*recipe.columns)
+    spark, scale, fields, ids = log.sparkSession, _scale(log, recipe), recipe.fields, contracts["contract_id"]
+    rules, log = _rules(inputs, sources, recipe, ids), _with_ids(log, recipe)
+    keys = ["request_id", "page_id", "position", "slots", *recipe.page_fields.values()]
+    sums = (F.sum(name).alias(name) for name in ("impressions", "shown", "clicks"))
+    cells = log.groupBy(*keys, "contract_id").agg(*sums).persist()
     try:
         requests = cells.groupBy(keys).agg((F.sum("impressions") * scale).alias("supply"))
-        edges = targeting.match(requests, list(fields.values()), ids, rules)
+        tables = {"attributes": targeting.attribute_rows(requests, fields)} if fields else {}
+        if fields:
+            targeting.warn_of_unseen(rules, tables["attributes"])
+        edges = targeting.match(requests, fields, ids, rules)
         if "scores" in sources:
             edges = interest.from_scores(edges, requests, opened(interest.score_table(fields)), fields)
         elif recipe.click:
-            if recipe.item and not cells.join(ids, "contract_id", "semi").take(1):
+            booked = to_spark(spark, contracts.select(["contract_id"]))
+            if recipe.item and not cells.join(booked, "contract_id", "semi").take(1):
                 logging.getLogger("mgd_spark").warning("table log, column %s: no value is a contract's id", recipe.item)
             edges = interest.from_clicks(edges, cells, recipe.prior_strength)
         paging = [F.col("page_id"), F.col("position").cast("int")] if recipe.position else []
-        supply = requests.select("request_id", "supply", *paging)
+        supply = requests.select("request_id", "supply", *(["slots"] if recipe.slots else []), *paging)
         if recipe.period:
             supply = _by_period(log, requests, recipe, clock).select(*supply.columns, *schema.TIMES)
-        pairs = (
-            F.struct(F.lit(name).alias("attribute"), F.col(field).alias("value")) for name, field in fields.items()
-        )
-        attributes = requests.select("request_id", F.inline(F.array(*pairs))) if fields else None
-        yield ({"attributes": attributes} if attributes else {}) | {
-            "supply": supply,
-            "contracts": to_spark(spark, contracts).coalesce(1),
-            "edges": edges,
-        }
+        small = {"contracts": contracts, "targeting_rules": rules, "log_columns": recipe.log_columns.to_table()}
+        tables |= {name: to_spark(spark, rows).coalesce(1) for name, rows in small.items()}
+        yield tables | {"supply": supply, "edges": edges}
     finally:
         cells.unpersist()

@@ -1,5 +1,6 @@
 """Write input tables where `--input` will find them."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from pyspark.sql import DataFrame
@@ -9,6 +10,8 @@ from mgd_spark.base.places import Place
 from mgd_spark.inputs.sources import SUFFIXES
 from mgd_spark.inputs.spark_files import SparkFolder
 from mgd_spark.spark.frames import portable
+
+NOT_IN_DELTA_NAMES = r"[\s,;{}()=]"
 
 
 def _exists(rows: DataFrame, place: Place) -> bool:
@@ -32,10 +35,10 @@ def save(
     options = {"csv": {"header": "true"}, "delta": {"overwriteSchema": "true"}}.get(form, {})
     written = {}
     for name, place in places.items():
-        spark, writer = (
-            tables[name].sparkSession,
-            portable(tables[name]).write.format(form).mode("overwrite").options(**options),
-        )
+        rows = portable(tables[name])
+        if form == "delta" or place.table:
+            rows = rows.toDF(*(re.sub(NOT_IN_DELTA_NAMES, "_", column) for column in rows.columns))
+        spark, writer = rows.sparkSession, rows.write.format(form).mode("overwrite").options(**options)
         if place.table:
             spark.sql(f"CREATE SCHEMA IF NOT EXISTS {root.sql}")
             writer.saveAsTable(place.table)

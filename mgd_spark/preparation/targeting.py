@@ -1,62 +1,47 @@
-"""Match contracts to requests. Targeting is rows of data, and is applied by joins."""
+"""Match contracts to requests on Spark: each task looks its requests up in the targeting index."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from mgd_spark.preparation.attributes import NO_OPERATOR, operator_wants
-from mgd_spark.spark.frames import refuse_rows, to_spark
-from mgd_spark.tables.schema import canonical, quoted
+from mgd_spark.base.errors import EXAMPLES
+from mgd_spark.spark.frames import to_spark
+from mgd_spark.spark.notes import Batches
+from mgd_spark.targeting.index import TargetingIndex, term_names
 
 log = logging.getLogger("mgd_spark")
 
-RULES = "contract_id string, rule string, field string, wanted boolean, value string"
+
+def attribute_rows(requests: DataFrame, fields: Mapping[str, str]) -> DataFrame:
+    """Return the table `attributes`. `fields` maps the user's attributes to the requests' columns."""
+    pairs = (F.struct(F.lit(name).alias("attribute"), F.col(field).alias("value")) for name, field in fields.items())
+    return requests.select("request_id", F.inline(F.array(*pairs)))
 
 
-def attribute_rules(rows: DataFrame, fields: Mapping[str, str], contracts: DataFrame) -> DataFrame:
-    """Turn a checked targeting table into rules. `fields` maps the user's attributes to the requests' columns."""
-    spark, known = rows.sparkSession, {canonical(name): field for name, field in fields.items()}
-    refuse_rows("targeting", "contract_id", "not in contracts", rows.join(contracts, "contract_id", "anti"))
-    rows = rows.fillna("", ["operator"])
-    pairs = rows.select("attribute", "operator").distinct().collect()
-    meanings = [(a, o, known.get(canonical(a)), operator_wants(o)) for a, o in pairs]
-    schema = pa.schema({"attribute": pa.string(), "operator": pa.string(), "field": pa.string(), "wanted": pa.bool_()})
-    table = pa.Table.from_pylist([dict(zip(schema.names, row, strict=True)) for row in meanings], schema)
-    rules = rows.join(F.broadcast(to_spark(spark, table)), ["attribute", "operator"])
-    for column, meaning, problem in (
-        ("attribute", "field", f"not among the named columns {quoted(fields)}"),
-        ("operator", "wanted", NO_OPERATOR),
-    ):
-        refuse_rows("targeting", column, problem, rules.where(F.isnull(meaning)).select(rows.columns))
-    return rules.select("contract_id", F.col("field").alias("rule"), "field", "wanted", "value")
-
-
-def bidword_rules(index: DataFrame, field: str, contracts: DataFrame) -> DataFrame:
-    """A contract with bidwords wants the queries that have one of them. If none has, its value is null."""
-    bought = index.select("contract_id", "bidword").dropna()
-    refuse_rows("bidwords", "contract_id", "not in contracts", bought.join(contracts, "contract_id", "anti"))
-    queries = bought.join(index.select("bidword", "query").dropna().distinct(), "bidword", "left")
-    fixed = [F.lit("bidwords").alias("rule"), F.lit(field).alias("field"), F.lit(True).alias("wanted")]
-    return queries.select("contract_id", *fixed, F.col("query").alias("value"))
-
-
-def match(requests: DataFrame, fields: list[str], contracts: DataFrame, rules: DataFrame) -> DataFrame:
-    """Return the pairs whose request has a wanted value for each of the contract's rules, and no unwanted one."""
-    keys, wanted = ["request_id", "contract_id"], F.col("wanted")
-    needed = rules.where(wanted).groupBy("contract_id").agg(F.count_distinct("rule").alias("rules"))
-    # Every request is an edge of these contracts, so for them alone the product is the answer.
-    everywhere = requests.select("request_id").crossJoin(F.broadcast(contracts.join(needed, "contract_id", "anti")))
-    if not fields:
-        return everywhere
-    values = requests.unpivot("request_id", [*fields], "field", "value")
-    unseen = rules.where(F.isnotnull("value")).join(values, ["field", "value"], "anti")
-    if sample := unseen.select("contract_id", "value").take(3):
+def warn_of_unseen(rules: pa.Table, attributes: DataFrame) -> None:
+    named = to_spark(attributes.sparkSession, rules.select(["contract_id", "attribute", "value"]).drop_null())
+    unseen = named.join(attributes, ["attribute", "value"], "anti")
+    if sample := unseen.select("contract_id", "value").take(EXAMPLES):
         examples = ", ".join(f"{value!r} of contract {contract!r}" for contract, value in sample)
         log.warning("%d targeted values never occur in the log, such as %s", unseen.count(), examples)
-    hits = values.join(rules, ["field", "value"])
-    met = hits.where(wanted).groupBy(keys).agg(F.count_distinct("rule").alias("rules"))
-    matched = met.join(needed, ["contract_id", "rules"]).select(keys)
-    return matched.unionByName(everywhere).join(hits.where(~wanted), keys, "anti")
+
+
+def _edges(batches: Batches, index: TargetingIndex, names: list[str], ids: pa.Array) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        terms = [term_names(name, values) for name, values in zip(names, batch.columns[1:], strict=True)]
+        view = np.tile(np.arange(len(batch)), len(names))
+        for i, j in index.matches(len(batch), view, pa.concat_arrays([index.terms[:0], *terms])):
+            yield pa.record_batch([batch[0].take(i).cast(pa.string()), ids.take(j)], ["request_id", "contract_id"])
+
+
+def match(requests: DataFrame, fields: Mapping[str, str], ids: pa.ChunkedArray, rules: pa.Table) -> DataFrame:
+    """Return the eligible pairs of a request and a contract."""
+    index, texts = TargetingIndex(rules, ids), ids.cast(pa.string()).combine_chunks()
+    return requests.select("request_id", *fields.values()).mapInArrow(
+        partial(_edges, index=index, names=list(fields), ids=texts), "request_id string, contract_id string"
+    )

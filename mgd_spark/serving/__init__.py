@@ -1,8 +1,9 @@
-"""Serve pages from a published plan, with no Spark and no JVM. docs/serving.md is the guide."""
+"""Serve pages from a published plan, with no Spark and no JVM. docs/serving.md and ad-server.md are the guides."""
 
+from mgd_spark.serving.ad_server import Ad, AdServer
 from mgd_spark.serving.bidwords import BidwordIndex
 from mgd_spark.serving.page import Page, Request, Weights
 from mgd_spark.serving.plan import Plan, UnservableError
 from mgd_spark.serving.roulette import Roulette
 
-__all__ = ["BidwordIndex", "Page", "Plan", "Request", "Roulette", "UnservableError", "Weights"]
+__all__ = ["Ad", "AdServer", "BidwordIndex", "Page", "Plan", "Request", "Roulette", "UnservableError", "Weights"]

@@ -23,7 +23,7 @@ from mgd_spark.tables.moments import SECOND, Clock
 
 class Snapshot:
     def __init__(self, reader: Reader, run: Run, duals_only: bool) -> None:
-        duals = self._duals = reader.rows("contract_duals", run.plan_id)
+        duals = self.duals = reader.rows("contract_duals", run.plan_id)
         self.run, self.exclusive, self.timed = run, run.page_exclusivity, bool(run.horizon)
         self._clock = Clock(run.chosen.time_zone) if self.timed else None
         self.ids: list[str] = duals["contract_id"].to_pylist()
@@ -32,6 +32,7 @@ class Snapshot:
         self.prices = price_list(duals)
         self._grouped = bool((self.prices[:, GROUP] >= 0).any())
         self.paced_at: datetime | None = None
+        self.pacing: pa.Table | None = None
         self.pacing_stamp: object = None
         self.pages: StoredPages | None = None
         self.flaw: str | None = None  # why the stored pages cannot be filled exactly
@@ -63,7 +64,8 @@ class Snapshot:
         newer, pacing = copy.copy(self), latest_pacing(reader.rows("pacing", self.run.plan_id))
         newer.pacing_stamp = stamp
         if len(pacing):
-            newer.prices, newer.paced_at = price_list(with_pacing(self._duals, pacing)), pacing["paced_at"][0].as_py()
+            newer.prices, newer.paced_at = price_list(with_pacing(self.duals, pacing)), pacing["paced_at"][0].as_py()
+            newer.pacing = pacing
         return newer
 
     @property

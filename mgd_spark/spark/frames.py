@@ -56,9 +56,8 @@ def among(rows: DataFrame, keys: pa.Table) -> DataFrame:
 
 def portable(rows: DataFrame) -> DataFrame:
     """Spark Connect gives text an explicit collation, which other readers of Delta reject."""
-    return rows.withColumns(
-        {f.name: F.col(f.name).cast("string") for f in rows.schema if isinstance(f.dataType, T.StringType)}
-    )
+    texts = {f"_{k}" for k, field in enumerate(rows.schema) if isinstance(field.dataType, T.StringType)}
+    return _numbered(rows).withColumns({name: F.col(name).cast("string") for name in texts}).toDF(*rows.columns)
 
 
 def _numbered(rows: DataFrame) -> DataFrame:
@@ -88,6 +87,10 @@ def select(table: Table, rows: DataFrame) -> DataFrame:
     for name, k in table.match([field.name for field in fields]).items():
         kind, value = fields[k].dataType, F.col(f"_{k}")
         textual = isinstance(kind, T.StringType | T.VarcharType | T.CharType | T.NullType | T.BinaryType)
+        if table[name].carried:
+            simple = isinstance(kind, T.NumericType | T.BooleanType | T.DateType | T.TimestampType)
+            columns.append((value if simple else value.cast("string")).alias(name))
+            continue
         if not textual:
             timestamp = isinstance(kind, T.TimestampType)  # which has no Arrow type until it is given a zone
             nested = isinstance(kind, T.ArrayType | T.MapType | T.StructType)

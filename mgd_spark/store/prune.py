@@ -7,7 +7,7 @@ from mgd_spark.base.errors import InputError
 from mgd_spark.store.publish import WRITING_TIME, age
 from mgd_spark.store.runs import Run, promoted
 from mgd_spark.store.tables import Store
-from mgd_spark.tables.stored import PLAN_TABLES, RUNS, TIMED_TABLES
+from mgd_spark.tables.stored import BY_PLAN, RUNS
 
 
 class Pruned(NamedTuple):
@@ -41,7 +41,7 @@ def _drop_runs(store: Store, keep: int) -> list[Run]:
 
 def prune(store: Store, keep: int, dry_run: bool = False) -> Pruned:
     """A plan leaves `runs` before its data goes, so no reader finds a part of one."""
-    present = {name: store.plans(name) for name in (*PLAN_TABLES, *TIMED_TABLES, "proofs")}
+    present = {name: store.plans(name) for name in BY_PLAN}
     if not store.runs() and not any(present.values()):
         raise InputError(f"there is no plan store at {store.root}")
     # In this order: a writer commits its row before it lets go.

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -45,7 +45,9 @@ class Run:
 
     @cached_property
     def chosen(self) -> Settings:
-        return Settings(**json.loads(self.settings))
+        """The settings, less any that a later release has added."""
+        known = {field.name for field in fields(Settings)}
+        return Settings(**{name: value for name, value in json.loads(self.settings).items() if name in known})
 
     @cached_property
     def record(self) -> dict[str, Any]:

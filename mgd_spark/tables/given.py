@@ -26,6 +26,12 @@ def _is_bytes(kind: pa.DataType) -> bool:
     )
 
 
+def _is_simple(kind: pa.DataType) -> bool:
+    """Whether Spark, Parquet and Delta all hold this type as it is."""
+    kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal128, pa.types.is_boolean, pa.types.is_date32
+    return any(test(kind) for test in kinds) or bool(pa.types.is_timestamp(kind) and kind.tz)
+
+
 def check_type(table: Table, column: Column, kind: pa.DataType) -> None:
     number = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
     if not (
@@ -132,6 +138,9 @@ def select(table: Table, rows: Any) -> pa.Table:
             values = _plain(given if isinstance(given, pa.ChunkedArray) else pa.chunked_array([given]))
         except pa.ArrowInvalid as error:
             raise InputError(f"table {table.name}, column {name}: holds bytes that are not UTF-8") from error
+        if column.carried:
+            columns[name] = values if _is_simple(values.type) else as_text(values)
+            continue
         check_type(table, column, values.type)
         fraction = pa.types.is_floating(values.type) or pa.types.is_decimal(values.type)
         columns[name] = _digits(table, column, values) if column.text and fraction else values

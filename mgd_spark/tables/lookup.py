@@ -12,8 +12,8 @@ def _buffers(ids: pa.ChunkedArray) -> tuple[Ints, Ints]:
     ids = ids.cast(pa.large_string())
     ids = ids.fill_null("") if ids.null_count else ids
     whole = ids.chunk(0) if ids.num_chunks == 1 else ids.combine_chunks()
-    _, offsets, text = (memoryview(buffer or bytes(8)).toreadonly() for buffer in whole.buffers())
-    return np.frombuffer(offsets, np.int64, len(whole) + 1, 8 * whole.offset), np.frombuffer(text, np.uint8)
+    _, starts, text = (memoryview(buffer or bytes(8)).toreadonly() for buffer in whole.buffers())
+    return np.frombuffer(starts, np.int64, len(whole) + 1, 8 * whole.offset), np.frombuffer(text, np.uint8)
 
 
 def lookup(ids: pa.ChunkedArray, among: pa.ChunkedArray) -> Ints:
@@ -29,3 +29,8 @@ def hashes(ids: pa.ChunkedArray) -> Ints:
     codes = np.empty(len(ids), np.int64)
     hash_texts(*_buffers(ids), codes)
     return codes
+
+
+def offsets(owner: Ints, owners: int) -> Ints:
+    """Return where each owner's items begin and end, once they are sorted by owner."""
+    return np.r_[0, np.cumsum(np.bincount(owner, minlength=owners))].astype(np.int64)

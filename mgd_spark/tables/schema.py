@@ -33,6 +33,7 @@ class Column:
     label: bool = False  # may also be given as dates, flags or any kind of number
     adds: bool = False  # an amount, of which a report may give totals
     time: bool = False  # a label until times.py has made it an instant
+    carried: bool = False  # a column of the user's own, which is passed on as it came
 
     @property
     def allowed(self) -> str:
@@ -64,9 +65,11 @@ class Table:
     columns: tuple[Column, ...]
     may_be_empty: bool = False
     may_be_blank: bool = False  # even a file of no bytes will do, which is otherwise taken for a failed export
+    carries_others: bool = False  # columns that are not known are read too
 
     def __getitem__(self, name: str) -> Column:
-        return next(column for column in self.columns if column.name == name)
+        known = next((column for column in self.columns if column.name == name), None)
+        return known or replace(label(name, required=False), carried=True)
 
     def without(self, names: Iterable[str]) -> "Table":
         """Return the table with these columns optional, since they come from elsewhere."""
@@ -102,7 +105,13 @@ class Table:
                 log.warning("table %s: column %r is ignored; is %s meant?", self.name, others[near[0]], column.name)
         if missing:
             raise InputError("\n".join(missing))
-        return {name: places[0] for name, places in found.items()}
+        positions = {name: places[0] for name, places in found.items()}
+        for k, header in enumerate(headers if self.carries_others else ()):
+            if k not in known and (name := str(header or "").strip()):
+                while canonical(name) in set(map(canonical, positions)):  # Spark and Delta refuse names that are alike
+                    name += "_2"
+                positions[name] = k
+        return positions
 
     def check_rows(self, rows: int) -> None:
         if rows == 0 and not self.may_be_empty:
@@ -114,6 +123,7 @@ def quoted(values: Iterable[object]) -> str:
 
 
 TIMES = ("starts_at", "ends_at")
+CAPS = ("cap_per_hour", "cap_per_day", "cap_per_week", "cap_per_flight")
 SUPPLY = Table(
     "supply",
     (
@@ -137,6 +147,7 @@ CONTRACTS = Table(
         Column("interest_weight", default=100),
         identifier("poi_id", required=False),
         *map(moment, TIMES),
+        *(Column(name, low=1, high=1e9, whole=True) for name in CAPS),
     ),
 )
 EDGES = Table(

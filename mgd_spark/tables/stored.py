@@ -2,7 +2,10 @@
 
 import pyarrow as pa
 
-FORMAT_VERSION = 2  # the newest. A plan with no time, no groups and all its tables is written as format 1
+from mgd_spark.tables.schema import CAPS
+
+# This is the newest format. Each plan is written in the oldest whose servers would serve it rightly.
+FORMAT_VERSION = 3
 TEXT, REAL, WHOLE, TIME = pa.string(), pa.float64(), pa.int32(), pa.timestamp("us", "UTC")
 
 
@@ -69,19 +72,25 @@ TIMED_TABLES = {
         committed_at=TIME,
     ),
 }
+# An AdServer reads these, and `candidates`. Other readers do without them, so they need no newer format.
+SERVING_TABLES = {
+    "targeting_rules": _schema(contract_id=TEXT, source=TEXT, attribute=TEXT, operator=TEXT, value=TEXT),
+    "bookings": _schema(contract_id=TEXT, booked=REAL, delivered=REAL, mean_interest=REAL),
+}
 CHECKPOINTS = _schema(problem=TEXT, saved_at=TIME, alpha=pa.list_(REAL))
 PROOFS = _schema(verified_at=TIME)
+BY_PLAN = PLAN_TABLES | TIMED_TABLES | SERVING_TABLES | {"proofs": PROOFS}
 STORED = {"runs": RUNS} | {
-    name: schema.append(pa.field("plan_id", TEXT))
-    for name, schema in (PLAN_TABLES | TIMED_TABLES | {"checkpoints": CHECKPOINTS, "proofs": PROOFS}).items()
+    name: schema.append(pa.field("plan_id", TEXT)) for name, schema in (BY_PLAN | {"checkpoints": CHECKPOINTS}).items()
 }
 
 
-def plan_schema(name: str, timed: bool, grouped: bool = False) -> pa.Schema:
-    """Return the schema of one of PLAN_TABLES, with what format 2 adds to it."""
+def plan_schema(name: str, timed: bool, grouped: bool = False, capped: bool = False) -> pa.Schema:
+    """Return the schema of one of PLAN_TABLES, with what formats 2 and 3 add to it."""
     more = [*SPAN] if timed and name != "iterations" else []
     if name == "contract_duals":
         more += [("booked", REAL)] * timed + [("exclusion_group", TEXT)] * grouped
+        more += [(cap, REAL) for cap in CAPS] * capped
     return pa.schema([*PLAN_TABLES[name], *more])
 
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from mgd_spark.base.errors import EXAMPLES, Fault, InputError, refuse
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
 from mgd_spark.tables.given import is_text, select
-from mgd_spark.tables.schema import CONTRACTS, DELIVERED, MAX_CONTRACTS, Table, canonical, with_group
+from mgd_spark.tables.schema import CAPS, CONTRACTS, DELIVERED, MAX_CONTRACTS, Table, canonical, with_group
 
 PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
 
@@ -76,6 +76,11 @@ def numbers(table: Table, rows: pa.Table, name: str, default: float | None = Non
     return np.require(filled.to_numpy(), float, "W")  # kernels would be compiled again for a read-only array
 
 
+def frequency_caps(contracts: pa.Table) -> Floats:
+    """Return a row for each contract and a column for each of CAPS. Where there is no cap, it is infinite."""
+    return np.column_stack([numbers(CONTRACTS, contracts, name, np.inf) for name in CAPS])
+
+
 def repeated(values: pa.ChunkedArray) -> Flags:
     """Mark each value that came before."""
     first = pc.index_in(values, value_set=values.combine_chunks()).to_numpy()
@@ -91,18 +96,23 @@ def checked(table: Table, rows: Any, unique: str | None = None) -> pa.Table:
     return rows
 
 
+def delivered_by_contract(delivered: Any, ids: pa.ChunkedArray) -> Floats:
+    done = checked(DELIVERED, delivered)
+    j = pc.index_in(done["contract_id"], value_set=ids.combine_chunks())
+    refuse(fault(DELIVERED.name, "contract_id", "not in contracts", done, j.is_null()))
+    return np.bincount(j.to_numpy(), done["delivered"].to_numpy(), len(ids)).astype(float)
+
+
 def checked_contracts(rows: Any, delivered: Any = None, exclusive_by: str | None = None) -> pa.Table:
-    """Return the contracts with every column but the flight, and with what was delivered taken off the demand."""
+    """Return the contracts less what was delivered. They have no flights, and have caps only if some cap is given."""
     if len(rows) > MAX_CONTRACTS:
         raise InputError(f"table contracts: more than the limit of {MAX_CONTRACTS:,} rows")
     rows = checked(with_group(CONTRACTS, exclusive_by), rows, unique="contract_id")
-    columns = {c.name: numbers(CONTRACTS, rows, c.name) for c in CONTRACTS.columns if not c.text}
+    columns = {c.name: numbers(CONTRACTS, rows, c.name) for c in CONTRACTS.columns if not (c.text or c.name in CAPS)}
+    if np.isfinite(caps := frequency_caps(rows)).any():
+        columns |= {name: pa.array(cap, mask=np.isinf(cap)) for name, cap in zip(CAPS, caps.T, strict=True)}
     if delivered is not None:
-        done = checked(DELIVERED, delivered)
-        j = pc.index_in(done["contract_id"], value_set=rows["contract_id"].combine_chunks())
-        refuse(fault(DELIVERED.name, "contract_id", "not in contracts", done, j.is_null()))
-        so_far = np.bincount(j.to_numpy(), done["delivered"].to_numpy(), len(rows))
-        columns["demand"] = np.maximum(columns["demand"] - so_far, 0)
+        columns["demand"] = np.maximum(columns["demand"] - delivered_by_contract(delivered, rows["contract_id"]), 0)
     poi = rows["poi_id"] if "poi_id" in rows.column_names else pa.nulls(len(rows), pa.large_string())
     named = [name for name in rows.column_names if exclusive_by and canonical(name) == canonical(exclusive_by)]
     groups = {"exclusion_group": _text(rows[named[0]])} if named else {}

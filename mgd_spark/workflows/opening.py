@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
+from mgd_spark.base.places import Place
 from mgd_spark.base.settings import Settings
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.problem import Problem
 from mgd_spark.tables.schema import CONTRACTS, DELIVERED, EDGES, SUPPLY, with_group
+from mgd_spark.workflows.event_counts import delivered_to
 
 
 def open_problem(inputs: Inputs, sources: Mapping[str, Source], settings: Settings) -> tuple[Problem, dict[str, Any]]:
@@ -18,4 +20,7 @@ def open_problem(inputs: Inputs, sources: Mapping[str, Source], settings: Settin
     delivered = opened["delivered"].rows if "delivered" in opened else None
     problem = Problem.pose(supply, opened["contracts"].rows, edges, delivered, settings)
     record = {name: asdict(one.source) for name, one in opened.items()} | {"hints": asdict(inputs.hints)}
+    if "events" in sources:
+        problem = problem.after(delivered_to(problem, Place(sources["events"].location)))
+        record["events"] = asdict(sources["events"])
     return replace(problem, edge_count=opened["edges"].size), record

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mgd_spark.base.errors import InputError
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.progress import OPTIMAL, Progress
 from mgd_spark.inputs.delimited import Hints
@@ -29,6 +30,7 @@ from mgd_spark.tables.flights import flights
 from mgd_spark.tables.moments import Clock, as_datetime
 from mgd_spark.tables.schema import DELIVERED, TRAFFIC, Table
 from mgd_spark.workflows.api import like
+from mgd_spark.workflows.event_counts import observed_in
 from mgd_spark.workflows.observed import actual_flow, counts
 from mgd_spark.workflows.stored_outlook import outlook_of
 
@@ -65,10 +67,11 @@ def _read(inputs: Inputs, table: Table, given: Any) -> pa.Table:
 
 def pace(
     output: str | os.PathLike[str],
-    delivered: Any,
+    delivered: Any = None,
     traffic: Any = None,
     at: datetime | str | None = None,
     *,
+    events: str | os.PathLike[str] | None = None,
     run_id: str | None = None,
     trust_counts: bool = False,
     time_zone: str | None = None,
@@ -82,7 +85,10 @@ def pace(
     """Commit new duals for the current plan, or the one named, as of `at` (now). It needs no JVM.
 
     `delivered` counts from the start of each flight, and `traffic` is what came so far. Each is a table or a location.
+    `events`, the folder that AdServers write to, stands in for both.
     """
+    if events is not None and (delivered is not None or traffic is not None):
+        raise InputError("events stands in for delivered and traffic, so give either it or them")
     Settings(max_passes=max_passes, time_limit=time_limit, date_order=date_order)  # checks them
     limits = Progress(TOLERANCE, max_passes, time.monotonic() + (time_limit or math.inf))
     store = Store(Session(engine="process"), output, storage_options)
@@ -93,6 +99,8 @@ def pace(
     )
     now, ids = clock.at(datetime.now(timezone.utc) if at is None else at), outlook.duals["contract_id"]
     limits.tolerance = max(TOLERANCE, run.tolerance)
+    if events is not None:
+        delivered, traffic = observed_in(events, run, outlook, now, storage_options)
 
     last, known, scheduled = latest_pacing(store.rows("pacing", run.plan_id)), outlook.before, outlook.scheduled(now)
     if len(last) and last["paced_at"][0].as_py() <= as_datetime(now):

@@ -7,6 +7,7 @@ from datetime import datetime, timezone
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from mgd_spark.engines.written import write_blocks
@@ -18,9 +19,10 @@ from mgd_spark.store.publish import Promotion, new_plan_id, publish
 from mgd_spark.store.runs import Run
 from mgd_spark.store.tables import Store, Written
 from mgd_spark.tables import sample
-from mgd_spark.tables.schema import EDGES, SUPPLY, Table
-from mgd_spark.tables.stored import TIMED_TABLES, conform, plan_schema
+from mgd_spark.tables.schema import CAPS, EDGES, SUPPLY, Table
+from mgd_spark.tables.stored import SERVING_TABLES, TIMED_TABLES, conform, plan_schema
 from mgd_spark.tables.validate import clean, numbers
+from mgd_spark.workflows.prepared_targeting import PreparedTargeting
 
 
 @dataclass(frozen=True)
@@ -75,15 +77,30 @@ def _small_tables(solved: Solved, duals_only: bool) -> tuple[dict[str, Any], dic
     return tables, facts
 
 
-def release(solved: Solved, store: Store, how: Release, record: Mapping[str, Any]) -> Run:
+def _bookings(solved: Solved) -> pa.Table:
+    bookings, weight = solved.problem.bookings, solved.problem.contracts["interest_weight"].to_numpy()
+    assert bookings is not None
+    interest = np.divide(solved.contracts.mean_gain, weight, out=np.zeros(len(weight)), where=weight > 0)
+    return bookings.append_column("mean_interest", [interest]).cast(SERVING_TABLES["bookings"])
+
+
+def release(
+    solved: Solved, store: Store, how: Release, record: Mapping[str, Any], targeting: PreparedTargeting | None = None
+) -> Run:
     """Publish a plan. `record` says where its input is."""
     plan_id, outcome, settings = new_plan_id(), solved.outcome, solved.problem.settings
     tables, facts = _small_tables(solved, how.duals_only)
+    version = 3 if CAPS[0] in solved.duals.column_names else 2 if facts or settings.exclusive_by else 1
+    if targeting or "events" in record:  # events go on growing, so the counts that the solve took from them are kept
+        tables["bookings"] = _bookings(solved)
+    if targeting:
+        tables |= {"targeting_rules": targeting.rules, "candidates": _stored("candidates", EDGES, solved.problem.edges)}
+        facts["log_columns"] = targeting.columns
     digest = fingerprint(solved.engine.survey.digest, solved.problem.contracts, settings)
     run = Run(
         plan_id=plan_id,
         run_id=str(how.run_id or plan_id),
-        format_version=2 if facts or settings.exclusive_by else 1,
+        format_version=version,
         status=outcome.status,
         method=settings.method,
         passes=len(solved.passes),

@@ -23,9 +23,10 @@ from mgd_spark.planning.availability import available, possible
 from mgd_spark.planning.problem import Problem, clock_of, in_memory
 from mgd_spark.planning.proposals import proposals_table, unmarked, with_proposals
 from mgd_spark.planning.solver import WARM_START, align, contracts_of, maximise
-from mgd_spark.preparation.attributes import ATTRIBUTES, MAX_ATTRIBUTES, TARGETING, targeted_edges
+from mgd_spark.preparation.attributes import ATTRIBUTES, MAX_ATTRIBUTES, targeted_edges
 from mgd_spark.tables.flights import outside
 from mgd_spark.tables.moments import DAY
+from mgd_spark.targeting.rules import TARGETING
 from mgd_spark.workflows.api import like
 
 REAL, TEXT = pa.float64(), pa.string()
@@ -132,13 +133,11 @@ class _Desk:
         return row
 
 
-def quote_problem(
-    problem: Problem, proposals: Any, edges: Any, delivered: Any, warm_start: Any, margin: float
-) -> pa.Table:
+def quote_problem(problem: Problem, proposals: Any, edges: Any, warm_start: Any, margin: float) -> pa.Table:
     if not 0 <= margin < 1:
         raise InputError(f"margin must be from 0 to below 1, not {margin!r}")
     booked, days = len(problem.contracts), {}
-    problem, asked = with_proposals(problem, proposals, edges, delivered)
+    problem, asked = with_proposals(problem, proposals, edges)
     if horizon := problem.horizon:
         midnights = clock_of(problem.settings).midnights(
             horizon.first, min(horizon.last, horizon.first + MOST_DAYS * DAY)
@@ -187,4 +186,4 @@ def quote(
             for table, rows in ((TARGETING, targeting), (ATTRIBUTES, attributes))
         )
         proposal_edges = targeted_edges(proposals, *tables)
-    return kind(quote_problem(problem, proposals, proposal_edges, delivered, warm_start, margin))
+    return kind(quote_problem(problem, proposals, proposal_edges, warm_start, margin))

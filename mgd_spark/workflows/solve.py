@@ -21,6 +21,7 @@ from mgd_spark.store.checkpoint import Checkpoints, fingerprint
 from mgd_spark.store.runs import Run, current, find
 from mgd_spark.store.tables import Store
 from mgd_spark.workflows.opening import open_problem
+from mgd_spark.workflows.prepared_targeting import open_targeting
 from mgd_spark.workflows.publishing import Release, release
 
 log = logging.getLogger("mgd_spark")
@@ -73,7 +74,7 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
 
     with phase("start-up"):
         problem, record = open_problem(inputs, sources, job.settings)
-        settings = problem.settings
+        settings, targeting = problem.settings, open_targeting(inputs, sources, problem)
         runs = store.runs()
         earlier = _warm_plan(runs, job.warm_start)
         warm = align(store.rows("contract_duals", earlier.plan_id), problem.contracts) if earlier else None
@@ -108,5 +109,5 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
             if checkpoints and solved.outcome.status != OPTIMAL and np.isfinite(solved.outcome.residual):
                 checkpoints.save(solved.outcome.alpha)
             log.info("Writing the plan")
-            run = release(solved, store, job.release, record)
+            run = release(solved, store, job.release, record, targeting)
     return Published(run, solved.duals, survey, seconds)

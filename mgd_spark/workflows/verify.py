@@ -16,7 +16,7 @@ from mgd_spark.store.tables import Store
 from mgd_spark.tables.flights import flights
 from mgd_spark.tables.parts import Part
 from mgd_spark.tables.stored import plan_schema
-from mgd_spark.tables.validate import group_numbers
+from mgd_spark.tables.validate import frequency_caps, group_numbers
 from mgd_spark.workflows.joined import join
 from mgd_spark.workflows.parts import by_pages
 
@@ -86,7 +86,7 @@ def _check(
     return Findings(worst, sums, also and also(e))
 
 
-def _contracts(given: pa.Table, duals: pa.Table) -> tuple[pd.DataFrame, float]:
+def _contracts(given: pa.Table, duals: pa.Table, capped: bool) -> tuple[pd.DataFrame, float]:
     """Return the contracts beside their stored duals, and how far the stored ones are from those given."""
     rows, own = given.select(["contract_id", *WEIGHTS]).to_pandas(), np.arange(len(given))
     kept = duals.select(["contract_id", "alpha", "theta", "delivered", *WEIGHTS])
@@ -98,9 +98,10 @@ def _contracts(given: pa.Table, duals: pa.Table) -> tuple[pd.DataFrame, float]:
         - len(matched)
         + _apart(stored.loc[place >= 0, WEIGHTS], rows.loc[place >= 0, WEIGHTS])
     )
-    # Ad servers go by the stored flights and groups.
+    # Ad servers go by the stored flights, groups and caps. Formats 1 and 2 know nothing of caps.
     unlike += int((flights(matched) != flights(given)[:, place >= 0]).sum())
     unlike += not np.array_equal(group_numbers(matched), group_numbers(given.filter(place >= 0)))
+    unlike += int((frequency_caps(matched) != frequency_caps(given)[place >= 0]).sum()) * capped
     (first, last), group = flights(given), group_numbers(given)
     rows = rows.assign(j=own, first=first, last=last, group=group if len(group) else own, grouped=len(group) > 0)
     return rows.join(stored[["alpha", "theta", "delivered"]].fillna(0.0)), unlike
@@ -113,7 +114,9 @@ def audit(
 
     Where a plan has only its duals, the solver's kernels propose the other tables, and the conditions judge those.
     """
-    contracts, unlike = _contracts(problem.contracts, store.rows("contract_duals", run.plan_id))
+    contracts, unlike = _contracts(
+        problem.contracts, store.rows("contract_duals", run.plan_id), run.format_version >= 3
+    )
     alpha, theta, demand, priority, smoothness = (
         contracts[name].to_numpy(float) for name in ("alpha", "theta", *WEIGHTS[:3])
     )

@@ -1,0 +1,124 @@
+"""A key-value store in LMDB, for a Ledger that the processes of one machine share.
+
+LMDB's own lock cannot time out, so a stopped process would hold up all the others for good. A file lock takes its
+place, which LMDB allows for. Commits reach the system at once and the disk in the system's own time, so they outlive a
+process but not a power cut.
+"""
+
+import fcntl
+import os
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import lmdb
+
+from mgd_spark.counters.ledger import DOUBLE, T
+from mgd_spark.counters.limits import COUNTERS_VERSION, TIMEOUT_SECONDS, CountersError
+
+MAP_BYTES = 2**36  # address space only; the file grows with its entries
+PAUSE_SECONDS = 50e-6  # between tries for the lock: about one transaction's time
+
+_registry = threading.Lock()
+_stores: dict[Path, "LmdbStore"] = {}  # LMDB must be opened only once in a process
+
+
+class LmdbStore:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._users, self._cursor = folder, 0, b""
+        self.lock = threading.Lock()
+        self._opened: tuple[lmdb.Environment, int] | None = None
+
+    @classmethod
+    def shared(cls, folder: Path) -> "LmdbStore":
+        folder.mkdir(0o700, parents=True, exist_ok=True)  # it holds the secret
+        folder = folder.resolve() / f"v{COUNTERS_VERSION}"
+        with _registry:
+            store = _stores.setdefault(folder, cls(folder))
+            store._users += 1  # noqa: SLF001
+        return store
+
+    def _lock_file(self, file: int, deadline: float) -> None:
+        while True:
+            try:
+                return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise TimeoutError("another process keeps them locked") from None
+                time.sleep(PAUSE_SECONDS)
+
+    def _open(self, deadline: float) -> tuple[lmdb.Environment, int]:
+        self._folder.mkdir(0o700, parents=True, exist_ok=True)
+        file = os.open(self._folder / "lock", os.O_CREAT | os.O_RDWR, 0o600)
+        try:
+            self._lock_file(file, deadline)
+            options = {"lock": False, "sync": False, "metasync": False, "readahead": False, "meminit": False}
+            self._opened = lmdb.open(str(self._folder), MAP_BYTES, mode=0o600, **options), file
+        except BaseException:
+            os.close(file)
+            raise
+        return self._opened
+
+    def transact(self, work: Callable[..., T], *arguments: Any) -> T:
+        deadline = time.monotonic() + TIMEOUT_SECONDS
+        if not self.lock.acquire(timeout=TIMEOUT_SECONDS):
+            raise CountersError(f"{self._folder}: another thread keeps them locked")
+        try:
+            environment, file = self._opened or self._open(deadline)
+            self._lock_file(file, deadline)
+            try:
+                with environment.begin(write=True) as transaction:
+                    return work(transaction, *arguments)
+            finally:
+                fcntl.flock(file, fcntl.LOCK_UN)
+        except (lmdb.Error, OSError) as error:
+            raise CountersError(f"{self._folder}: {error}") from error
+        finally:
+            self.lock.release()
+
+    def sweep(self, transaction: lmdb.Transaction, before: float, keys: int) -> None:
+        cursor = transaction.cursor()
+        cursor.set_range(self._cursor)
+        for _ in range(keys):
+            if not cursor.key():
+                break
+            if DOUBLE.unpack_from(cursor.value())[0] < before:
+                cursor.delete()
+            else:
+                cursor.next()
+        self._cursor = bytes(cursor.key())
+
+    def let_go(self) -> None:
+        """Close the files, which the next transaction opens again. The caller holds `lock`."""
+        if self._opened:
+            self._opened[0].close()
+            os.close(self._opened[1])
+            self._opened = None
+
+    def close(self) -> None:
+        with _registry, self.lock:
+            self._users -= 1
+            if not self._users:
+                del _stores[self._folder]
+                if self._opened:
+                    self._opened[0].sync(True)
+                self.let_go()
+
+
+def _before_fork() -> None:
+    """LMDB's handles must not cross a fork, and a child would share its parent's file lock."""
+    _registry.acquire()
+    for store in _stores.values():
+        store.lock.acquire()
+        store.let_go()
+
+
+def _after_fork() -> None:
+    for store in _stores.values():
+        store.lock.release()
+    _registry.release()
+
+
+os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork)

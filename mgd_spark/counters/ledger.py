@@ -1,0 +1,170 @@
+"""Counters on a transactional key-value store of this machine.
+
+Every value begins with a double, the time at which it expires. There are three kinds of key:
+
+- `u` and a user's hash: the record of user_counts.py.
+- `c` and a contract's key: the doubles named below, then pairs of an expiry and a number of holds, the latest first.
+- `t`, a server and a block of serials: two bits for each token, which say whether it was shown and clicked.
+"""
+
+import math
+import struct
+from array import array
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from mgd_spark.core.model import Ints
+from mgd_spark.counters.limits import HOLD, NEVER, TOKEN_SECONDS, Draw, Limit, Limits, Receipt, Windows, hold_end
+from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows, updated
+
+T = TypeVar("T")
+# ELSEWHERE counts impressions that a report includes and these counters never saw. HELD is the sum of the holds.
+EXPIRY, SHOWN, ELSEWHERE, REPORTED, REPORTED_AT, HELD, HOLDS = range(7)
+NEW_CONTRACT = bytes(8 * HOLDS)
+BLOCK = 1024  # serials that share a key
+NEW_BLOCK = bytes(8 + BLOCK // 4)
+DOUBLE, CONTRACT_KEY, BLOCK_KEY = struct.Struct("d"), struct.Struct("<cd"), struct.Struct("<c8sq")
+# A transaction adds about one key, so looking at four for each keeps expired ones to a third of the live ones.
+SWEEP_EVERY, SWEEP_KEYS = 16, 64
+
+
+class Transaction(Protocol):
+    def get(self, key: bytes, default: bytes, /) -> bytes: ...
+
+    def put(self, key: bytes, value: Any, /) -> Any: ...
+
+
+class KeyValueStore(Protocol):
+    def transact(self, work: Callable[..., T], *arguments: Any) -> T:
+        """Call `work` with a Transaction and these arguments, while no other thread or process has one."""
+
+    def sweep(self, transaction: Any, before: float, keys: int) -> None:
+        """Look at the next few keys, and delete those that expired before this time."""
+
+    def close(self) -> None: ...
+
+
+def _contract(transaction: Transaction, key: bytes, limit: Limit, now: float) -> "array[float]":
+    """Read a contract's record, let its old holds lapse, and take in a report that is newer than its last."""
+    record = array("d", transaction.get(key, NEW_CONTRACT))
+    while len(record) > HOLDS and record[-2] <= now:
+        record[HELD] -= record.pop()
+        record.pop()
+    if limit.reported_at > record[REPORTED_AT]:
+        # A report lags behind the counters, so only one that is lower than the last can take impressions away.
+        known = record[ELSEWHERE] if limit.reported >= record[REPORTED] else 0.0
+        record[ELSEWHERE] = max(known, limit.reported - record[SHOWN])
+        record[REPORTED], record[REPORTED_AT] = limit.reported, limit.reported_at
+    record[EXPIRY] = limit.ends + TOKEN_SECONDS
+    return record
+
+
+def _change_holds(record: "array[float]", expiry: float, change: float) -> None:
+    place, size = HOLDS, len(record)
+    while place < size and record[place] > expiry:
+        place += 2
+    if place < size and record[place] == expiry:
+        record[place + 1] += change
+        if not record[place + 1]:
+            del record[place : place + 2]
+    elif change > 0:
+        record[place:place] = array("d", (expiry, change))
+    else:
+        return
+    record[HELD] += change
+
+
+def _is_first(transaction: Transaction, receipt: Receipt, event: int) -> bool:
+    block, serial = divmod(receipt.serial, BLOCK)
+    key, place, bit = BLOCK_KEY.pack(b"t", receipt.server, block), 8 + serial // 4, 1 << serial % 4 * 2 + event
+    bits = bytearray(transaction.get(key, NEW_BLOCK))
+    if bits[place] & bit:
+        return False
+    bits[place] |= bit
+    DOUBLE.pack_into(bits, 0, max(DOUBLE.unpack_from(bits)[0], receipt.decided_at + TOKEN_SECONDS))
+    transaction.put(key, bits)
+    return True
+
+
+def _update_user(transaction: Transaction, user: bytes, record: Any, changes: list[float], now: float) -> None:
+    transaction.put(b"u" + user, updated(record, np.array(changes), now))
+
+
+class Ledger:
+    """It implements Counters."""
+
+    def __init__(self, store: KeyValueStore) -> None:
+        self._store, self._holds, self._earliest = store, 0, math.inf
+
+    def hold(
+        self, user: bytes, now: float, windows: Windows, limits: Limits, candidates: Ints, draw: Draw
+    ) -> list[int]:
+        return self._store.transact(self._hold, user, now, windows, limits, candidates, draw)
+
+    def _hold(
+        self, txn: Transaction, user: bytes, now: float, windows: Windows, limits: Limits, candidates: Ints, draw: Draw
+    ) -> list[int]:
+        seen, expiry = np.frombuffer(txn.get(b"u" + user, NO_RECORD)) if user else ANONYMOUS, hold_end(now)
+        some_full = True
+        while some_full:
+            chosen = draw(closed(seen, now, *windows[:3], limits.caps, limits.full_until, candidates))
+            records, some_full = [], False
+            for j in chosen:
+                if j >= 0:
+                    limit = limits.listed[j]
+                    key = CONTRACT_KEY.pack(b"c", limit.key)
+                    record = _contract(txn, key, limit, now)
+                    count = limits.counted[j] = record[SHOWN] + record[ELSEWHERE] + record[HELD] + 1
+                    records.append((key, record, limit))
+                    if count > limit.demand:
+                        limits.full_until[j], some_full = record[-2] if record[HELD] else math.inf, True
+        changes: list[float] = []
+        for key, record, limit in records:
+            _change_holds(record, expiry, 1.0)
+            txn.put(key, record)
+            if limit.capped:
+                changes += limit.key, HOLD, expiry, 1.0
+        if changes:
+            _update_user(txn, user, seen, changes, now)
+        self._sweep(txn, now)
+        return chosen
+
+    def _sweep(self, transaction: Transaction, now: float) -> None:
+        """Go by the earliest of the latest times, so that one mistaken time in the future deletes nothing."""
+        self._holds, self._earliest = self._holds + 1, min(now, self._earliest)
+        if self._holds == SWEEP_EVERY:
+            self._store.sweep(transaction, self._earliest, SWEEP_KEYS)
+            self._holds, self._earliest = 0, math.inf
+
+    def show(self, receipt: Receipt, now: float, windows: Windows) -> bool:
+        return self._store.transact(self._show, receipt, now, windows)
+
+    def _show(self, txn: Transaction, receipt: Receipt, now: float, windows: Windows) -> bool:
+        if not _is_first(txn, receipt, 0):
+            return False
+        key = CONTRACT_KEY.pack(b"c", receipt.key)
+        record = array("d", txn.get(key, NEW_CONTRACT))
+        record[SHOWN] += 1
+        record[EXPIRY] = max(record[EXPIRY], receipt.ends + TOKEN_SECONDS)
+        _change_holds(record, hold_end(receipt.decided_at), -1.0)
+        txn.put(key, record)
+        if receipt.capped:
+            seen = np.frombuffer(txn.get(b"u" + receipt.user, NO_RECORD))
+            _update_user(txn, receipt.user, seen, impression_rows(receipt, windows), now)
+        return True
+
+    def click(self, receipt: Receipt, now: float) -> bool:
+        return self._store.transact(_is_first, receipt, 1)
+
+    def secret(self, offered: bytes) -> bytes:
+        def keep(transaction: Transaction) -> bytes:
+            stored = transaction.get(b"secret", DOUBLE.pack(NEVER) + offered)
+            transaction.put(b"secret", stored)
+            return stored[DOUBLE.size :]
+
+        return self._store.transact(keep)
+
+    def close(self) -> None:
+        self._store.close()

@@ -1,0 +1,107 @@
+"""What counters are asked to hold, and what every back end offers. Times are in seconds since 1970."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from datetime import datetime, time, timedelta
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.tables.moments import SECOND, Clock, Moment, as_datetime
+
+COUNTERS_VERSION = 1
+HOLD_SECONDS = 300  # a chosen ad keeps its place under the demand and the caps for so long
+TOKEN_SECONDS = 86_400  # and it counts if it is shown within so long
+NEVER = 2.0**40  # the end of an open flight, some 35,000 years on
+TIMEOUT_SECONDS = 0.5  # the longest wait for a lock, a connection or an answer
+HOUR, DAY, WEEK, FLIGHT, HOLD = range(5)  # the kinds of count; the first four are in the order of the caps' columns
+
+
+class CountersError(OSError):
+    """The counters cannot be reached, or cannot be written."""
+
+
+class Windows(NamedTuple):
+    """The ends of the calendar's hour, day and week, for the times from `since` until the end of the hour."""
+
+    hour: float
+    day: float
+    week: float
+    since: float
+
+    @classmethod
+    def around(cls, now: float, clock: Clock) -> "Windows":
+        local = as_datetime(now * SECOND).astimezone(clock.zone)
+        since = math.floor(now) - 60.0 * local.minute - local.second
+        midnight = Moment(datetime.combine(local.date(), time()), None)
+        day, week = (clock.place(midnight, days=days) / SECOND for days in (1, 7 - local.weekday()))
+        return cls(min(since + timedelta(hours=1).total_seconds(), day), day, week, since)
+
+
+class Limit(NamedTuple):
+    """One contract's part in the counters."""
+
+    key: float  # a whole number
+    demand: float
+    reported: float  # the impressions that the plan or its pacing was told of
+    reported_at: float  # when that was committed; a later report replaces an earlier one
+    ends: float  # of its flight
+    capped: int  # a bit for each kind of window in which it has a cap
+
+
+def contract_key(contract_id: str, starts: float) -> float:
+    """Hash an id and the start of its flight to 52 bits, so that an id that is booked anew starts from nothing."""
+    text = f"{starts:.0f} {contract_id}".encode(errors="surrogatepass")
+    return float(int.from_bytes(hashlib.blake2b(text, digest_size=7).digest(), "big") >> 4)
+
+
+class Limits:
+    """The limits of a plan's contracts, by their numbers, and what this process has learnt of their counts."""
+
+    def __init__(self, listed: list[Limit], caps: Floats) -> None:
+        self.listed = listed
+        self.caps = np.column_stack([[limit.key for limit in listed], caps])  # the key, and then the four caps
+        self.full_until = np.full(len(listed), -np.inf)  # it is no use to ask for a full contract before then
+        self.counted: dict[int, float] = {}  # each contract's last known count, holds included
+
+
+class Receipt(NamedTuple):
+    """What counters need in order to count an ad. Its token carries all this."""
+
+    decided_at: float
+    server: bytes
+    serial: int
+    user: bytes  # empty for none
+    key: float
+    ends: float
+    capped: int
+
+
+Draw = Callable[[Flags], list[int]]  # given which candidates are closed, it returns a contract or -1 for each slot
+
+
+def hold_end(decided_at: float) -> float:
+    """Holds lapse on whole seconds, so that a busy contract has no more than one entry for each."""
+    return float(math.ceil(decided_at) + HOLD_SECONDS)
+
+
+class Counters(Protocol):
+    """Any method may raise CountersError."""
+
+    def hold(
+        self, user: bytes, now: float, windows: Windows, limits: Limits, candidates: Ints, draw: Draw
+    ) -> list[int]:
+        """Draw among the candidates that are not full or capped, and hold the places of those drawn, in one step."""
+
+    def show(self, receipt: Receipt, now: float, windows: Windows) -> bool:
+        """Turn a hold into an impression, unless it was counted before. Return whether it is new."""
+
+    def click(self, receipt: Receipt, now: float) -> bool:
+        """Return whether this is the ad's first click."""
+
+    def secret(self, offered: bytes) -> bytes:
+        """Return the stored secret. If there is none, store this one."""
+
+    def close(self) -> None: ...

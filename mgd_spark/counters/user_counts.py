@@ -1,0 +1,82 @@
+"""A user's record: how often each capped contract was shown to the user, or is held for the user.
+
+A record is an array of doubles. The first is the time at which the whole record expires. Rows of four follow, sorted by
+the contract's key: the key, the kind of count, the time at which it expires, and the count.
+"""
+
+import numpy as np
+
+from mgd_spark.core.jit import kernel
+from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.counters.limits import FLIGHT, HOLD, Receipt, Windows, hold_end
+
+KEY, KIND, EXPIRY, COUNT = range(4)
+NO_RECORD = bytes(8)
+ANONYMOUS = np.frombuffer(b"")  # in place of a record, for a view with no user
+
+
+@kernel
+def closed(
+    record: Floats, now: float, hour: float, day: float, week: float, caps: Floats, full_until: Floats, candidates: Ints
+) -> Flags:
+    """Mark the candidates that are full, or at a cap for this user. A hold counts in every window."""
+    marked, ends, rows = np.empty(len(candidates), np.bool_), (hour, day, week), (len(record) - 1) // 4
+    for k, j in enumerate(candidates):
+        marked[k] = full_until[j] > now
+        for window in range(FLIGHT + 1):
+            if marked[k] or caps[j, 1 + window] == np.inf:
+                continue
+            low, high, count = 0, rows, 0.0
+            while low < high:
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if record[1 + 4 * middle] < caps[j, 0] else (low, middle)
+            while low < rows and record[1 + 4 * low] == caps[j, 0]:
+                kind, expiry = record[1 + 4 * low + KIND], record[1 + 4 * low + EXPIRY]
+                if expiry > now and (kind == HOLD or (kind == window and (kind == FLIGHT or expiry == ends[window]))):
+                    count += record[1 + 4 * low + COUNT]
+                low += 1
+            marked[k] = rows < 0 or count >= caps[j, 1 + window]
+    return marked
+
+
+@kernel
+def updated(record: Floats, changes: Floats, now: float) -> Floats:
+    """Add rows to a record, and leave out those that have expired or come to nothing."""
+    out = np.empty(len(record) + len(changes))
+    size = len(record)
+    for k in range(size):
+        out[k] = record[k]
+    for c in range(0, len(changes), 4):
+        place = 1
+        while place < size and out[place] <= changes[c]:
+            if (
+                out[place] == changes[c]
+                and out[place + KIND] == changes[c + KIND]
+                and out[place + EXPIRY] == changes[c + EXPIRY]
+            ):
+                break
+            place += 4
+        if place < size and out[place] == changes[c]:
+            out[place + COUNT] += changes[c + COUNT]
+            continue
+        for k in range(size - 1, place - 1, -1):
+            out[k + 4] = out[k]
+        for k in range(4):
+            out[place + k] = changes[c + k]
+        size += 4
+    kept, out[0] = 1, 0.0
+    for place in range(1, size, 4):
+        if out[place + COUNT] > 0 and out[place + EXPIRY] > now:
+            for k in range(4):
+                out[kept + k] = out[place + k]
+            kept, out[0] = kept + 4, max(out[0], out[kept + EXPIRY])
+    return out[:kept]
+
+
+def impression_rows(receipt: Receipt, windows: Windows) -> list[float]:
+    """Return the changes that take an ad's hold away, and count it in each window in which it has a cap."""
+    changes = [receipt.key, HOLD, hold_end(receipt.decided_at), -1.0]
+    for kind, expiry in enumerate((windows.hour, windows.day, windows.week, receipt.ends)):
+        if receipt.capped >> kind & 1:
+            changes += receipt.key, kind, expiry, 1.0
+    return changes

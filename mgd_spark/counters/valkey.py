@@ -1,0 +1,133 @@
+"""Counters on Valkey or Redis, which many machines share.
+
+The draw needs the user's counts, and the hold needs the draw. To do both in one round trip, a server draws on the
+record that it last saw for the user, and the script holds the ads only if the true record closes the same candidates.
+If it does not, the answer has the true record, and the server draws again.
+"""
+
+import struct
+import threading
+from collections import OrderedDict
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.base.forks import follow_forks
+from mgd_spark.core.model import Ints
+from mgd_spark.counters.ledger import BLOCK
+from mgd_spark.counters.limits import (
+    COUNTERS_VERSION,
+    TIMEOUT_SECONDS,
+    TOKEN_SECONDS,
+    CountersError,
+    Draw,
+    Limits,
+    Receipt,
+    Windows,
+    hold_end,
+)
+from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows
+
+PREFIX = f"mgd:{COUNTERS_VERSION}:"
+REMEMBERED_USERS = 100_000  # some tens of megabytes
+
+
+def _packed(*numbers: float) -> bytes:
+    return struct.pack(f"<{len(numbers)}d", *numbers)
+
+
+def _user_key(user: bytes) -> str:
+    return f"{PREFIX}u:{user.hex()}"
+
+
+def _contract_key(key: float) -> str:
+    return f"{PREFIX}c:{int(key):x}"
+
+
+def _block_key(receipt: Receipt) -> str:
+    return f"{PREFIX}t:{receipt.server.hex()}:{receipt.serial // BLOCK}"
+
+
+class ValkeyCounters:
+    """It implements Counters."""
+
+    def __init__(self, url: str) -> None:
+        timeouts = {"socket_timeout": TIMEOUT_SECONDS, "socket_connect_timeout": TIMEOUT_SECONDS}
+        try:
+            self._client = redis.Redis.from_url(url, retry=Retry(NoBackoff(), 0), max_connections=2**16, **timeouts)
+        except ValueError as error:
+            raise InputError(f"counters: the URL cannot be read: {error}") from None
+        script = resources.files(__package__).joinpath("scripts.lua").read_text(encoding="utf-8")
+        self._script = self._client.register_script(script)
+        self._records: OrderedDict[bytes, bytes] = OrderedDict()
+        self.after_fork()
+        follow_forks(self)
+
+    def after_fork(self) -> None:
+        """The client's pool sees for itself that it is in a new process."""
+        self._lock = threading.Lock()
+
+    def _run(self, keys: list[str], *arguments: Any) -> Any:
+        try:
+            return self._script(keys, arguments)
+        except (redis.RedisError, OSError) as error:
+            raise CountersError(str(error)) from error
+
+    def _remember(self, user: bytes, record: bytes) -> None:
+        with self._lock:
+            self._records.pop(user, None)
+            if len(record) > len(NO_RECORD):
+                self._records[user] = record
+            if len(self._records) > REMEMBERED_USERS:
+                self._records.popitem(last=False)
+
+    def hold(
+        self, user: bytes, now: float, windows: Windows, limits: Limits, candidates: Ints, draw: Draw
+    ) -> list[int]:
+        record, times = self._records.get(user, NO_RECORD), _packed(*windows[:3], hold_end(now))
+        caps, held = limits.caps[candidates], False
+        capped = np.isfinite(caps[:, 1:].min(axis=1)) & bool(user)
+        while not held:
+            open_now = limits.full_until[candidates] <= now
+            seen = np.frombuffer(record) if user else ANONYMOUS
+            marked = closed(seen, now, *windows[:3], limits.caps, limits.full_until, candidates)
+            chosen, asked = draw(marked), capped & open_now
+            drawn = [(j, limits.listed[j]) for j in chosen if j >= 0]
+            keys = [_user_key(user), *(_contract_key(limit.key) for _, limit in drawn)]
+            terms = (x for _, limit in drawn for x in limit._replace(ends=limit.ends + TOKEN_SECONDS))
+            held, record, found = self._run(
+                keys, "hold", now, times, caps[asked].tobytes(), marked[asked].tobytes(), _packed(*terms)
+            )
+            for (j, _), (count, full_until) in zip(drawn, struct.iter_unpack("<dd", found), strict=False):
+                limits.counted[j], limits.full_until[j] = count, full_until
+        self._remember(user, record)
+        return chosen
+
+    def show(self, receipt: Receipt, now: float, windows: Windows) -> bool:
+        expiries = receipt.decided_at + TOKEN_SECONDS, hold_end(receipt.decided_at), receipt.ends + TOKEN_SECONDS
+        changes = impression_rows(receipt, windows) if receipt.capped else []
+        keys = [_block_key(receipt), _contract_key(receipt.key), _user_key(receipt.user)]
+        record = self._run(keys, "show", now, _packed(receipt.serial % BLOCK * 2, *expiries), _packed(*changes))
+        if record:
+            self._remember(receipt.user, record)
+        return isinstance(record, bytes)
+
+    def click(self, receipt: Receipt, now: float) -> bool:
+        terms = _packed(receipt.serial % BLOCK * 2 + 1, receipt.decided_at + TOKEN_SECONDS)
+        return bool(self._run([_block_key(receipt)], "click", now, terms))
+
+    def secret(self, offered: bytes) -> bytes:
+        try:
+            self._client.set(f"{PREFIX}secret", offered, nx=True)
+            stored: Any = self._client.get(f"{PREFIX}secret")
+        except (redis.RedisError, OSError) as error:
+            raise CountersError(str(error)) from error
+        return bytes(stored or offered)
+
+    def close(self) -> None:
+        self._client.close()

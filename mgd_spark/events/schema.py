@@ -1,0 +1,47 @@
+"""The files of an events folder. A change that an older reader would misread needs a new EVENTS_VERSION."""
+
+import pyarrow as pa
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.tables.stored import REAL, TEXT, TIME, WHOLE
+
+EVENTS_VERSION = 1
+DECISION, IMPRESSION, CLICK = "decision", "impression", "click"
+# Spark and Arrow skip folders that begin with an underscore, so both read the whole folder as one table of events.
+TOTALS_FOLDER, COUNTERS_FOLDER = "_totals", "_counters"
+
+EVENTS = pa.schema(
+    {
+        "format_version": WHOLE,
+        "event": TEXT,
+        "time": TIME,
+        "server": TEXT,
+        "serial": pa.int64(),
+        "user": TEXT,
+        "contract_id": TEXT,
+        # Only decisions have the rest.
+        "plan_id": TEXT,
+        "slot": WHOLE,
+        "request_id": TEXT,
+        "attributes": pa.map_(TEXT, TEXT),
+        "auction_price": REAL,
+    }
+)
+SPARK_EVENTS = (
+    "format_version int, event string, time timestamp, server string, serial long, user string, contract_id string, "
+    "slot int, attributes map<string, string>, auction_price double"
+)
+# A row has a request_id and slots, or else a contract_id and the three other counts.
+COUNTS = ("slots", "chosen", "shown", "clicked")
+TOTALS = pa.schema(
+    {"format_version": WHOLE, "part": TEXT, "sequence": pa.int64(), "starts_at": TIME}
+    | {"request_id": TEXT, "contract_id": TEXT}
+    | dict.fromkeys(COUNTS, pa.int64())
+)
+
+
+def check_version(version: int, where: object) -> None:
+    if version > EVENTS_VERSION:
+        raise InputError(
+            f"{where} has events of format {version}, and this release reads up to {EVENTS_VERSION}. Upgrade."
+        )

@@ -1,0 +1,187 @@
+"""Decide ad requests from a published plan, and count what was shown."""
+
+import os
+import random
+import secrets
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import Any, NamedTuple
+
+from typing_extensions import Self
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.base.forks import follow_forks
+from mgd_spark.base.places import Place
+from mgd_spark.counters.backends import IN_MEMORY, folder_for, open_counters
+from mgd_spark.counters.failover import Failover
+from mgd_spark.counters.limits import TOKEN_SECONDS
+from mgd_spark.events.schema import CLICK, COUNTERS_FOLDER, IMPRESSION
+from mgd_spark.events.writer import EventWriter
+from mgd_spark.serving.ad_request import Attributes, checked_price, checked_text
+from mgd_spark.serving.live_plan import LivePlan
+from mgd_spark.serving.tokens import Signer
+from mgd_spark.store.reader import Reader
+from mgd_spark.store.runs import find
+from mgd_spark.tables.moments import SECOND
+
+Location = str | os.PathLike[str]
+
+
+class Ad(NamedTuple):
+    """Hand `token` to AdServer.shown when the ad has loaded, and to AdServer.clicked when it is clicked."""
+
+    contract_id: str
+    token: str
+
+
+@dataclass(frozen=True)
+class Health:
+    """This process's troubles since it started."""
+
+    counter_faults: int  # calls that had to do without the counters
+    events_waiting: int
+    events_dropped: int
+
+
+class AdServer:
+    """Any number of threads may share one AdServer, and it goes on working in the child of a fork.
+
+    `events` is the folder or bucket for its log. `counters` is "memory", a local folder or a redis:// URL. By default
+    they are kept beside the events, or in memory if there are none. docs/ad-server.md is the guide.
+    """
+
+    def __init__(
+        self,
+        output: Location,
+        *,
+        events: Location | None = None,
+        counters: Location | None = None,
+        secret: str | bytes | None = None,
+        seed: int | None = None,
+        storage_options: Mapping[str, str] | None = None,
+    ) -> None:
+        if secret is not None and not (secret and isinstance(secret, str | bytes)):
+            raise InputError("secret must be text or bytes, and not empty")
+        self._place, self._closed = (Place.parse(output), storage_options), False
+        self.after_fork()
+        self._random = random.Random(None if seed is None else int(seed))
+        reader = Reader(*self._place)
+        self._plan = LivePlan.load(reader, find(reader.runs(), None), None)
+        root = None if events is None else Place.parse(events)
+        self._events = root and EventWriter(root, storage_options)
+        if counters is None:
+            counters = folder_for(root, COUNTERS_FOLDER) if root else IN_MEMORY
+        made = secrets.token_bytes(32)
+        self._signer = Signer(secret.encode() if isinstance(secret, str) else secret or made)
+        self._counters = Failover(open_counters(counters), made, None if secret else self._signer.adopt)
+        follow_forks(self)
+
+    def after_fork(self) -> None:
+        """Each process has a name and a stream of draws of its own."""
+        self._name, self._random = secrets.token_bytes(8), random.Random()
+        self._reader: Reader | None = None
+        self._loading, self._numbering, self._serial = threading.Lock(), threading.Lock(), 0
+
+    @property
+    def plan_id(self) -> str:
+        return self._plan.snapshot.run.plan_id
+
+    @property
+    def paced_at(self) -> datetime | None:
+        return self._plan.snapshot.paced_at
+
+    @property
+    def health(self) -> Health:
+        events = self._events
+        return Health(self._counters.faults, events.waiting if events else 0, events.dropped if events else 0)
+
+    def _now(self, plan: LivePlan, at: Any) -> float:
+        if self._closed:
+            raise InputError("this AdServer is closed")
+        return time.time() * SECOND if at is None else plan.clock.at(at)
+
+    def decide(
+        self,
+        attributes: Attributes,
+        *,
+        user: Any = None,
+        slots: int | Sequence[Attributes] = 1,
+        auction_price: float | None = None,
+        at: datetime | None = None,
+    ) -> list[Ad | None]:
+        """Return an ad or None for each slot, and hold each ad's place under its demand and its caps.
+
+        `attributes` maps the log's column names to values. `slots` is a number, or each slot's own attributes.
+        """
+        plan, signer = self._plan, self._signer
+        instant, (audience, described) = self._now(plan, at), plan.inventory.view(attributes, slots)
+        price = None if auction_price is None else checked_price(auction_price)
+        user = None if user is None else checked_text(user, "user")
+        hashed, now = signer.user_hash(user) if user else b"", instant / SECOND
+        draw = partial(audience.fill, plan.snapshot.prices, instant, self._random.random())
+        chosen = self._counters.hold(hashed, now, plan.windows(now), plan.limits, audience.contract, draw)
+        with self._numbering:
+            first = self._serial
+            self._serial += len(chosen)
+        ids, parts, name = plan.snapshot.ids, plan.token_parts, self._name
+        ads = [
+            None if j < 0 else Ad(ids[j], signer.token(now, name, serial, hashed, parts[j]))
+            for serial, j in enumerate(chosen, first)
+        ]
+        if self._events:
+            contracts = [None if j < 0 else ids[j] for j in chosen]
+            self._events.add_decision(name.hex(), (instant, first, hashed.hex() or None, contracts, described, price))
+        return ads
+
+    def _count(self, event: str, token: str, at: datetime | None) -> bool:
+        plan, (receipt, contract_id) = self._plan, self._signer.read(token)
+        instant = self._now(plan, at)
+        now, counters = instant / SECOND, self._counters
+        if now > receipt.decided_at + TOKEN_SECONDS:
+            return False
+        first = counters.click(receipt, now) if event == CLICK else counters.show(receipt, now, plan.windows(now))
+        if first and self._events:
+            user = receipt.user.hex() or None
+            self._events.add_beacon((event, instant, receipt.server.hex(), receipt.serial, user, contract_id))
+        return first
+
+    def shown(self, token: str, at: datetime | None = None) -> bool:
+        """Count an impression. Return False for a repeat, or a token over a day old. A forged one raises InputError."""
+        return self._count(IMPRESSION, token, at)
+
+    def clicked(self, token: str, at: datetime | None = None) -> bool:
+        """Count a click, in the same way."""
+        return self._count(CLICK, token, at)
+
+    def refresh(self) -> bool:
+        """Switch to the current plan and its latest pacing, and return whether those are new.
+
+        Decisions go on meanwhile, from the old ones. They go on from the old ones, too, if this raises.
+        """
+        with self._loading:
+            reader = self._reader = self._reader or Reader(*self._place)
+            before, self._plan = self._plan, LivePlan.load(reader, find(reader.runs(), None), self._plan)
+            return before is not self._plan
+
+    def flush(self) -> None:
+        """Write the events so far. Raise OSError if that fails, or if any were dropped since the last call."""
+        if self._events:
+            self._events.flush()
+
+    def close(self) -> None:
+        """Flush the events, and let go of the counters. If the flush fails, calling this again tries again."""
+        if not self._closed:
+            self._closed = True
+            self._counters.close()
+        if self._events:
+            self._events.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

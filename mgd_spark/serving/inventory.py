@@ -1,0 +1,171 @@
+"""A plan's requests as an AdServer finds them: from a view's attributes to its candidates and their interest."""
+
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Hashable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.core.jit import kernel
+from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.events.records import Slots
+from mgd_spark.serving.ad_request import slot_attributes
+from mgd_spark.serving.duals import page_groups, solve_page
+from mgd_spark.serving.request_terms import RequestTerms
+from mgd_spark.serving.sampler import draw
+from mgd_spark.serving.snapshot import Snapshot
+from mgd_spark.store.reader import Reader
+from mgd_spark.tables.lookup import offsets
+from mgd_spark.tables.schema import MAX_SLOTS_PER_PAGE, canonical
+from mgd_spark.targeting.index import TargetingIndex
+from mgd_spark.targeting.log_columns import LogColumns, request_id
+
+V = TypeVar("V")
+CACHE_BYTES, ENTRY_BYTES = 64_000_000, 1000  # for each of two caches, and about what Python adds to an entry
+IDS_AT_ONCE = 5000  # so that loading a plan lets other threads run every few milliseconds
+NO_TARGETING = (
+    "has no targeting, so it cannot find a view's candidates. `mgd solve` stores it with the plan when its input "
+    "is what `mgd prepare` wrote, with the tables targeting_rules and log_columns."
+)
+
+
+class Cache(dict[Hashable, V], Generic[V]):
+    """It starts again when it is full, so a hit costs no more than a dictionary's."""
+
+    size = 0
+
+    def keep(self, key: Hashable, value: V, size: int) -> V:
+        if self.size > CACHE_BYTES:
+            self.clear()
+            self.size = 0
+        self[key], self.size = value, self.size + size + ENTRY_BYTES
+        return value
+
+
+@kernel
+def _fill(
+    prices: Floats,
+    contract: Ints,
+    interest: Floats,
+    group: Ints,
+    terms: Floats,
+    order: Ints,
+    closed: Flags,
+    at: float,
+    seed: float,
+) -> Ints:
+    interest, slots = interest.copy(), np.empty(len(interest), np.int64)
+    for i in range(len(interest)):
+        slots[i] = terms[1, i]
+        for j in range(len(closed)):
+            interest[i, j] = np.nan if closed[j] else interest[i, j]
+    columns = draw(solve_page(prices, contract, interest, terms, True, at, group), slots, group, seed)
+    chosen = np.empty(len(order), np.int64)
+    for k in range(len(order)):
+        chosen[order[k]] = contract[columns[k]] if columns[k] >= 0 else -1
+    return chosen
+
+
+class Audience(NamedTuple):
+    """What the plan says of one kind of view. Rows are its requests, and columns their candidates."""
+
+    contract: Ints
+    interest: Floats
+    group: Ints
+    order: Ints  # the caller's slots, request by request
+    changes: list[float]  # the instants at which the terms change
+    terms: list[Floats]
+    request_ids: list[str]  # by the caller's slot
+
+    def fill(self, prices: Floats, at: float, seed: float, closed: Flags) -> list[int]:
+        """Return a contract's number, or -1, for each slot."""
+        terms = self.terms[bisect_right(self.changes, at)]
+        chosen: list[int] = _fill(prices, *self[:3], terms, self.order, closed, at, seed).tolist()
+        return chosen
+
+
+class Inventory:
+    """Pacing changes nothing here, so one Inventory lasts as long as its plan."""
+
+    def __init__(self, reader: Reader, snapshot: Snapshot) -> None:
+        run, ids = snapshot.run, pa.chunked_array([snapshot.ids], pa.string())
+        if "log_columns" not in run.record:
+            raise InputError(f"run {run.run_id!r} {NO_TARGETING}")
+        page, *others = run.record["log_columns"]
+        self.columns, self._plan_id, self._prices = LogColumns(tuple(page), *others), run.plan_id, snapshot.prices
+        rules, bookings, edges = (
+            reader.rows(name, run.plan_id) for name in ("targeting_rules", "bookings", "candidates")
+        )
+        self._index = TargetingIndex(rules, ids)
+        self._index.candidates([("", "")])  # it compiles and builds its look-up now, rather than on the first view
+        requests = pc.dictionary_encode(edges["request_id"].combine_chunks())
+        self._terms = RequestTerms(reader.rows("request_duals", run.plan_id), requests.dictionary)
+        if len(bookings) != len(ids) or run.plan_id not in {other.plan_id for other in reader.runs()}:
+            raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
+        self.bookings = bookings.take(pc.index_in(ids, bookings["contract_id"].combine_chunks()))
+        self._mean_interest = self.bookings["mean_interest"].to_numpy()
+        request = requests.indices.to_numpy()
+        order, self._edge_start = np.argsort(request, kind="stable"), offsets(request, len(requests.dictionary))
+        self._contract = pc.index_in(edges["contract_id"], ids.combine_chunks()).to_numpy()[order]
+        self._interest, self._request = edges["interest"].to_numpy()[order], dict[str, int]()
+        for first in range(0, len(requests.dictionary), IDS_AT_ONCE):
+            names = requests.dictionary[first : first + IDS_AT_ONCE].to_pylist()
+            self._request.update(zip(names, range(first, first + len(names)), strict=True))
+        self._views: Cache[tuple[Audience, Slots]] = Cache()
+        self._audiences: Cache[Audience] = Cache()
+
+    def view(self, attributes: Any, slots: Any) -> tuple[Audience, Slots]:
+        """Return a view's audience, and what its events say of it. Types are part of the key, since True equals 1."""
+        key: Hashable
+        try:
+            own = (
+                slots
+                if type(slots) is int
+                else tuple((*s.items(), *map(type, s.values())) for s in slots[: MAX_SLOTS_PER_PAGE + 1])
+            )
+            key = own, *attributes.items(), *map(type, attributes.values())
+            if found := self._views.get(key):
+                return found
+        except (TypeError, AttributeError, LookupError):
+            key = None
+        listed = slot_attributes(attributes, slots, self.columns)
+        names = [canonical(name) for name in self.columns.attributes]
+        values = tuple(tuple(slot[name][1] if name in slot else "" for name in names) for slot in listed)
+        audience = self._audiences.get(values) or self._audience(values)
+        found = audience, Slots(self._plan_id, audience.request_ids, [list(slot.values()) for slot in listed])
+        size = sum(len(name) + len(value) + 100 for slot in listed for name, value in slot.values())
+        return found if key is None else self._views.keep(key, found, size + audience.interest.nbytes)
+
+    def _candidates(self, request: int | None, values: list[str]) -> tuple[Ints, Floats]:
+        """The plan's edges are the index's answer for a request that it knows, and have its own interest."""
+        if request is None:
+            contract = self._index.candidates(zip(self.columns.attributes, values, strict=True))
+            return contract, self._mean_interest[contract]
+        edges = slice(*self._edge_start[request : request + 2])
+        return self._contract[edges], self._interest[edges]
+
+    def _audience(self, by_slot: tuple[tuple[str, ...], ...]) -> Audience:
+        """Slots with the same values are one request."""
+        alike, columns, ids, requests, found = Counter(by_slot), self.columns, {}, [], []
+        for given, slots in alike.items():
+            values = [
+                str(slots) if name == columns.slots else v for name, v in zip(columns.attributes, given, strict=True)
+            ]
+            ids[given] = request_id(values[: len(columns.page)], values[-1] if columns.position else "1")
+            requests.append(self._request.get(ids[given]))
+            found.append(self._candidates(requests[-1], values))
+        contract = np.unique(np.concatenate([own for own, _ in found])).astype(np.int64)
+        interest = np.full((len(found), len(contract)), np.nan)
+        for row, (own, own_interest) in zip(interest, found, strict=True):
+            row[np.searchsorted(contract, own)] = own_interest
+        order = np.array([k for given in alike for k, own in enumerate(by_slot) if own == given])
+        changes, terms = self._terms.of(requests, np.array([*alike.values()], float))
+        group, request_ids = page_groups(self._prices, contract), [ids[given] for given in by_slot]
+        size = 2 * interest.nbytes + 200 * len(terms) + 2 * sum(map(len, ids.values()))
+        return self._audiences.keep(
+            by_slot, Audience(contract, interest, group, order, changes, terms, request_ids), size
+        )

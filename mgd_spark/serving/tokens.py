@@ -1,0 +1,64 @@
+"""Signed tokens, which carry all that is needed to count an ad, and keyed hashes of user ids."""
+
+import hashlib
+import hmac
+import struct
+from typing import Any
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.counters.limits import Limit, Receipt
+
+TOKEN_VERSION = 1
+USER_BYTES, SIGNATURE_BYTES = 12, 16
+NO_USER = bytes(USER_BYTES)
+# A token is these two, the contract's id and the signature, in hexadecimal.
+DECISION = struct.Struct(f"<Bd8sq{USER_BYTES}s")  # the version, the time, the server, the serial and the user
+CONTRACT = struct.Struct("<ddB")  # the key, the end of the flight and the kinds of cap
+
+
+def contract_part(contract_id: str, limit: Limit) -> bytes:
+    return CONTRACT.pack(limit.key, limit.ends, limit.capped) + contract_id.encode()
+
+
+class Signer:
+    """BLAKE2 with a key is a message authentication code (RFC 7693), and is quicker than HMAC."""
+
+    def __init__(self, secret: bytes) -> None:
+        self._macs: list[Any] = []
+        self._keys: set[bytes] = set()
+        self.adopt(secret)
+
+    def adopt(self, secret: bytes) -> None:
+        """Sign with this secret from now on. Tokens that were signed before are still accepted."""
+        key = hashlib.blake2b(secret, digest_size=32).digest()
+        if key not in self._keys:
+            self._keys.add(key)
+            self._users = hashlib.blake2b(key=key, digest_size=USER_BYTES, person=b"user")
+            self._macs = [hashlib.blake2b(key=key, digest_size=SIGNATURE_BYTES, person=b"token"), *self._macs]
+
+    def user_hash(self, user: str) -> bytes:
+        hashed = self._users.copy()
+        hashed.update(user.encode(errors="surrogatepass"))
+        return hashed.digest()
+
+    def token(self, now: float, server: bytes, serial: int, user: bytes, contract: bytes) -> str:
+        body, mac = DECISION.pack(TOKEN_VERSION, now, server, serial, user) + contract, self._macs[0].copy()
+        mac.update(body)
+        return (body + mac.digest()).hex()
+
+    def read(self, token: Any) -> tuple[Receipt, str]:
+        """Return what a token says, and its contract's id."""
+        try:
+            packed = bytes.fromhex(token)
+        except (TypeError, ValueError):
+            packed = b""
+        body, signature = packed[:-SIGNATURE_BYTES], packed[-SIGNATURE_BYTES:]
+        for keyed in self._macs:
+            mac = keyed.copy()
+            mac.update(body)
+            if hmac.compare_digest(mac.digest(), signature) and body[0] == TOKEN_VERSION:
+                _, now, server, serial, user = DECISION.unpack_from(body)
+                contract = CONTRACT.unpack_from(body, DECISION.size)
+                receipt = Receipt(now, server, serial, b"" if user == NO_USER else user, *contract)
+                return receipt, body[DECISION.size + CONTRACT.size :].decode()
+        raise InputError("the token is damaged, or was not signed with this server's secret")

@@ -1,0 +1,1 @@
+"""What a targeting rule means, for prepare, quote and serving alike."""

@@ -1,0 +1,134 @@
+"""An inverted index from a view's attributes to the contracts whose rules it meets.
+
+Each pair of an attribute and a value that some rule names is a term. A contract is listed under the terms of its
+narrowest `in` clause, so a view checks only the contracts that are listed under its own terms, and those with no such
+clause.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.core.jit import entry, leaf
+from mgd_spark.core.model import Flags, Ints
+from mgd_spark.tables.lookup import offsets
+
+PAIRS_AT_ONCE = 1_000_000  # so that a batch of matches takes some megabytes, however many there are in all
+
+
+class Postings(NamedTuple):
+    clause_start: Ints  # by contract: offsets into the clauses
+    wanted: Flags  # by clause: whether it is `in`
+    term_start: Ints  # by clause: offsets into `term`
+    term: Ints  # sorted within each clause
+    listed_start: Ints  # by term, and then for a term that every view has: offsets into `listed`
+    listed: Ints
+
+
+@leaf
+def _meets(index: Postings, contract: int, terms: Ints) -> bool:
+    for clause in range(index.clause_start[contract], index.clause_start[contract + 1]):
+        found, end = False, index.term_start[clause + 1]
+        for term in terms:
+            low, high = index.term_start[clause], end
+            while low < high:
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if index.term[middle] < term else (low, middle)
+            found |= low < end and index.term[low] == term
+        if found != index.wanted[clause]:
+            return False
+    return True
+
+
+@entry
+def _match(index: Postings, view_start: Ints, terms: Ints, first: int, pairs: Ints) -> tuple[int, int]:
+    """Write view * contracts + contract for as many whole views as fit. Return the next view, and the count."""
+    count, contracts, universal = 0, len(index.clause_start) - 1, len(index.listed_start) - 2
+    for view in range(first, len(view_start) - 1):
+        own, before = terms[view_start[view] : view_start[view + 1]], count
+        for k in range(len(own) + 1):
+            term = own[k] if k < len(own) else universal
+            for contract in index.listed[index.listed_start[term] : index.listed_start[term + 1]]:
+                if _meets(index, contract, own):
+                    if count == len(pairs):
+                        return view, before
+                    pairs[count] = view * contracts + contract
+                    count += 1
+    return len(view_start) - 1, count
+
+
+def _codes(values: pa.ChunkedArray) -> tuple[Ints, int]:
+    coded = pc.dictionary_encode(values.combine_chunks(), null_encoding="encode")
+    return coded.indices.to_numpy().astype(np.int64), len(coded.dictionary)
+
+
+def term_names(attribute: Any, value: Any) -> pa.Array:
+    """Join each attribute to its value. No column's name holds a NUL, so no two pairs give the same text."""
+    names = pc.binary_join_element_wise(*(pc.cast(part, pa.large_string()) for part in (attribute, value, "\0")))
+    return names.combine_chunks() if isinstance(names, pa.ChunkedArray) else names
+
+
+class TargetingIndex:
+    """Contracts are numbered by their place in `ids`. One that has no row among the rules matches nothing."""
+
+    def __init__(self, rules: pa.Table, ids: pa.ChunkedArray) -> None:
+        contract = pc.index_in(rules["contract_id"].cast(ids.type), ids.combine_chunks())
+        self._contracts, ruled = len(ids), np.unique(contract.drop_null().to_numpy())
+        kept = pc.and_(contract.is_valid(), rules["attribute"].is_valid())
+        rules, contract = rules.filter(kept), contract.filter(kept).to_numpy().astype(np.int64)
+        coded = pc.dictionary_encode(term_names(rules["attribute"], rules["value"]))
+        self.terms, term = coded.dictionary, coded.indices.fill_null(-1).to_numpy().astype(np.int64)
+        (attribute, attributes), (source, sources) = _codes(rules["attribute"]), _codes(rules["source"])
+        wanted = np.asarray(pc.equal(rules["operator"], "in"), bool)
+        key = ((contract * attributes + attribute) * sources + source) * 2 + wanted
+        _, leader, clause = np.unique(key, return_index=True, return_inverse=True)
+        universal, named = len(self.terms), term >= 0
+        values = np.bincount(attribute[named][np.unique(term[named], return_index=True)[1]], minlength=attributes)
+        clause, term = np.divmod(np.unique(clause[named] * (universal + 1) + term[named]), universal + 1)
+        term_start, owner, wanted = offsets(clause, len(leader)), contract[leader], wanted[leader]
+
+        # A clause's breadth is the part of its attribute's known values that it allows.
+        breadth = np.diff(term_start) / np.maximum(values[attribute[leader]], 1)
+        order = np.flatnonzero(wanted)[np.lexsort((breadth[wanted], owner[wanted]))]
+        anchored, narrowest = np.unique(owner[order], return_index=True)
+        chosen, free = np.isin(clause, order[narrowest]), np.setdiff1d(ruled, anchored)
+        under, listed = np.r_[term[chosen], np.full(len(free), universal)], np.r_[owner[clause[chosen]], free]
+        self._postings = Postings(
+            offsets(owner, len(ids)),
+            wanted,
+            term_start,
+            term,
+            offsets(under, universal + 1),
+            listed[np.argsort(under, kind="stable")].astype(np.int64),
+        )
+
+    def _pairs(self, view_start: Ints, terms: Ints, room: int) -> Iterator[tuple[Ints, Ints]]:
+        view = 0
+        while view < len(view_start) - 1:
+            pairs, before = np.empty(room, np.int64), view
+            view, count = _match(self._postings, view_start, terms, view, pairs)
+            room *= 4 if view == before else 1
+            if count:
+                yield np.divmod(np.unique(pairs[:count]), self._contracts)
+
+    def matches(self, views: int, view: Ints, names: pa.Array) -> Iterator[tuple[Ints, Ints]]:
+        """Give the eligible pairs of a view and a contract, in batches. View `view[k]` has the term `names[k]`."""
+        term = pc.index_in(names, self.terms)
+        view = view[np.asarray(term.is_valid())]
+        terms = term.drop_null().to_numpy().astype(np.int64)[np.argsort(view, kind="stable")]
+        return self._pairs(offsets(view, views), terms, PAIRS_AT_ONCE)
+
+    @cached_property
+    def _term_number(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.terms.to_pylist())}
+
+    def candidates(self, attributes: Iterable[tuple[str, str]]) -> Ints:
+        """Return the eligible contracts of one view, in order."""
+        found = (self._term_number.get(f"{name}\0{value}") for name, value in attributes)
+        terms = np.array([term for term in found if term is not None], np.int64)
+        batches = self._pairs(np.array([0, len(terms)]), terms, 1024)
+        return next((contracts for _, contracts in batches), np.empty(0, np.int64))

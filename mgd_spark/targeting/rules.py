@@ -1,0 +1,90 @@
+"""Turn the users' tables of targeting and bidwords into rules, which index.py applies.
+
+A contract's rules that share a source, an attribute and an operator are one clause. An `in` clause needs one of its
+values, and a `not in` clause needs none of them. A view is eligible if every clause of the contract holds.
+"""
+
+from collections.abc import Sequence
+from datetime import date
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.base.errors import InputError, refuse
+from mgd_spark.tables.ids import as_id, is_missing
+from mgd_spark.tables.schema import BIDWORDS, Table, canonical, identifier, label, quoted
+from mgd_spark.tables.stored import SERVING_TABLES, conform
+from mgd_spark.tables.validate import checked, fault
+
+TARGETING = Table(
+    "targeting",
+    (identifier("contract_id"), identifier("attribute"), identifier("operator", False), label("value", blank=False)),
+    may_be_empty=True,
+)
+RULES = SERVING_TABLES["targeting_rules"]
+OPERATORS = {"": "in", "in": "in", "notin": "not in"}
+MAX_RULES = 50_000_000  # rows; the driver and each server hold them all
+
+
+def as_value(value: Any) -> str:
+    """Return an attribute's value as the text that `prepare` makes of it. A missing one is empty."""
+    if type(value) is str:
+        return value
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    try:
+        return as_id(value)
+    except InputError:
+        if not isinstance(value, list | tuple | np.ndarray) and is_missing(value):
+            return ""
+        if isinstance(value, Number | date):
+            return str(value)
+    raise InputError(f"an attribute's value must be text, a number, a flag or a date, not {value!r:.80}")
+
+
+def _translated(texts: pa.ChunkedArray, meanings: dict[str, str]) -> pa.Array:
+    """Look up each text by its canonical form. A sign such as != has no letters, and must not pass for empty text."""
+    coded = pc.dictionary_encode(texts.fill_null("").combine_chunks())
+    found = [meanings.get(canonical(text) or text.strip()) for text in coded.dictionary.to_pylist()]
+    return pa.array(found, pa.string()).take(coded.indices)
+
+
+def _unknown(rows: pa.Table, ids: pa.ChunkedArray) -> Any:
+    return pc.invert(pc.is_in(rows["contract_id"], ids.cast(pa.large_string()).combine_chunks()))
+
+
+def attribute_rules(targeting: Any, attributes: Sequence[str], ids: pa.ChunkedArray, owner: str) -> pa.Table:
+    """Check a targeting table against the names of the attributes, and against the ids of the table `owner`."""
+    rows = checked(TARGETING, targeting)
+    given = rows["operator"] if "operator" in rows.column_names else pa.chunked_array([pa.repeat("", len(rows))])
+    attribute = _translated(rows["attribute"], {canonical(name) or name.strip(): name for name in attributes})
+    operator, unnamed = _translated(given, OPERATORS), f"not among the named columns {quoted(attributes)}"
+    refuse(
+        fault("targeting", "contract_id", f"not in {owner}", rows, _unknown(rows, ids))
+        + fault("targeting", "attribute", unnamed, rows, attribute.is_null())
+        + fault("targeting", "operator", "neither 'in' nor 'not in'", rows, operator.is_null())
+    )
+    meaning = {"source": pa.repeat("targeting", len(rows)), "attribute": attribute, "operator": operator}
+    return conform(RULES, {"contract_id": rows["contract_id"], "value": rows["value"]} | meaning)
+
+
+def bidword_rules(bidwords: Any, attribute: str, ids: pa.ChunkedArray) -> pa.Table:
+    """A contract with bidwords wants the queries that have one of them. If none has, the rule's value is null."""
+    rows = checked(BIDWORDS, bidwords)
+    bought = rows.select(["contract_id", "bidword"]).drop_null()
+    refuse(fault("bidwords", "contract_id", "not in contracts", bought, _unknown(bought, ids)))
+    queries = rows.select(["bidword", "query"]).drop_null().group_by(["bidword", "query"]).aggregate([])
+    pairs = bought.join(queries, "bidword").group_by(["contract_id", "query"], use_threads=False).aggregate([])
+    fixed = {"source": "bidwords", "attribute": attribute, "operator": "in"}
+    columns = {name: pa.repeat(text, len(pairs)) for name, text in fixed.items()}
+    return conform(RULES, {"contract_id": pairs["contract_id"], "value": pairs["query"]} | columns)
+
+
+def with_untargeted(rules: Sequence[pa.Table], ids: pa.ChunkedArray) -> pa.Table:
+    """Join tables of rules, and give a contract that has none a row with no attribute, which matches every view."""
+    listed = pa.concat_tables([RULES.empty_table(), *rules])
+    free = ids.filter(pc.invert(pc.is_in(ids.cast(pa.string()), listed["contract_id"].combine_chunks())))
+    return pa.concat_tables([listed, conform(RULES, {"contract_id": free})])

@@ -1,0 +1,47 @@
+"""Take from the servers' hourly totals what `--delivered` and `--traffic` would give."""
+
+import math
+import os
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.base.places import Place
+from mgd_spark.events.totals import HourlyTotals
+from mgd_spark.planning.correction import STEPS
+from mgd_spark.planning.outlook import Outlook
+from mgd_spark.planning.problem import Problem, clock_of
+from mgd_spark.store.runs import Run
+from mgd_spark.tables.flights import flights
+from mgd_spark.tables.moments import HOUR
+
+
+def delivered_to(problem: Problem, events: Place) -> pa.Table:
+    """Count each contract's impressions from the start of its flight, and up to the problem's `at` if it has one."""
+    ids, starts, at = problem.contracts["contract_id"], flights(problem.contracts)[0], problem.settings.at
+    totals = HourlyTotals.read(events, starts.min(), clock_of(problem.settings).at(at) if at else math.inf)
+    return pa.table({"contract_id": ids, "delivered": totals.by_contract("shown", ids, starts)})
+
+
+def observed_in(
+    events: str | os.PathLike[str], run: Run, outlook: Outlook, at: float, storage_options: Mapping[str, str] | None
+) -> tuple[pa.Table, pa.Table]:
+    """Return the tables `delivered` and `traffic` for pacing."""
+    ids, starts, recent = outlook.duals["contract_id"], flights(outlook.duals)[0], at - (STEPS + 1) * HOUR
+    totals = HourlyTotals.read(Place.parse(events), min(starts.min(), recent), at, storage_options)
+    delivered = totals.by_contract("shown", ids, starts)
+    if "events" not in run.record:  # the solve may have been told of impressions from before these servers
+        delivered += np.maximum(outlook.before - totals.by_contract("shown", ids, starts, outlook.horizon.first), 0)
+    traffic, planned = totals.traffic(recent), outlook.request_id.cast(pa.string())
+    if len(traffic):  # servers count every view, so a request that has no row had none
+        silent = planned.filter(pc.invert(pc.is_in(planned, traffic["request_id"].combine_chunks())))
+        none = traffic.take(np.zeros(len(silent), int)).to_pydict() | {
+            "request_id": silent,
+            "supply": [0.0] * len(silent),
+        }
+        traffic = pa.concat_tables(
+            [traffic.filter(pc.is_in(traffic["request_id"], planned)), pa.table(none, traffic.schema)]
+        )
+    return pa.table({"contract_id": ids, "delivered": delivered}), traffic

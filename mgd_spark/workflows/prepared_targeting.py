@@ -1,0 +1,40 @@
+"""Carry the targeting that `prepare` kept into the plan, for AdServers."""
+
+import logging
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.inputs.sources import Inputs, Source
+from mgd_spark.planning.problem import Problem
+from mgd_spark.tables.schema import CAPS, Table, identifier, label
+from mgd_spark.tables.stored import conform
+from mgd_spark.tables.validate import checked
+from mgd_spark.targeting.log_columns import LOG_COLUMNS, LogColumns
+from mgd_spark.targeting.rules import MAX_RULES, RULES
+
+log = logging.getLogger("mgd_spark")
+
+TARGETING_RULES = Table("targeting_rules", (identifier("contract_id"), *map(label, RULES.names[1:])))
+
+
+class PreparedTargeting(NamedTuple):
+    rules: pa.Table
+    columns: LogColumns
+
+
+def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Problem) -> PreparedTargeting | None:
+    if not {TARGETING_RULES.name, LOG_COLUMNS.name} <= sources.keys():
+        return None
+    rules, roles = (checked(t, inputs.whole(t, sources[t.name], MAX_RULES)) for t in (TARGETING_RULES, LOG_COLUMNS))
+    rules = rules.filter(pc.is_in(rules["contract_id"], problem.contracts["contract_id"].combine_chunks()))
+    columns, zone = LogColumns.from_table(roles), problem.settings.time_zone
+    if CAPS[0] in problem.contracts.column_names and columns.time_zone != zone:
+        log.warning(
+            "the input was prepared in the zone %s, but the caps' days and weeks will be those of %s; pass --time-zone",
+            columns.time_zone,
+            zone,
+        )
+    return PreparedTargeting(conform(RULES, {name: rules[name] for name in RULES.names}), columns)
