@@ -1,6 +1,7 @@
 """Small tools that many tests use."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -107,3 +108,15 @@ def finished(command, code=0, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=900, **options)
     assert done.returncode == code, (done.stdout + done.stderr)[-6000:]
     return done
+
+
+@contextmanager
+def valkey_server(folder, port=None):
+    """Give a real server on loopback, with its `url`. scripts/test.sh installs one."""
+    search = f"{os.environ['PATH']}{os.pathsep}{ROOT / '.valkey/bin'}"
+    program = shutil.which("valkey-server", path=search) or shutil.which("redis-server", path=search)
+    assert program, "run the tests with scripts/test.sh, which installs Valkey"
+    port, log = port or free_port(), folder / "valkey.log"
+    with running([program, "--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder], log) as process:
+        wait_for_line(process, log, "Ready to accept")
+        yield SimpleNamespace(url=f"redis://127.0.0.1:{port}", port=port, process=process)

@@ -80,3 +80,32 @@ def test_a_forecast_with_scores(prepare, tmp_path):
 def test_bad_input_writes_nothing(prepare, tmp_path, files, message):
     assert message in prepare(code=2, **files).err
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("form", ["parquet", "delta"])
+def test_the_contracts_keep_their_caps_and_other_columns(prepare, spark, tmp_path, form):
+    header = "contract_id,demand,Cap per day,Sales (rep),a.b,a b,\n"
+    prepare(
+        "--format",
+        form,
+        contracts=header
+        + "".join(f"{c},1,2,=1+1,007,x,\n" for c in ("all", "city", "both", "except", "nowhere", "fish")),
+    )
+    [file] = (tmp_path / "out").glob("contracts*")
+    row = spark.read.format(form).load(str(file)).first().asDict()
+    own = ["Sales (rep)", "a.b", "a b_2"] if form == "parquet" else ["Sales__rep_", "a.b", "a_b_2"]
+    assert [row[name] for name in ("cap_per_day", *own)] == [2, "=1+1", "007", "x"]
+
+
+def test_slots_as_a_number_and_as_a_column(prepare, tmp_path):
+    log = "user.city,query,slot,ads,click\na|b,pizza,1,2,2\na|b,pizza,1,2.0,0\na|b,pizza,1,3,1\n"
+    prepare("--slots", 4, "--click", "click", log=log)
+    supply, _, edges = read_input(tmp_path / "out")
+    assert (supply[["supply", "slots"]].to_numpy().tolist(), edges.interest[0]) == ([[12, 4]], pytest.approx(0.25))
+    prepare("--slots", "ads", "--overwrite", log=log)
+    assert sorted(read_input(tmp_path / "out")[0][["supply", "slots"]].to_numpy().tolist()) == [[3, 3], [4, 2]]
+    assert (
+        "column ads: not a whole number from 1 to 100" in prepare("--slots", "ads", log=log + "x,y,1,0,0\n", code=2).err
+    )
+    assert "two roles" in prepare("--slots", "slot", code=2).err
+    assert "not in the range" in prepare("--slots", 0, code=2).err

@@ -34,8 +34,8 @@ def test_format_1_is_built_on(spark, mgd, tmp_path):
 
 def test_a_later_format_is_refused():
     rows = Reader(Place.parse(FIXTURE / "plans")).rows("runs").drop_columns("format_version")
-    with pytest.raises(InputError, match="format 3.*Upgrade"):
-        parse_runs(rows.append_column("format_version", pa.array([1, 3])))
+    with pytest.raises(InputError, match="format 4.*Upgrade"):
+        parse_runs(rows.append_column("format_version", pa.array([1, 4])))
 
 
 def test_format_2_opens_and_is_built_on(mgd, tmp_path):
