@@ -1,6 +1,17 @@
 import click
 
-from scripts.bench import delivery, in_process, large_flights, on_spark, over_time, passes, policies, serving, stress
+from scripts.bench import (
+    decisions,
+    delivery,
+    in_process,
+    large_flights,
+    on_spark,
+    over_time,
+    passes,
+    policies,
+    serving,
+    stress,
+)
 
 commands = [
     passes.passes,
@@ -12,6 +23,6 @@ commands = [
     on_spark.engines,
 ]
 commands += [over_time.flights, over_time.forecast, over_time.pace, over_time.quotes, large_flights.large_flights]
-commands += [delivery.delivery, serving.latency, policies.policies]
+commands += [delivery.delivery, serving.latency, decisions.decisions, policies.policies]
 if __name__ == "__main__":
     click.Group(commands=commands, help="Each prints a Markdown table; docs/benchmarks.md gives the method.")()
