@@ -46,12 +46,13 @@ def main(folder: Path, log: str | None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in zip(("log", "contracts", "targeting"), (rows, *contracts_for(rows, rng)), strict=True):
         table.to_csv(folder / f"{name}.csv", index=False)
-    sold, value = pd.read_csv(folder / "contracts.csv", parse_dates=["starts_at"]), rows[AUDIENCE[0]].mode()[0]
+    value = rows[AUDIENCE[0]].mode()[0]
     (folder / "proposals.csv").write_text("contract_id,demand,starts_at,ends_at\nlaunch,4000,2026-01-15,2026-01-17\n")
     (folder / "proposal_targeting.csv").write_text(f"contract_id,attribute,value\nlaunch,{AUDIENCE[0]},{value}\n")
-    # After two days, the contracts that began on the first have a fifth of their demand, and the others a little.
-    counts = sold["demand"] * np.select([sold["starts_at"] == START, sold["starts_at"] < "2026-01-14"], [0.2, 0.1])
-    sold.assign(delivered=counts.round())[["contract_id", "delivered"]].to_csv(folder / "counts.csv", index=False)
+    # The log's first two days come again, as the page views that are to be served.
+    time = pd.to_datetime(rows["timestamp"], utc=True, format="ISO8601").dt.tz_localize(None)
+    views = rows[AUDIENCE].assign(time=time + (START - time.min().floor("D")))[rows["position"] == 1]
+    views[views["time"] < START + pd.Timedelta(days=2)].sort_values("time").to_csv(folder / "views.csv", index=False)
 
 
 if __name__ == "__main__":

@@ -12,10 +12,11 @@ import pytest
 from pyspark.find_spark_home import _find_spark_home
 
 from mgd_spark import pace
-from mgd_spark.serving import Plan
+from mgd_spark.serving import AdServer, Plan
 from mgd_spark.spark.jars import fetched
 from mgd_spark.spark.versions import Artifact
 from tests.helpers import ROOT, SPARK_ENV, finished, free_port, running, runs, wait_for_line
+from tests.sites import publish_site, visit
 from tests.timed import hour, two_days
 
 pytestmark = [pytest.mark.slow, pytest.mark.platform]
@@ -88,6 +89,14 @@ def test_s3_without_spark(s3, mgd):
     )
     for _ in range(4):  # a reader's threads must not outlive it
         finished([sys.executable, "-c", FORKED, "s3://ads/plans"])
+
+
+def test_two_servers_share_a_bucket_of_events(s3, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    plans = publish_site(tmp_path, {"contract_id": ["shoes"], "demand": [1000]})
+    with AdServer(plans, events="s3://ads/events") as one, AdServer(plans, events="s3://ads/events") as other:
+        assert [visit(server, "u") for server in (one, other, one)] == [{"shoes"}] * 3
+    assert pace(plans, events="s3://ads/events", at=hour(13)).contracts["delivered"].to_pylist() == [3]
 
 
 def test_s3_and_hdfs_through_spark(s3, mgd, tmp_path):

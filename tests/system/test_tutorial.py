@@ -6,8 +6,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from mgd_spark.base.places import Place
 from mgd_spark.serving import Plan
+from mgd_spark.store.reader import Reader
 from tests.helpers import ROOT, finished, read_input
+from tests.sites import read_events
 
 pytestmark = pytest.mark.slow
 
@@ -16,17 +19,22 @@ pytestmark = pytest.mark.slow
 def test_the_tutorial_as_it_is_written(spark, mgd, request, monkeypatch, tmp_path, real):
     log = ["--log", request.getfixturevalue("shared") / "zozo-logs/bts.csv"] if real else []
     monkeypatch.chdir(tmp_path)
-    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
-    for line in script.replace("\\\n", "").splitlines():
-        command, _, target = line.partition(" > ")
-        program, *arguments = shlex.split(command)
-        if program == "python":
-            finished([sys.executable, ROOT / arguments[0], *arguments[1:], *log])
-        elif program == "mgd":
-            Path(target or "said").write_text(mgd(*arguments).out)
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL):
+        if language == "python":
+            exec(code, {})
+        for line in code.replace("\\\n", "").splitlines() if language == "sh" else ():
+            command, _, target = line.partition(" > ")
+            program, *arguments = shlex.split(command)
+            if program == "python":
+                finished([sys.executable, ROOT / arguments[0], *arguments[1:], *log])
+            elif program == "mgd":
+                Path(target or "said").write_text(mgd(*arguments).out)
     folder = tmp_path / "example/tutorial"
     forecast, logged = read_input(folder / "input")[0].supply.sum(), len(pd.read_csv(folder / "log.csv"))
     assert forecast == pytest.approx(logged, rel=0.15)
     mgd("verify", "--output", folder / "plans")
     assert Plan.load(folder / "plans").paced_at == pd.Timestamp("2026-01-14", tz="UTC")
+    paced = Reader(Place.parse(folder / "plans")).rows("pacing").to_pandas()
+    assert paced.delivered.sum() == (read_events(folder / "events").event == "impression").sum()
+    assert paced.delivered.sum() == pytest.approx(paced.scheduled.sum(), rel=0.25)
     assert (folder / "report.html").read_text().count("data:image/svg+xml") == 6
