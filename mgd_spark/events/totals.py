@@ -86,7 +86,7 @@ def _totals_files(folder: EventFolder, below: str) -> Iterator[str]:
 
 
 class HourlyTotals(NamedTuple):
-    """The totals of all servers, for the hours that began before some time."""
+    """The totals of all servers, for the hours that began before some time. Rows with the same keys add up."""
 
     rows: pa.Table
 
@@ -113,22 +113,21 @@ class HourlyTotals(NamedTuple):
             found = filter(len, pool.map(read, [name for name, day in dated if not day or day[1] >= first]))
             for rows in sorted(found, key=lambda rows: rows["sequence"][0].as_py()):
                 parts[rows["part"][0].as_py()] = rows
-        rows = _summed(pa.concat_tables([TOTALS.empty_table(), *parts.values()]))
+        rows = pa.concat_tables([TOTALS.empty_table(), *parts.values()]).select([*KEYS, *COUNTS])
         return cls(rows.filter(micros(rows["starts_at"]) < until))
 
     def by_contract(self, count: str, ids: pa.ChunkedArray, since: Floats, until: float = np.inf) -> Floats:
         """Add up a count for each contract, from the hour in which its `since` falls."""
         j = pc.index_in(self.rows["contract_id"].cast(ids.type), ids.combine_chunks())
-        rows, j = self.rows.filter(j.is_valid()), j.drop_null().to_numpy()
+        rows, j = self.rows.select(["starts_at", count]).filter(j.is_valid()), j.drop_null().to_numpy()
         hour = micros(rows["starts_at"])
         within = (hour + HOUR > since[j]) & (hour < until)
         return np.bincount(j, rows[count].to_numpy() * within, len(ids)).astype(float)
 
     def traffic(self, since: float) -> pa.Table:
         """Return the table `traffic`: the slots that were asked for, whether or not they got an ad."""
-        rows = self.rows.filter(
-            np.asarray(self.rows["request_id"].is_valid()) & (micros(self.rows["starts_at"]) >= since)
-        )
+        rows = self.rows.filter(self.rows["request_id"].is_valid())
+        rows = _summed(rows.filter(micros(rows["starts_at"]) >= since))
         ends = timestamps(micros(rows["starts_at"]) + HOUR)
         supply = rows["slots"].cast(pa.float64())
         return pa.table(
