@@ -199,4 +199,4 @@ def prepared_beside(inputs: Inputs, supply: Source, *names: str) -> dict[str, So
 
 def sources_of(inputs: Inputs, given: Mapping[str, Any]) -> dict[str, Source]:
     found = {name: inputs.locate(name, given[name], given["input"]) for name in ("supply", "contracts", "edges")}
-    return found | counts_of(inputs, given)
+    return found | prepared_beside(inputs, found["supply"], "user_views") | counts_of(inputs, given)

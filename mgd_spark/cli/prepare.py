@@ -39,8 +39,8 @@ def _check_options(given: dict[str, Any]) -> None:
     for option, other in NEEDS.items():
         if given[option] and not (given[other] or (given["events"] and other in IN_EVENTS)):
             raise click.UsageError(f"--{option} needs --{other}".replace("_", "-"))
-    if given["time"] and not (given["horizon_days"] or given["period"]):
-        raise click.UsageError("--time needs --horizon-days or --period")
+    if given["time"] and not (given["horizon_days"] or given["period"] or given["user"]):
+        raise click.UsageError("--time needs --horizon-days or --period, or else --user")
 
 
 @click.command()
@@ -54,7 +54,7 @@ def _check_options(given: dict[str, Any]) -> None:
 @click.option("--page", metavar="COLUMN", multiple=True, help="A column that describes the page. May be repeated.")
 @click.option("--position", metavar="COLUMN", help="The slot's place on the page.")
 @click.option("--slots", metavar="N|COLUMN", callback=_slots, help="A row is a page view with so many slots alike.")
-@click.option("--user", metavar="COLUMN", help="The user's id, which is not stored. It is empty for a view with none.")
+@click.option("--user", metavar="COLUMN", help="The user's id, to plan for frequency caps. It is not stored.")
 @click.option("--query", metavar="COLUMN", help="The search query.")
 @click.option("--count", metavar="COLUMN", help="Views that the row stands for.  [default: 1]")
 @click.option("--click", metavar="COLUMN", help="Clicks, from which interest is estimated if there are no scores.")

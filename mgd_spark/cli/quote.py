@@ -99,9 +99,9 @@ def quote(**given: Any) -> None:
             if given[name]
         }
         if given["output"]:
-            problem = recorded_problem(inputs, sources, settings, store, run)
+            problem = recorded_problem(inputs, sources, settings, store, run, quoting=True)
         else:
-            problem = open_problem(inputs, sources, settings)[0]
+            problem = open_problem(inputs, sources, settings, quoting=True)[0]
         proposals = inputs.whole(proposals_table(settings.exclusive_by), own["proposals"], MAX_CONTRACTS)
         if given["proposal_edges"]:
             edges = inputs.open(PROPOSAL_EDGES, own["proposal_edges"]).rows

@@ -32,6 +32,10 @@ def recorded_inputs(session: Session, run: Run, given: Mapping[str, Any]) -> tup
             sources[name] = inputs.expect(Source(**record[name]))
         if given.get(name) or given["input"] or name not in record:
             sources[name] = _pinned(inputs.locate(name, given.get(name), given["input"]), record.get(name))
+    if "user_views" in record and sources["supply"] == Source(**record["supply"]):
+        sources["user_views"] = inputs.expect(Source(**record["user_views"]))
+    else:
+        sources |= options.prepared_beside(inputs, sources["supply"], "user_views")
     counts = {name: _pinned(source, record.get(name)) for name, source in options.counts_of(inputs, given).items()}
     if not counts and "delivered" in record:
         counts = {"delivered": inputs.expect(Source(**record["delivered"]))}
@@ -39,10 +43,10 @@ def recorded_inputs(session: Session, run: Run, given: Mapping[str, Any]) -> tup
 
 
 def recorded_problem(
-    inputs: Inputs, sources: Mapping[str, Source], settings: Settings, store: Store, run: Run
+    inputs: Inputs, sources: Mapping[str, Source], settings: Settings, store: Store, run: Run, quoting: bool = False
 ) -> Problem:
     """Events have grown since the solve, so unless other counts are given, it has those that the solve took."""
-    problem = open_problem(inputs, sources, settings)[0]
+    problem = open_problem(inputs, sources, settings, quoting)[0]
     if "events" not in run.record or {"delivered", "events"} & sources.keys():
         return problem
     counts = store.rows("bookings", run.plan_id).select(["contract_id", "delivered"])

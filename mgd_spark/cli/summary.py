@@ -10,7 +10,7 @@ from mgd_spark.cli.text import amount, printable, table
 from mgd_spark.store.runs import Run
 from mgd_spark.tables.flights import outside, share_within
 from mgd_spark.tables.moments import as_datetime
-from mgd_spark.tables.schema import TIMES
+from mgd_spark.tables.schema import CAPS, TIMES
 
 
 def by_shortfall(duals: pa.Table) -> list[dict[str, Any]]:
@@ -60,12 +60,20 @@ def headline(run: Run) -> Iterator[str]:
         yield "Forecast    {:%Y-%m-%d %H:%M} to {:%Y-%m-%d %H:%M} UTC".format(*map(as_datetime, run.horizon))
 
 
+def _caps(contract: dict[str, Any]) -> str:
+    return " and ".join(f"{name} {contract[name]:.0f}" for name in CAPS if contract[name])
+
+
 def shortfalls(run: Run, duals: pa.Table) -> Iterator[str]:
     contracts = by_shortfall(duals)
     short = [c for c in contracts if c["delivered"] < run.margin * c["demand"]]
     if short:
         yield f"\n{len(short):,} of {len(contracts):,} contracts are short. The most short:"
         yield contract_table(short[:5]) + "\n"
+    if capped := [c for c in short if c.get("filling_caps")]:
+        yield f"Short because of a frequency cap ({len(capped):,}):"
+        rows = ([c["contract_id"], _caps(c), c["filling_caps"], f"{c['open_share']:.0%}"] for c in capped[:5])
+        yield table(["contract", "has", "would be filled with", "views left to it"], rows, left=3) + "\n"
     ids, explained = np.array(duals["contract_id"].to_pylist(), object), np.zeros(len(duals), bool)
     if horizon := run.horizon:
         explained, share = outside(duals, horizon), share_within(duals, horizon)

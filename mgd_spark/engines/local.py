@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from mgd_spark.base.errors import refuse
+from mgd_spark.core.layers import Layers
 from mgd_spark.core.machine import cores, keep_freed_memory
 from mgd_spark.core.model import Block, Prices
 from mgd_spark.core.paper import State
@@ -18,8 +19,9 @@ from mgd_spark.core.sweep import measure_reach
 from mgd_spark.engines.protocol import Held, M, merged
 from mgd_spark.engines.survey import Survey
 from mgd_spark.tables.graph import Rules, check_graph
+from mgd_spark.tables.layered import in_layers
 from mgd_spark.tables.output import block_rows, solve_block
-from mgd_spark.tables.pack import block_size, pack, rows_before
+from mgd_spark.tables.pack import Packed, block_size, pack, rows_before
 
 T = TypeVar("T")
 EDGES_PER_THREAD = 60_000  # fewer do not repay the hand-over
@@ -69,14 +71,14 @@ class LocalEngine:
         self._states = list(self._map(step, blocks, self._states))
         return merged(self._map(summarise, blocks, self._states))
 
-    def rows(self, name: str, prices: Prices) -> Any:
+    def rows(self, name: str, prices: Prices, layers: Layers | None = None) -> Any:
         ids = self.contracts["contract_id"].combine_chunks()
-        parts = self._map(
-            lambda p, state: block_rows(name, p, solve_block(p, state, prices), ids, prices.group),
-            self.packed,
-            self._states,
-        )
-        return pa.concat_tables(parts)
+
+        def part(whole: Packed, state: State | None) -> pa.Table:
+            packed = in_layers(whole, layers)
+            return block_rows(name, packed, solve_block(packed, state, prices), ids, prices.group)
+
+        return pa.concat_tables(self._map(part, self.packed, self._states))
 
     def close(self) -> None:
         self._pool.shutdown()

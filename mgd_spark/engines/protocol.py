@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeVar
 import pyarrow as pa
 from typing_extensions import Self
 
+from mgd_spark.core.layers import Layers
 from mgd_spark.core.model import Block, Prices, Reach
 from mgd_spark.core.paper import State
 from mgd_spark.engines.survey import Survey
@@ -47,7 +48,7 @@ class Engine(Protocol):
     def evolve(self, step: Callable[[Block, State | None], State], summarise: Callable[[Block, State], M]) -> M:
         """Replace the state that each block keeps, and merge summaries of the new states."""
 
-    def rows(self, name: str, prices: Prices) -> Any:
+    def rows(self, name: str, prices: Prices, layers: Layers | None = None) -> Any:
         """Return allocation, request_duals or page_duals, as a DataFrame on Spark, and else in Arrow."""
 
     def close(self) -> None: ...

@@ -31,7 +31,7 @@ class Room(NamedTuple):
 def measure_room(held: Held, prices: Prices, proposal: int, days: Floats) -> Room:
     """An interval that spans several days is a part of one period, and so has its traffic evenly."""
     in_the_way, by_day = np.zeros(len(prices.slope)), np.zeros(max(len(days) - 1, 0))
-    for (block, (rows, _)), _ in held:
+    for (block, (rows, *_)), _ in held:
         found = exact_solution(_without_interest(block), prices)
         i, j, page = found.request, block.contract[found.edge], owners(block.page_start)
         impressions, own, wanted = found.x * block.supply[i], j == proposal, np.zeros(len(block.supply), bool)

@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from mgd_spark.base.errors import refuse
+from mgd_spark.core.layers import Layers
 from mgd_spark.core.model import Block, Prices
 from mgd_spark.core.paper import State
 from mgd_spark.engines import tasks
@@ -159,10 +160,12 @@ class SparkEngine:
             state._jdf.queryExecution().analyzed().rdd().unpersist(False)
         self._latest = self._packed
 
-    def rows(self, name: str, prices: Prices) -> DataFrame:
+    def rows(self, name: str, prices: Prices, layers: Layers | None = None) -> DataFrame:
         ids = self.contracts["contract_id"].combine_chunks()
-        task = partial(tasks.plan_rows, name=name, prices=prices, contract_id=ids)
-        return self._replayed().mapInArrow(task, from_arrow_schema(plan_schema(name, self._timed)))
+        task = partial(tasks.plan_rows, name=name, prices=prices, contract_id=ids, layers=layers)
+        return self._replayed().mapInArrow(
+            task, from_arrow_schema(plan_schema(name, self._timed, layered=bool(layers)))
+        )
 
     def close(self) -> None:
         if "_pickles" in vars(self):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from mgd_spark.core.layers import Layers
 from mgd_spark.core.model import Block, Prices
 from mgd_spark.core.sweep import measure_reach
 from mgd_spark.engines import parcels
@@ -19,6 +20,7 @@ from mgd_spark.engines.survey import Survey
 from mgd_spark.spark import notes
 from mgd_spark.spark.notes import Batches
 from mgd_spark.tables.graph import Rules, check_graph
+from mgd_spark.tables.layered import in_layers
 from mgd_spark.tables.output import block_rows, solve_block
 from mgd_spark.tables.pack import Packed, pack
 
@@ -97,7 +99,9 @@ def replay(batches: Batches, steps: Iterable[Callable[..., Any]]) -> Iterator[pa
         yield notes.row(CACHED, block=block, labels=labels, state=state)
 
 
-def plan_rows(batches: Batches, name: str, prices: Prices, contract_id: pa.Array) -> Iterator[pa.RecordBatch]:
+def plan_rows(
+    batches: Batches, name: str, prices: Prices, contract_id: pa.Array, layers: Layers | None
+) -> Iterator[pa.RecordBatch]:
     for block, labels, state in notes.rows(batches):
-        packed = Packed(block, labels)
+        packed = in_layers(Packed(block, labels), layers)
         yield from block_rows(name, packed, solve_block(packed, state, prices), contract_id, prices.group).to_batches()

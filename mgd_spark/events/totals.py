@@ -124,6 +124,13 @@ class HourlyTotals(NamedTuple):
         within = (hour + HOUR > since[j]) & (hour < until)
         return np.bincount(j, rows[count].to_numpy() * within, len(ids)).astype(float)
 
+    def lately(self, count: str, ids: pa.ChunkedArray, at: float, half_life: float) -> Floats:
+        """Add up a count for each contract, with weights that halve with age. After a week they count for nothing."""
+        rows = self.rows.filter(micros(self.rows["starts_at"]) > at - 7 * DAY)
+        weighted = rows[count].fill_null(0).to_numpy() * 0.5 ** ((at - micros(rows["starts_at"])) / half_life)
+        decayed = HourlyTotals(rows.drop_columns(count).append_column(count, [weighted]))
+        return decayed.by_contract(count, ids, np.full(len(ids), -np.inf))
+
     def traffic(self, since: float) -> pa.Table:
         """Return the table `traffic`: the slots that were asked for, whether or not they got an ad."""
         rows = self.rows.filter(self.rows["request_id"].is_valid())

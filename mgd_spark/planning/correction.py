@@ -38,7 +38,7 @@ def uncorrected(pages: int) -> Correction:
     return Correction(np.ones(pages), np.ones(pages), _margin(FIRST_ERROR))
 
 
-def _reported(actual: Flow, marks: Floats) -> Floats:
+def reported(actual: Flow, marks: Floats) -> Floats:
     """Return the part of each step for which any request has a row."""
     ends = np.unique(np.r_[actual.first, actual.last])
     open_rows = np.searchsorted(np.sort(actual.first), ends[:-1], "right") - np.searchsorted(
@@ -75,14 +75,14 @@ def correct(forecast: Flow, actual: Flow, page: Ints, at: float) -> Correction:
         return uncorrected(pages)
     step, last = max(float(np.median(actual.last - actual.first)), HOUR), min(at, float(actual.last.max()))
     marks = last - step * np.arange(min(STEPS, np.ceil((last - actual.first.min()) / step)), -1, -1)
-    reported, came, due = _reported(actual, marks), actual.between(marks), forecast.between(marks)
+    covered, came, due = reported(actual, marks), actual.between(marks), forecast.between(marks)
     within = (marks[:-1] >= max(actual.first.min(), forecast.first.min())) & (due.sum(axis=0) > FEW)
-    if (gaps := int((within & (reported < 0.5)).sum())) or at - last > 2 * step:
+    if (gaps := int((within & (covered < 0.5)).sum())) or at - last > 2 * step:
         log.warning(
             "table traffic: %.0f hours have no rows, and are taken to be unknown",
             (gaps * step + (at - last) * (at - last > 2 * step)) / HOUR,
         )
-    came, due = came * (due.sum(axis=0) > 0), due * reported
+    came, due = came * (due.sum(axis=0) > 0), due * covered
     if (silent := ~actual.listed & (due.sum(axis=1) > FEW)).any():
         log.warning(
             "table traffic: %d requests with a forecast have no rows, and are taken to be like the rest", silent.sum()

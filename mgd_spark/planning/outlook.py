@@ -3,7 +3,6 @@
 Estimates from the sample are scaled to each contract's exact total, so a graph that was stored whole gives exact ones.
 """
 
-from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,17 +13,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.settings import Settings
-from mgd_spark.core.model import Floats, Ints, Prices, prices_at
+from mgd_spark.core.cap_curves import CapCurves
+from mgd_spark.core.layers import Layers, split_block
+from mgd_spark.core.model import Block, Floats, Ints, Prices, prices_at
 from mgd_spark.core.solution import owners
 from mgd_spark.core.sweep import allocate
-from mgd_spark.engines.protocol import Engine
+from mgd_spark.engines.protocol import Engine, Held
+from mgd_spark.planning.frequency_caps import capped_contracts
 from mgd_spark.planning.problem import Problem
 from mgd_spark.tables.flights import Horizon, share_within
 from mgd_spark.tables.flow import Flow
 from mgd_spark.tables.given import select
 from mgd_spark.tables.graph import number_pages
+from mgd_spark.tables.layered import stored_layers
 from mgd_spark.tables.moments import DAY, Clock
-from mgd_spark.tables.pack import Packed
 from mgd_spark.tables.schema import EDGES, SUPPLY
 from mgd_spark.tables.times import micros
 from mgd_spark.tables.validate import group_numbers
@@ -56,21 +58,48 @@ class Calendar(NamedTuple):
     curves: Floats  # by contract and mark: impressions scheduled so far
 
 
-def _planned(held: Iterable[tuple[Packed, object]], prices: Prices, ids: pa.Array) -> Planned:
+def _shares(block: Block, prices: Prices, layers: Layers | None) -> tuple[Ints, Ints, Floats]:
+    """Return the row, the contract and the part of the row's supply that is shown, for each positive share."""
+    if layers is None or len(layers.tops) == 1:
+        shares = allocate(block, prices)
+        row, contract, x = owners(shares.start), block.contract[shares.edge], shares.x
+    else:
+        split, origins = split_block(block, layers)
+        row, contract, x = _shares(split, prices, None)
+        row, x = origins.request[row].astype(np.int64), x * np.diff(origins.bounds, axis=0)[0, row]
+    return row, contract, x if layers is None else x * layers.through[contract]
+
+
+def _planned(held: Held, prices: Prices, layers: Layers | None, ids: pa.Array) -> Planned:
     whole, real = np.empty(0, np.int64), np.empty(0)
     found = Planned(whole, real, real, whole, whole, real)
-    for (block, (rows, _)), _ in held:
-        shares, request = allocate(block, prices), pc.index_in(rows["request_id"], ids).to_numpy()
-        found = found.merge(
-            Planned(
-                request,
-                micros(rows["starts_at"]),
-                micros(rows["ends_at"]),
-                owners(shares.start),
-                block.contract[shares.edge],
-                shares.x,
-            )
-        )
+    for (block, (rows, *_)), _ in held:
+        first, last = micros(rows["starts_at"]), micros(rows["ends_at"])
+        request = pc.index_in(rows["request_id"], ids).to_numpy()
+        found = found.merge(Planned(request, first, last, *_shares(block, prices, layers)))
+    return found
+
+
+class Replayed(NamedTuple):
+    impressions: Floats  # by contract, as is the next
+    eligible: Floats
+
+    def merge(self, other: "Replayed") -> "Replayed":
+        return Replayed(self.impressions + other.impressions, self.eligible + other.eligible)
+
+
+def _replayed(held: Held, prices: Prices, layers: Layers, ids: pa.Array, flow: Flow, span: Horizon) -> Replayed:
+    count = len(prices.slope)
+    found = Replayed(np.zeros(count), np.zeros(count))
+    for (block, (rows, *_)), _ in held:
+        first, last = (np.clip(micros(rows[name]), *span) for name in ("starts_at", "ends_at"))
+        during, came = np.flatnonzero(last > first), np.zeros(len(first))
+        request = pc.index_in(rows["request_id"].take(during), ids).to_numpy()
+        came[during] = np.maximum(flow.until(request, last[during]) - flow.until(request, first[during]), 0)
+        # A request with no supply is not solved, and those of one page and interval all lie in the span or outside it.
+        row, contract, x = _shares(block._replace(supply=block.supply * (last > first)), prices, layers)
+        eligible = np.bincount(block.contract, np.repeat(came, np.diff(block.edge_start)), count)
+        found = found.merge(Replayed(np.bincount(contract, x * came[row], count).astype(float), eligible.astype(float)))
     return found
 
 
@@ -83,10 +112,20 @@ def scaled(supply: pa.Table, factor: Floats) -> pa.Table:
 
 class Outlook:
     def __init__(
-        self, duals: pa.Table, supply: pa.Table, edges: pa.Table, settings: Settings, horizon: Horizon
+        self,
+        duals: pa.Table,
+        supply: pa.Table,
+        edges: pa.Table,
+        settings: Settings,
+        horizon: Horizon,
+        curves: CapCurves | None = None,
     ) -> None:
         """`supply` may have a column `weight`."""
         self.duals, self.horizon, self.settings = duals, horizon, replace(settings, partitions=None)
+        self.layers, self.curves = (
+            stored_layers(duals),
+            curves or CapCurves.flat(np.flatnonzero(capped_contracts(duals))),
+        )
         weight = supply["weight"].to_numpy() if "weight" in supply.column_names else np.ones(len(supply))
         self.supply, self.edges = scaled(select(SUPPLY, supply), weight), select(EDGES.without(()), edges)
         coded = pc.dictionary_encode(self.supply["request_id"].cast(pa.large_string()).combine_chunks())
@@ -101,11 +140,10 @@ class Outlook:
             ),
         )
         self.forecast = Flow(self.supply, self.request, len(leader))
-        prices = prices_at(*(duals[name].to_numpy() for name in ("alpha", "theta", "priority", "smoothness")))
+        prices = self._prices(duals["alpha"].to_numpy(), duals["theta"].to_numpy())
         with closing(self.engine(self.supply, horizon.first)) as engine:
-            self._planned = engine.inspect(
-                partial(_planned, prices=prices._replace(group=group_numbers(duals)), ids=self.request_id)
-            )
+            self._blocks = engine  # Once it is closed it has no threads, and it still has its blocks.
+            self._planned = engine.inspect(partial(_planned, prices=prices, layers=self.layers, ids=self.request_id))
             # What the sample has, over what the whole graph has.
             self.eligible_ratio = _ratio(engine.reach.supply, duals["eligible_supply"].to_numpy(), np.ones(len(duals)))
         self._sampled = self._by(horizon.last)
@@ -115,6 +153,18 @@ class Outlook:
         return Problem(
             supply, self.duals, self.edges, self.settings, Horizon(since, self.horizon.last), len(supply)
         ).engine()
+
+    def _prices(self, alpha: Floats, theta: Floats) -> Prices:
+        prices = prices_at(alpha, theta, self.duals["priority"].to_numpy(), self.duals["smoothness"].to_numpy())
+        return prices._replace(group=group_numbers(self.duals))
+
+    def replayed(
+        self, alpha: Floats, theta: Floats, layers: Layers, flow: Flow, since: float, until: float
+    ) -> Replayed:
+        """Return what these duals would deliver on this traffic between two instants, and the supply that they meet."""
+        terms = {"prices": self._prices(alpha, theta), "layers": layers, "span": Horizon(since, until)}
+        found = self._blocks.inspect(partial(_replayed, ids=self.request_id, flow=flow, **terms))  # type: ignore[arg-type]
+        return Replayed(found.impressions / self.planned_ratio, found.eligible / self.eligible_ratio)
 
     @cached_property
     def _begun(self) -> Floats:

@@ -16,7 +16,18 @@ from mgd_spark.tables.flights import Horizon, share_within
 from mgd_spark.tables.given import select
 from mgd_spark.tables.graph import Rules
 from mgd_spark.tables.moments import Clock, as_datetime
-from mgd_spark.tables.schema import CONTRACTS, DELIVERED, EDGES, MAX_CONTRACTS, SUPPLY, TIMES, Table, with_group
+from mgd_spark.tables.schema import (
+    CONTRACTS,
+    DELIVERED,
+    EDGES,
+    MAX_CONTRACTS,
+    MAX_USER_VIEWS,
+    SUPPLY,
+    TIMES,
+    USER_VIEWS,
+    Table,
+    with_group,
+)
 from mgd_spark.tables.validate import checked, checked_contracts, clean, delivered_by_contract
 
 
@@ -93,6 +104,7 @@ class Problem:
     periods: int
     edge_count: int | None = None  # about how many, where that is known without counting
     bookings: pa.Table | None = None  # by contract: the demand as it was `booked`, and what was `delivered` of it
+    user_views: Any = None  # a checked Arrow table, if there is one
 
     @classmethod
     def pose(cls, supply: Any, contracts: Any, edges: Any, delivered: Any, settings: Settings) -> "Problem":
@@ -125,6 +137,12 @@ class Problem:
         contracts = self.contracts.set_column(self.contracts.column_names.index("demand"), "demand", [asked])
         bookings = self.bookings.drop_columns("delivered").append_column("delivered", [so_far])
         return replace(self, contracts=contracts, bookings=bookings)
+
+    def with_users(self, user_views: Any) -> "Problem":
+        """Return the problem with this sample of users, if one is given."""
+        if user_views is None:
+            return self
+        return replace(self, user_views=checked(USER_VIEWS, in_memory(USER_VIEWS, user_views, MAX_USER_VIEWS)))
 
     @property
     def on_spark(self) -> bool:

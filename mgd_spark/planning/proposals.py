@@ -11,7 +11,7 @@ from mgd_spark.base.errors import InputError
 from mgd_spark.planning.problem import Problem, in_memory, known_columns, posed_contracts
 from mgd_spark.tables.given import union
 from mgd_spark.tables.schema import CONTRACTS, EDGES, Table, with_group
-from mgd_spark.tables.validate import checked
+from mgd_spark.tables.validate import checked, delivered_by_contract
 
 PROPOSALS = Table(
     "proposals", tuple(replace(c, required=False) if c.name == "demand" else c for c in CONTRACTS.columns)
@@ -70,7 +70,10 @@ def with_proposals(problem: Problem, proposals: Any, edges: Any) -> tuple[Proble
     posed = posed_contracts(table.name, pa.table(columns), delivered, problem.horizon, problem.settings)
     posed = posed.set_column(0, "contract_id", _marked(posed["contract_id"]))
     contracts = pa.concat_tables([problem.contracts, posed], promote_options="permissive")
-    return replace(problem, contracts=contracts, edges=_marked_edges(problem, edges)), asked
+    so_far = delivered_by_contract(delivered, clean["contract_id"])
+    bookings = pa.table([posed["contract_id"], asked["demand"].fill_null(0), so_far], schema=problem.bookings.schema)
+    bookings = pa.concat_tables([problem.bookings, bookings])
+    return replace(problem, contracts=contracts, edges=_marked_edges(problem, edges), bookings=bookings), asked
 
 
 def unmarked(error: InputError) -> InputError:

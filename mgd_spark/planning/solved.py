@@ -6,9 +6,11 @@ from typing import Any
 
 import pyarrow as pa
 
+from mgd_spark.core.layers import Layers
 from mgd_spark.core.model import Contracts, Floats, Prices
 from mgd_spark.core.progress import Outcome, Pass
 from mgd_spark.engines.protocol import Engine
+from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.problem import Problem
 from mgd_spark.tables.schema import CAPS
 from mgd_spark.tables.stored import PLAN_TABLES, conform, plan_schema
@@ -22,26 +24,40 @@ def fulfilment(delivered: Floats, demand: Floats) -> float:
 @dataclass(frozen=True)
 class Solved:
     problem: Problem
-    engine: Engine
-    contracts: Contracts
+    whole: Engine
+    engine: Engine  # The one that was solved on: `whole`, or that split into layers.
+    contracts: Contracts  # This and the outcome are in that engine's impressions.
     outcome: Outcome
     passes: list[Pass]
+    caps: CapForecast | None
+    layers: Layers | None
+
+    @cached_property
+    def planned(self) -> Floats:
+        return self.outcome.delivered * (self.layers.through if self.layers else 1.0)
 
     @property
     def fulfilment(self) -> float:
-        return fulfilment(self.outcome.delivered, self.contracts.demand)
+        return fulfilment(self.planned, self.whole.contracts["demand"].to_numpy())
 
     @cached_property
     def duals(self) -> pa.Table:
-        given = {name: self.engine.contracts[name] for name in self.engine.contracts.column_names}
+        given = {name: self.whole.contracts[name] for name in self.whole.contracts.column_names}
         solved = {
             "alpha": self.outcome.alpha,
             "theta": self.contracts.theta,
-            "delivered": self.outcome.delivered,
-            "eligible_supply": self.contracts.reach.supply,
+            "delivered": self.planned,
+            "eligible_supply": self.whole.reach.supply,
         }
-        schema = plan_schema("contract_duals", "booked" in given, "exclusion_group" in given, CAPS[0] in given)
-        return conform(schema, given | solved)
+        if self.caps and self.layers:
+            short = self.planned < (1 - 2 * max(self.problem.settings.tolerance, 1e-6)) * given["demand"].to_numpy()
+            solved |= {
+                "open_share": self.layers.through * self.layers.layer,
+                "layer": self.layers.layer,
+                "filling_caps": self.caps.filling_caps(self.planned, short),
+            }
+        kinds = "booked" in given, "exclusion_group" in given, CAPS[0] in given, bool(self.layers)
+        return conform(plan_schema("contract_duals", *kinds), given | solved)
 
     @property
     def iterations(self) -> pa.Table:

@@ -16,7 +16,9 @@ from mgd_spark.core.machine import one_blas_thread
 from mgd_spark.core.model import Contracts, Floats, Prices
 from mgd_spark.core.progress import Outcome, Pass, Progress
 from mgd_spark.core.sweep import Sums, sweep
+from mgd_spark.engines.layered import layered
 from mgd_spark.engines.protocol import Engine
+from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solved import Solved
 from mgd_spark.tables.schema import Column, Table, identifier, quoted
@@ -70,6 +72,9 @@ def optimise(
     on_pass: Callable[[Pass, Floats], None] | None = None,
 ) -> Solved:
     """Run the passes. The time limit counts from `started`, on the clock of time.monotonic."""
+    caps, whole = CapForecast.of(problem, engine), engine
+    layers = caps.layers(problem.contracts["demand"].to_numpy()) if caps else None
+    engine = layered(whole, layers)
     settings, contracts = problem.settings, contracts_of(engine)
     _warn_of_precision(contracts, engine.contracts, settings.tolerance)
     progress = Progress(settings.tolerance, settings.max_passes, started + (settings.time_limit or math.inf), on_pass)
@@ -83,4 +88,4 @@ def optimise(
             outcome = paper.ascend(contracts, paper_pass, progress, warm)
     else:
         outcome = maximise(engine, contracts, progress, warm)
-    return Solved(problem, engine, contracts, outcome, progress.passes)
+    return Solved(problem, whole, engine, contracts, outcome, progress.passes, caps, layers)

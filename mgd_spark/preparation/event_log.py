@@ -57,7 +57,7 @@ def event_log(inputs: Inputs, root: Place, recipe: Recipe) -> tuple[DataFrame, R
         {
             "views": 1 / F.col("slots"),
             "shown": F.greatest("shown", "clicks"),  # an ad that was clicked was seen, even if its beacon was lost
-            "day": F.col("time") if recipe.period else F.col("time").cast("string"),
+            "day": F.col("time"),
         }
         | ({recipe.field("slots"): F.col("slots")} if recipe.slots_column else {})
     )

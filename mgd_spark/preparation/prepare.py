@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from mgd_spark.base.places import Place
 from mgd_spark.inputs.sources import Inputs, Source
-from mgd_spark.preparation import interest, periods, targeting
+from mgd_spark.preparation import interest, periods, targeting, users
 from mgd_spark.preparation.event_log import event_log
 from mgd_spark.preparation.recipe import Recipe
 from mgd_spark.spark.frames import checked, refuse_rows, to_spark
@@ -70,9 +70,8 @@ def _scale(log: DataFrame, recipe: Recipe) -> float:
     return recipe.scale * recipe.horizon_days / len(days)
 
 
-def _by_period(log: DataFrame, requests: DataFrame, recipe: Recipe, clock: Clock) -> DataFrame:
+def _by_period(rows: DataFrame, by_day: bool, requests: DataFrame, recipe: Recipe, clock: Clock) -> DataFrame:
     """A page's requests keep their shares of it, which lets the solver merge its periods."""
-    rows, by_day = periods.with_hours(log, recipe.time or "", clock)
     pages = periods.page_forecast(
         rows, by_day, recipe.period == "hour", recipe.start, recipe.horizon_days or DAYS_AHEAD, clock
     )
@@ -82,6 +81,16 @@ def _by_period(log: DataFrame, requests: DataFrame, recipe: Recipe, clock: Clock
         .join(pages, "page_id")
         .withColumn("supply", F.col("supply") * F.col("views"))
     )
+
+
+def _user_views(hourly: DataFrame, recipe: Recipe) -> pa.Table:
+    """With no users the table is empty, so that it replaces that of an earlier run."""
+    if not recipe.user:
+        return users.SCHEMA.empty_table()
+    if not recipe.time:
+        logging.getLogger("mgd_spark").warning("without --time, frequency caps are planned as if the log were one hour")
+    rows = hourly if recipe.position else hourly.withColumn("page_id", F.col("request_id"))
+    return users.user_views(rows, recipe.user, None if recipe.period else recipe.horizon_days)
 
 
 def _contracts(inputs: Inputs, source: Source, recipe: Recipe, clock: Clock) -> pa.Table:
@@ -153,9 +162,14 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
             edges = interest.from_clicks(edges, cells, recipe.prior_strength)
         paging = [F.col("page_id"), F.col("position").cast("int")] if recipe.position else []
         supply = requests.select("request_id", "supply", *(["slots"] if recipe.slots else []), *paging)
+        hourly, by_day = log.withColumn("hour", F.lit(0)), True
+        if recipe.time and (recipe.period or recipe.user):
+            hourly, by_day = periods.with_hours(log, recipe.time, clock)
         if recipe.period:
-            supply = _by_period(log, requests, recipe, clock).select(*supply.columns, *schema.TIMES)
+            supply = _by_period(hourly, by_day, requests, recipe, clock).select(*supply.columns, *schema.TIMES)
         small = {"contracts": contracts, "targeting_rules": rules, "log_columns": recipe.log_columns.to_table()}
+        if recipe.user or schema.CAPS[0] in contracts.column_names:
+            small["user_views"] = _user_views(hourly, recipe)
         tables |= {name: to_spark(spark, rows).coalesce(1) for name, rows in small.items()}
         yield tables | {"supply": supply, "edges": edges}
     finally:

@@ -64,7 +64,9 @@ class Recipe:
             "clicks": schema.Column(self.click or "", required=True, label=True),
             "contract_id": label(self.item or ""),
             "user": label(self.user or ""),
-            "day": schema.moment(self.time or "", True) if self.period else label(self.time or "", blank=False),
+            "day": schema.moment(self.time or "", True)
+            if self.period or self.user
+            else label(self.time or "", blank=False),
             "hour_of_day": schema.Column(self.hour or "", required=True, high=23, whole=True),
         }
         columns = {field: label(name) for name, field in self.page_fields.items()}

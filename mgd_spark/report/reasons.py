@@ -16,7 +16,10 @@ def reason(contract: dict[str, Any], shortage: dict[str, Any] | None, margin: fl
     causes = []
     if eligible < margin * demand:
         causes.append(("supply", f"Only {eligible:,.0f} impressions are eligible."))
-    if alone < margin * min(demand, eligible):
+    if filling := contract.get("filling_caps"):
+        part = f"Its frequency cap leaves it {contract['open_share']:.0%} of its views."
+        causes.append(("frequency", f"{part} It would take {filling} to fill it."))
+    elif alone < margin * min(demand, eligible):
         causes.append(("caps", f"Caps and the limit of once a page allow {alone:,.0f} of {eligible:,.0f} eligible."))
     if more <= (1 - margin) * demand and causes:
         more = 0.0

@@ -19,6 +19,7 @@ from mgd_spark.serving.request_terms import RequestTerms
 from mgd_spark.serving.sampler import draw
 from mgd_spark.serving.snapshot import Snapshot
 from mgd_spark.store.reader import Reader
+from mgd_spark.tables.layered import whole_requests
 from mgd_spark.tables.lookup import offsets
 from mgd_spark.tables.schema import MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.targeting.index import TargetingIndex
@@ -103,7 +104,7 @@ class Inventory:
         self._index = TargetingIndex(rules, ids)
         self._index.candidates([("", "")])  # it compiles and builds its look-up now, rather than on the first view
         requests = pc.dictionary_encode(edges["request_id"].combine_chunks())
-        self._terms = RequestTerms(reader.rows("request_duals", run.plan_id), requests.dictionary)
+        self._terms = RequestTerms(whole_requests(reader.rows("request_duals", run.plan_id)), requests.dictionary)
         if len(bookings) != len(ids) or run.plan_id not in {other.plan_id for other in reader.runs()}:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
         self.bookings = bookings.take(pc.index_in(ids, bookings["contract_id"].combine_chunks()))

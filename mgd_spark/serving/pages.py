@@ -7,8 +7,8 @@ import pyarrow.compute as pc
 from mgd_spark.core.model import Floats, share_cap
 from mgd_spark.serving.grids import PageGrids
 from mgd_spark.serving.page import Layout
-from mgd_spark.tables.schema import SUPPLY
-from mgd_spark.tables.times import micros
+from mgd_spark.tables.flights import flights
+from mgd_spark.tables.schema import LARGEST, SUPPLY
 from mgd_spark.tables.validate import numbers, repeated
 
 
@@ -26,7 +26,7 @@ class StoredPages:
 
 
 class TimedPages(StoredPages):
-    """Shares are computed from the duals, so that they follow the clock and the pacing."""
+    """Shares are computed from the duals, so that they follow the clock, the pacing and the user's caps."""
 
     def __init__(self, intervals: pa.Table, candidates: pa.Table, contract_id: pa.ChunkedArray) -> None:
         requests = intervals.filter(~repeated(intervals["request_id"]))
@@ -34,7 +34,7 @@ class TimedPages(StoredPages):
         super().__init__(requests, candidates.filter(planned), "interest", contract_id)
         i, first = (
             pc.index_in(intervals["request_id"], self.grids.request_id).to_numpy(),
-            micros(intervals["starts_at"]),
+            np.maximum(flights(intervals)[0], -LARGEST),
         )
         page = np.searchsorted(self.grids.row_start, i, "right") - 1
         order = np.lexsort((first, page))

@@ -136,9 +136,9 @@ def _weights(
     query: Query | None,
     rng: np.random.Generator | None,
 ) -> Weights:
-    grid = page if isinstance(page, Page) else now.stored(page, at)
     allowed: Flags | None = None
     some = exhausted is not None and (not isinstance(exhausted, Sized) or len(exhausted) > 0)
+    grid = page if isinstance(page, Page) else now.stored(page, at, exhausted if some else ())
     if some or min_score or query:
         eligible = grid.x > 0 if isinstance(grid, Weights) else ~np.isnan(grid.interest)
         allowed = eligible & ~np.array(among(grid.contracts, exhausted), bool) if some else eligible

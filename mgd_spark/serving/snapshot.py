@@ -2,6 +2,7 @@
 
 import copy
 import time
+from collections.abc import Container
 from datetime import datetime
 from itertools import repeat
 from typing import Any
@@ -17,7 +18,8 @@ from mgd_spark.serving.pages import StoredPages, TimedPages
 from mgd_spark.store.pacing import latest_pacing, with_pacing
 from mgd_spark.store.reader import Reader
 from mgd_spark.store.runs import Run
-from mgd_spark.tables.ids import as_id
+from mgd_spark.tables.ids import among, as_id
+from mgd_spark.tables.layered import whole_requests
 from mgd_spark.tables.moments import SECOND, Clock
 
 
@@ -42,8 +44,8 @@ class Snapshot:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
 
     def _load_pages(self, reader: Reader, contract_id: pa.ChunkedArray) -> None:
-        requests = reader.rows("request_duals", self.run.plan_id)
-        if self.timed:
+        requests = whole_requests(reader.rows("request_duals", self.run.plan_id))
+        if self.timed or self.run.layered:
             self.pages = TimedPages(requests, reader.rows("candidates", self.run.plan_id), contract_id)
             return
         allocation = reader.rows("allocation", self.run.plan_id)
@@ -78,7 +80,8 @@ class Snapshot:
             return 0.0
         return time.time() * SECOND if at is None else self._clock.at(at)
 
-    def stored(self, page_id: Any, at: float) -> Weights:
+    def stored(self, page_id: Any, at: float, exhausted: Container[str] = ()) -> Weights:
+        """A plan for frequency caps counts on others to take the place of a contract that is at its cap."""
         if self.pages is None:
             raise InputError("only the duals were loaded, so give a Page rather than a page id")
         grids = self.pages.grids
@@ -86,9 +89,10 @@ class Snapshot:
             raise InputError(f"page {page_id!r} is not in the plan; give a Page with its candidates instead")
         numbers, layout, cells = grids.contracts(page), self.pages.layout(page, at), grids.grid(self.pages.cells, page)
         score = None if self.pages.score is None else grids.grid(self.pages.score, page)
-        return self._weights(
-            [self.ids[j] for j in numbers.tolist()], numbers, cells, layout, score, at if self.timed else None
-        )
+        contracts, solving = [self.ids[j] for j in numbers.tolist()], isinstance(self.pages, TimedPages)
+        if solving and self.run.format_version >= 3:
+            cells = np.where(among(contracts, exhausted), np.nan, cells)
+        return self._weights(contracts, numbers, cells, layout, score, at if solving else None)
 
     def numbers(self, page: Page) -> Ints:
         """Return each candidate's row in the price list. Unknown contracts get the last, which takes nothing."""

@@ -9,6 +9,7 @@ from mgd_spark.planning.correction import correct
 from mgd_spark.planning.outlook import Outlook
 from mgd_spark.planning.pacing import TOLERANCE, repace
 from mgd_spark.planning.solver import optimise
+from mgd_spark.planning.throughput import LastCall, learn
 from mgd_spark.serving.duals import FIRST, LAST, OFFSET, SLOPE, price_list
 from mgd_spark.simulation import replay
 from mgd_spark.simulation.policies import Market
@@ -28,12 +29,11 @@ class Paced:
         problem, self._market = market.problem, market
         assert problem.horizon
         engine = problem.engine()
-        duals = optimise(problem, engine, 0.0).duals
+        solved = optimise(problem, engine, 0.0)
         engine.close()
-        self._outlook = Outlook(
-            duals, checked(SUPPLY, problem.supply), problem.edges, problem.settings, problem.horizon
-        )
-        self._duals = duals
+        supply, curves = checked(SUPPLY, problem.supply), solved.caps.curves if solved.caps else None
+        self._outlook = Outlook(solved.duals, supply, problem.edges, problem.settings, problem.horizon, curves)
+        self._last = LastCall.of_plan(self._outlook)
 
     def policy(self, tick: int, until: int, delivered: Floats, came: list[Floats]) -> replay.Policy:
         """`came` has each earlier tick's impressions, by request."""
@@ -43,14 +43,14 @@ class Paced:
         rows = pa.table(
             {"supply": np.ravel(came), "starts_at": timestamps(marks[when]), "ends_at": timestamps(marks[when + 1])}
         )
-        correction = correct(outlook.forecast, Flow(rows, request, requests), outlook.page, marks[tick])
-        found = repace(outlook, delivered, correction, marks[tick], Progress(TOLERANCE, 300))
+        flow, at = Flow(rows, request, requests), marks[tick]
+        learnt = learn(outlook, self._last, delivered, flow, at, np.ones(len(delivered)))
+        correction = correct(outlook.forecast, flow, outlook.page, at)
+        found = repace(outlook, delivered, correction, learnt, at, Progress(TOLERANCE, 300))
         if found.status == OPTIMAL:
-            self._duals = with_pacing(
-                outlook.duals,
-                pa.table({"contract_id": outlook.duals["contract_id"], "alpha": found.alpha, "theta": found.theta}),
-            )
-        listed = price_list(self._duals)
+            self._last = LastCall(at, found.alpha, found.theta, found.layer, *learnt[:3])
+        paced = {"contract_id": outlook.duals["contract_id"], "alpha": self._last.alpha, "theta": self._last.theta}
+        listed = price_list(with_pacing(outlook.duals, pa.table(paced)))
         listed[:-1, FIRST], listed[:-1, LAST] = -np.inf, np.inf  # the replay's edges already keep to the flights
         return self._market.policy(replay.EXACT, listed)
 

@@ -63,6 +63,11 @@ class Run:
         return bool(self.record.get("duals_only"))
 
     @property
+    def layered(self) -> bool:
+        """Whether it was planned within frequency caps."""
+        return bool(self.record.get("layered"))
+
+    @property
     def allowance(self) -> float:
         """The largest miss of an optimality condition that a recheck accepts."""
         return 2 * max(self.tolerance, 1e-6)

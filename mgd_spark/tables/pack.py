@@ -24,6 +24,7 @@ class Labels(NamedTuple):
 
     requests: pa.Table  # with periods, also the timeless `page` and `request` as numbers, and how many `periods`
     rates: pa.Table  # ctr and cvr by edge, where they were given
+    through: Floats | None = None  # Layers.through, in a block that is split into layers
 
 
 class Packed(NamedTuple):

@@ -13,6 +13,7 @@ from mgd_spark.base.errors import InputError
 log = logging.getLogger("mgd_spark")
 
 MAX_CONTRACTS = 2_000_000
+MAX_USER_VIEWS = 20_000_000  # rows
 MAX_SLOTS_PER_PAGE = 100
 MAX_EDGES_PER_PAGE = 1_000_000
 MAX_TIMED_EDGES = 50_000_000  # on a page, over all its intervals; a block must fit one Arrow value
@@ -165,6 +166,18 @@ DELIVERED = Table(
 )
 TRAFFIC = Table(
     "traffic", (SUPPLY["request_id"], SUPPLY["supply"], *(moment(name, True) for name in TIMES)), may_be_empty=True
+)
+USER_VIEWS = Table(
+    "user_views",
+    (
+        label("user"),
+        Column("day", default=0, high=1e6, whole=True),
+        Column("hour", default=0, high=23, whole=True),
+        identifier("page_id"),
+        Column("views", default=1),
+        Column("horizon_days", high=1e5),
+    ),
+    may_be_empty=True,
 )
 BIDWORDS = Table(
     "bidwords",

@@ -70,8 +70,21 @@ TIMED_TABLES = {
         expected=REAL,
         paced_at=TIME,
         committed_at=TIME,
+        # The next call learns from these what gets through. Servers do not read them, so they need no newer format.
+        **dict.fromkeys(("open_share", "layer", "show_rate", "counted", "got", "due"), REAL),
     ),
 }
+# Format 3 adds these for a plan within frequency caps: to its large tables, to contract_duals, and for pacing.
+LAYER = _schema(layer_from=REAL, layer_to=REAL)
+OPEN_SHARE = _schema(open_share=REAL, layer=REAL, filling_caps=TEXT)
+CAP_CURVES = _schema(
+    contract_id=TEXT,
+    views_per_impression=REAL,
+    top_rate=REAL,
+    flight_views=REAL,
+    by_window=pa.list_(REAL),
+    by_flight=pa.list_(REAL),
+)
 # An AdServer reads these, and `candidates`. Other readers do without them, so they need no newer format.
 SERVING_TABLES = {
     "targeting_rules": _schema(contract_id=TEXT, source=TEXT, attribute=TEXT, operator=TEXT, value=TEXT),
@@ -79,18 +92,22 @@ SERVING_TABLES = {
 }
 CHECKPOINTS = _schema(problem=TEXT, saved_at=TIME, alpha=pa.list_(REAL))
 PROOFS = _schema(verified_at=TIME)
-BY_PLAN = PLAN_TABLES | TIMED_TABLES | SERVING_TABLES | {"proofs": PROOFS}
+BY_PLAN = PLAN_TABLES | TIMED_TABLES | SERVING_TABLES | {"cap_curves": CAP_CURVES, "proofs": PROOFS}
 STORED = {"runs": RUNS} | {
     name: schema.append(pa.field("plan_id", TEXT)) for name, schema in (BY_PLAN | {"checkpoints": CHECKPOINTS}).items()
 }
 
 
-def plan_schema(name: str, timed: bool, grouped: bool = False, capped: bool = False) -> pa.Schema:
+def plan_schema(
+    name: str, timed: bool, grouped: bool = False, capped: bool = False, layered: bool = False
+) -> pa.Schema:
     """Return the schema of one of PLAN_TABLES, with what formats 2 and 3 add to it."""
     more = [*SPAN] if timed and name != "iterations" else []
     if name == "contract_duals":
         more += [("booked", REAL)] * timed + [("exclusion_group", TEXT)] * grouped
         more += [(cap, REAL) for cap in CAPS] * capped
+    if layered and name != "iterations":
+        more += OPEN_SHARE if name == "contract_duals" else LAYER
     return pa.schema([*PLAN_TABLES[name], *more])
 
 

@@ -27,17 +27,25 @@ def like(given: Any) -> Callable[[Any], Any]:
 
 
 def solve(
-    supply: Any, contracts: Any, edges: Any, *, warm_start: Any = None, delivered: Any = None, **settings: Any
+    supply: Any,
+    contracts: Any,
+    edges: Any,
+    *,
+    warm_start: Any = None,
+    delivered: Any = None,
+    user_views: Any = None,
+    **settings: Any,
 ) -> Result:
     """Plan which contract gets what share of which request.
 
     pandas, polars and Arrow tables are solved in process, with no JVM. If `supply` and `edges` are Spark
     DataFrames, the solve runs on their session, whose settings are left alone. `warm_start` is an
-    earlier `contract_duals`. `delivered` (contract_id, delivered) is taken off the demands.
+    earlier `contract_duals`. `delivered` (contract_id, delivered) is taken off the demands. `user_views`, which
+    `mgd prepare --user` writes, is needed to plan within frequency caps.
     docs/api.md lists the settings. Bad input raises InputError.
     """
     started = time.monotonic()
-    problem = Problem.pose(supply, contracts, edges, delivered, Settings.of(settings, "solve"))
+    problem = Problem.pose(supply, contracts, edges, delivered, Settings.of(settings, "solve")).with_users(user_views)
     warm = None if warm_start is None else align(in_memory(WARM_START, warm_start), problem.contracts)
     engine = problem.engine()
     try:

@@ -9,10 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.places import Place
+from mgd_spark.core.model import Floats
 from mgd_spark.events.totals import HourlyTotals
 from mgd_spark.planning.correction import STEPS
 from mgd_spark.planning.outlook import Outlook
 from mgd_spark.planning.problem import Problem, clock_of
+from mgd_spark.planning.throughput import HALF_LIFE, show_rate
 from mgd_spark.store.runs import Run
 from mgd_spark.tables.flights import flights
 from mgd_spark.tables.moments import HOUR
@@ -27,8 +29,8 @@ def delivered_to(problem: Problem, events: Place) -> pa.Table:
 
 def observed_in(
     events: str | os.PathLike[str], run: Run, outlook: Outlook, at: float, storage_options: Mapping[str, str] | None
-) -> tuple[pa.Table, pa.Table]:
-    """Return the tables `delivered` and `traffic` for pacing."""
+) -> tuple[pa.Table, pa.Table, Floats]:
+    """Return the tables `delivered` and `traffic` for pacing, and the part of each contract's ads that were shown."""
     ids, starts, recent = outlook.duals["contract_id"], flights(outlook.duals)[0], at - (STEPS + 1) * HOUR
     totals = HourlyTotals.read(Place.parse(events), min(starts.min(), recent), at, storage_options)
     delivered = totals.by_contract("shown", ids, starts)
@@ -44,4 +46,5 @@ def observed_in(
         traffic = pa.concat_tables(
             [traffic.filter(pc.is_in(traffic["request_id"], planned)), pa.table(none, traffic.schema)]
         )
-    return pa.table({"contract_id": ids, "delivered": delivered}), traffic
+    shown = show_rate(*(totals.lately(count, ids, at, HALF_LIFE) for count in ("chosen", "shown")))
+    return pa.table({"contract_id": ids, "delivered": delivered}), traffic, shown

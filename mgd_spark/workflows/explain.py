@@ -32,7 +32,7 @@ class Sums(NamedTuple):
 
 def _by_position(part: Part) -> Sums:
     requests = frame(part["supply"]).fillna({"position": -1}).astype({"position": int})
-    shown = frame(part["allocation"]).merge(requests[[*INTERVAL, "position"]], on=INTERVAL)
+    shown = frame(part["allocation"]).merge(requests[[*INTERVAL, "position"]].drop_duplicates(), on=INTERVAL)
     return Sums(
         requests.groupby("position")["supply"].sum(), shown.groupby(["position", "contract_id"])["impressions"].sum()
     )
@@ -66,7 +66,7 @@ def contention(e: pd.DataFrame, short: Collection[str], page_exclusivity: bool) 
     )
     taken = own.loc[own["beta"] > 0, ["request", "contract_id"]].merge(others, on="request")
     taken = taken[taken["rival"] != taken["contract_id"]].groupby(["contract_id", "rival"])["impressions"].sum()
-    return Sums((own["views"] * room).groupby(own["contract_id"]).sum(), taken)
+    return Sums((own["views"] * room * own["through"]).groupby(own["contract_id"]).sum(), taken)
 
 
 def shortages(found: Sums) -> dict[str, dict[str, Any]]:

@@ -13,11 +13,12 @@ from mgd_spark.workflows.parts import Part
 
 TERMS = ["supply", "pv_cap", "slots", "max_fill", "page_id", "position"]
 INTERVAL = ["request_id", "starts_at"]
+LAYER = [*INTERVAL, "layer_from"]
 ROUNDING = 1e-9
 
 
 class Joined(NamedTuple):
-    edges: pd.DataFrame  # by interval, those with supply; with their request, contract and solution
+    edges: pd.DataFrame  # by interval and layer, those with supply; with their request, contract and solution
     stray: int  # stored rows that belong to no edge, or that repeat one
     changed: int  # requests or intervals that are not as the input gives them
 
@@ -27,6 +28,8 @@ def frame(rows: pa.Table, table: Table | None = None) -> pd.DataFrame:
     rows = clean(table, rows)[0] if table else rows
     times = {name: micros(rows[name], 0) if name in rows.column_names else 0.0 for name in TIMES}
     found = rows.drop_columns([n for n in (*TIMES, "plan_id") if n in rows.column_names]).to_pandas().assign(**times)
+    for name, whole in () if table else (("layer_from", 0.0), ("layer_to", 1.0)):
+        found[name] = found[name].astype(float).fillna(whole) if name in found else whole
     for column in table.columns if table else ():
         default = None if column.text else np.nan if column.default is None else column.default
         found[column.name] = found.get(column.name, default)
@@ -81,23 +84,35 @@ def _spread(supply: pd.DataFrame, stored: pd.DataFrame, since: float) -> tuple[p
     return pieces.groupby([*INTERVAL, "ends_at"], as_index=False).agg(how), int(wrong)
 
 
-def join(part: Part, contracts: pd.DataFrame, since: float | None) -> Joined:
-    """`contracts` has the flight as `first` and `last`, the exclusion `group`, and the stored alpha and theta."""
+def _gaps(stored: pd.DataFrame) -> int:
+    """Count the places where the layers of an interval do not run from 0 to 1, each from the last one's end."""
+    rows = stored.loc[(stored["layer_from"] != 0) | (stored["layer_to"] != 1), [*LAYER, "layer_to"]].sort_values(LAYER)
+    ends = rows.groupby(INTERVAL)["layer_to"]
+    return int(((ends.shift(fill_value=0.0) != rows["layer_from"]) | (ends.transform("last") != 1)).sum())
+
+
+def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool) -> Joined:
+    """`contracts` has the flight as `first` and `last`, the exclusion `group`, the `layer`, and alpha and theta."""
     supply, stored = frame(part["supply"], SUPPLY), frame(part["request_duals"])
-    supply, changed = (supply, 0) if since is None else _spread(supply, stored, since)
+    supply, changed = (supply, 0) if since is None else _spread(supply, stored[stored["layer_from"] == 0], since)
     both = supply.merge(stored.drop(columns="ends_at"), "outer", INTERVAL, suffixes=("", "_stored"))
     both["pv_cap"], both["pv_cap_stored"] = (
         both[name].astype(float).fillna(np.inf) for name in ("pv_cap", "pv_cap_stored")
     )
+    both[["supply", "pv_cap"]] = both[["supply", "pv_cap"]].mul(
+        (both["layer_to"] - both["layer_from"]).fillna(1.0), axis=0
+    )
     unlike = [
         both["beta"].isna(),
-        both.duplicated(INTERVAL),
+        both.duplicated(LAYER),
         *(_differs(both[name], both[f"{name}_stored"]) for name in TERMS),
     ]
-    changed += int(np.any(unlike, axis=0).sum())
-    requests = both.loc[both["supply"] > 0, [*INTERVAL, "ends_at", *TERMS, "beta"]].drop_duplicates(INTERVAL)
+    changed += int(np.any(unlike, axis=0).sum()) + _gaps(stored)
+    both = both.fillna({"layer_from": 0.0, "layer_to": 1.0})
+    requests = both.loc[both["supply"] > 0, [*LAYER, "ends_at", "layer_to", *TERMS, "beta"]].drop_duplicates(LAYER)
     requests["page"] = requests["page_id"].fillna(requests["request_id"])
-    requests["view"] = requests.groupby(["page", requests["page_id"].isna(), "starts_at"]).ngroup()
+    requests["view"] = requests.groupby(["page", requests["page_id"].isna(), "starts_at", "layer_from"]).ngroup()
+    changed += by_page * int((requests.groupby("view")["layer_to"].transform("min") != requests["layer_to"]).sum())
     requests["request"] = np.arange(len(requests))
 
     edges = frame(part["edges"], EDGES)[["request_id", "contract_id", "interest"]].merge(contracts, on="contract_id")
@@ -106,11 +121,16 @@ def join(part: Part, contracts: pd.DataFrame, since: float | None) -> Joined:
         inside = (e["first"] <= e["starts_at"]) & (e["ends_at"] <= e["last"])
         changed += int(((e["first"] < e["ends_at"]) & (e["starts_at"] < e["last"]) & ~inside).sum())
         e = e[inside]
-    keys, shares = [*INTERVAL, "contract_id"], frame(part["allocation"])
+    changed += int(((e["layer_from"] < e["layer"]) & (e["layer"] < e["layer_to"])).sum())
+    e = e[e["layer_to"] <= e["layer"]]
+    keys, shares = [*LAYER, "contract_id"], frame(part["allocation"])
     e = e.merge(shares[[*keys, "x", "impressions", "delta"]].drop_duplicates(keys).assign(listed=1.0), "left", keys)
     stray = len(shares) - int((e["listed"].notna() & (e["theta"] > 0)).sum())
     e.loc[e["listed"].isna(), ["x", "impressions", "delta"]] = 0.0
-    keys, duals = ["page", "starts_at", "contract_id"], frame(part["page_duals"]).rename(columns={"page_id": "page"})
+    keys, duals = (
+        ["page", "starts_at", "layer_from", "contract_id"],
+        frame(part["page_duals"]).rename(columns={"page_id": "page"}),
+    )
     e = e.merge(duals[[*keys, "mu"]].drop_duplicates(keys).assign(priced=1.0), "left", keys)
     # A request without a page has a dual of its own only where there are groups.
     e.loc[e["priced"].isna() | (e["page_id"].isna() & ~e["grouped"]), "mu"] = 0.0

@@ -27,8 +27,10 @@ def _warn(table: str, what: str, ids: Any) -> None:
         log.warning("table %s: %s (%d, such as %s)", table, what, len(ids), quoted(ids[:EXAMPLES]))
 
 
-def counts(outlook: Outlook, delivered: Any, known: Floats, scheduled: Floats, trusted: bool) -> tuple[Floats, Floats]:
-    """Return the counts to remember, and those to plan from. `known` holds the last ones."""
+def counts(
+    outlook: Outlook, delivered: Any, known: Floats, scheduled: Floats, trusted: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Return the counts to remember, those to plan from, and those given or else NaN. `known` holds the last ones."""
     rows, ids = checked(DELIVERED, delivered), outlook.duals["contract_id"]
     j = pc.index_in(rows["contract_id"], ids.cast(pa.large_string()).combine_chunks())
     _warn(
@@ -50,7 +52,11 @@ def counts(outlook: Outlook, delivered: Any, known: Floats, scheduled: Floats, t
         ids.filter(~listed & (np.maximum(known, scheduled) > 0)),
     )
     good = listed & ~refused
-    return np.where(good, given, known), np.where(good, given, np.maximum(known, scheduled))
+    return (
+        np.where(good, given, known),
+        np.where(good, given, np.maximum(known, scheduled)),
+        np.where(good, given, np.nan),
+    )
 
 
 def actual_flow(outlook: Outlook, traffic: Any, clock: Clock, at: float, sampled: bool) -> Flow:

@@ -8,11 +8,13 @@ from mgd_spark.base.places import Place
 from mgd_spark.base.settings import Settings
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.problem import Problem
-from mgd_spark.tables.schema import CONTRACTS, DELIVERED, EDGES, SUPPLY, with_group
+from mgd_spark.tables.schema import CAPS, CONTRACTS, DELIVERED, EDGES, SUPPLY, USER_VIEWS, with_group
 from mgd_spark.workflows.event_counts import delivered_to
 
 
-def open_problem(inputs: Inputs, sources: Mapping[str, Source], settings: Settings) -> tuple[Problem, dict[str, Any]]:
+def open_problem(
+    inputs: Inputs, sources: Mapping[str, Source], settings: Settings, quoting: bool = False
+) -> tuple[Problem, dict[str, Any]]:
     """Return the problem on the session's engine, and what it takes to open the same input again."""
     tables = with_group(CONTRACTS, settings.exclusive_by), DELIVERED, SUPPLY, EDGES
     opened = {table.name: inputs.open(table, sources[table.name]) for table in tables if table.name in sources}
@@ -20,6 +22,9 @@ def open_problem(inputs: Inputs, sources: Mapping[str, Source], settings: Settin
     delivered = opened["delivered"].rows if "delivered" in opened else None
     problem = Problem.pose(supply, opened["contracts"].rows, edges, delivered, settings)
     record = {name: asdict(one.source) for name, one in opened.items()} | {"hints": asdict(inputs.hints)}
+    if "user_views" in sources and (quoting or CAPS[0] in problem.contracts.column_names):
+        users = inputs.open(USER_VIEWS, sources["user_views"])
+        problem, record["user_views"] = problem.with_users(users.rows), asdict(users.source)
     if "events" in sources:
         problem = problem.after(delivered_to(problem, Place(sources["events"].location)))
         record["events"] = asdict(sources["events"])

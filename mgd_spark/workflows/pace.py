@@ -15,16 +15,19 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.settings import Settings
+from mgd_spark.core.model import Floats
 from mgd_spark.core.progress import OPTIMAL, Progress
 from mgd_spark.inputs.delimited import Hints
 from mgd_spark.inputs.sources import Inputs
 from mgd_spark.planning.correction import correct
+from mgd_spark.planning.outlook import Outlook
 from mgd_spark.planning.pacing import TOLERANCE, repace
 from mgd_spark.planning.problem import in_memory
+from mgd_spark.planning.throughput import LEARNT, LastCall, learn
 from mgd_spark.spark.session import Session
 from mgd_spark.store.pacing import latest_pacing
 from mgd_spark.store.publish import commit_pacing
-from mgd_spark.store.runs import find
+from mgd_spark.store.runs import Run, find, previous
 from mgd_spark.store.tables import Store
 from mgd_spark.tables.flights import flights
 from mgd_spark.tables.moments import Clock, as_datetime
@@ -51,7 +54,7 @@ class Pacing:
     at: datetime
     margin: float
     passes: int
-    contracts: Any  # contract_id, demand, goal, delivered, scheduled, expected, at_risk, alpha, theta
+    contracts: Any  # contract_id, demand, goal, delivered, scheduled, expected, at_risk, and more: see docs/pacing.md
     at_risk: list[str]  # the furthest from its goal first
 
 
@@ -63,6 +66,19 @@ def _read(inputs: Inputs, table: Table, given: Any) -> pa.Table:
     if given is None or getattr(given, "shape", None) == (0, 0):
         return pa.table({column.name: pa.nulls(0) for column in table.columns})
     return in_memory(table, given, MAX_TRAFFIC_ROWS)
+
+
+def _last_call(store: Store, run: Run, outlook: Outlook, now: float) -> tuple[LastCall, Floats]:
+    """Return the plan's last call, and the counts that it knew. A new plan takes over what the one before it learnt."""
+    ids, first = outlook.duals["contract_id"], LastCall.of_plan(outlook)
+    rows = latest_pacing(store.rows("pacing", run.plan_id))
+    if len(rows) and rows["paced_at"][0].as_py() <= as_datetime(now):
+        known = rows["delivered"].take(pc.index_in(ids, rows["contract_id"].combine_chunks())).to_numpy()
+        return first.after(rows, ids), known
+    earlier = previous(store.runs(), run)
+    if earlier and earlier.layered == run.layered and len(rows := latest_pacing(store.rows("pacing", earlier.plan_id))):
+        first = first.with_stored(rows, ids, LEARNT)
+    return first, outlook.before
 
 
 def pace(
@@ -99,16 +115,20 @@ def pace(
     )
     now, ids = clock.at(datetime.now(timezone.utc) if at is None else at), outlook.duals["contract_id"]
     limits.tolerance = max(TOLERANCE, run.tolerance)
+    shown = np.ones(len(ids))
     if events is not None:
-        delivered, traffic = observed_in(events, run, outlook, now, storage_options)
+        delivered, traffic, shown = observed_in(events, run, outlook, now, storage_options)
 
-    last, known, scheduled = latest_pacing(store.rows("pacing", run.plan_id)), outlook.before, outlook.scheduled(now)
-    if len(last) and last["paced_at"][0].as_py() <= as_datetime(now):
-        known = last["delivered"].take(pc.index_in(ids, last["contract_id"].combine_chunks())).to_numpy()
-    remembered, so_far = counts(outlook, _read(inputs, DELIVERED, delivered), known, scheduled, trust_counts)
+    (last, known), scheduled = _last_call(store, run, outlook, now), outlook.scheduled(now)
+    remembered, so_far, counted = counts(outlook, _read(inputs, DELIVERED, delivered), known, scheduled, trust_counts)
     came = actual_flow(outlook, _read(inputs, TRAFFIC, traffic), clock, now, run.record["sampled"])
-    correction = correct(outlook.forecast, came, outlook.page, now)
-    status, passes, alpha, theta, owed, to_come = repace(outlook, so_far, correction, now, limits)
+    correction, learnt = (
+        correct(outlook.forecast, came, outlook.page, now),
+        learn(outlook, last, counted, came, now, shown),
+    )
+    status, passes, alpha, theta, owed, to_come, open_share, layer = repace(
+        outlook, so_far, correction, learnt, now, limits
+    )
 
     booked, over = outlook.duals["booked"].to_numpy(), flights(outlook.duals)[1] <= now
     goal, expected = np.where(over, booked, np.minimum(so_far + owed, booked)), so_far + to_come
@@ -119,13 +139,21 @@ def pace(
         "expected": expected,
         "alpha": alpha,
         "theta": theta,
+        "open_share": open_share,
+        "show_rate": shown,
     }
     if now >= outlook.horizon.last:
         status = ENDED
         log.warning("the forecast of run %r has ended, so its last duals stay. Solve on a new one.", run.run_id)
     elif status == OPTIMAL:
+        state = {
+            "layer": layer,
+            "counted": pa.array(learnt.counted, from_pandas=True),
+            "got": learnt.got,
+            "due": learnt.due,
+        }
         stamps = {"paced_at": [as_datetime(now)] * len(ids), "committed_at": [datetime.now(timezone.utc)] * len(ids)}
-        status = PACED if commit_pacing(store, run.plan_id, pa.table(figures | stamps)) else SUPERSEDED
+        status = PACED if commit_pacing(store, run.plan_id, pa.table(figures | state | stamps)) else SUPERSEDED
     at_risk = (expected < AT_RISK * goal) & ~over
     contracts = pa.table(
         {"contract_id": ids, "demand": booked, "goal": goal} | figures | {"delivered": so_far, "at_risk": at_risk}

@@ -19,6 +19,7 @@ from mgd_spark.store.publish import Promotion, new_plan_id, publish
 from mgd_spark.store.runs import Run
 from mgd_spark.store.tables import Store, Written
 from mgd_spark.tables import sample
+from mgd_spark.tables.layered import curve_rows
 from mgd_spark.tables.schema import CAPS, EDGES, SUPPLY, Table
 from mgd_spark.tables.stored import SERVING_TABLES, TIMED_TABLES, conform, plan_schema
 from mgd_spark.tables.validate import clean, numbers
@@ -53,7 +54,7 @@ def _large_tables(solved: Solved, store: Store, plan_id: str) -> dict[str, Any]:
     names = ["allocation", "request_duals", *(["page_duals"] if solved.problem.has_pages else [])]
     if not (store.root.local and all(map(store.takes_files, names))):
         return {name: solved.rows(name) for name in names}
-    schemas = {name: plan_schema(name, bool(solved.problem.horizon)) for name in names}
+    schemas = {name: plan_schema(name, bool(solved.problem.horizon), layered=bool(solved.layers)) for name in names}
     ids = solved.problem.contracts["contract_id"].combine_chunks()
     write = partial(
         write_blocks, root=store.root.local, plan_id=plan_id, schemas=schemas, prices=solved.prices, contract_id=ids
@@ -63,7 +64,7 @@ def _large_tables(solved: Solved, store: Store, plan_id: str) -> dict[str, Any]:
 
 def _small_tables(solved: Solved, duals_only: bool) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the plan's other tables, and what the run must record of them."""
-    problem, engine = solved.problem, solved.engine
+    problem, engine = solved.problem, solved.whole
     tables = {"contract_duals": solved.duals, "iterations": solved.iterations}
     facts: dict[str, Any] = {"duals_only": True} if duals_only else {}
     if problem.horizon:
@@ -71,9 +72,14 @@ def _small_tables(solved: Solved, duals_only: bool) -> tuple[dict[str, Any], dic
         drawn = engine.inspect(partial(sample.draw_sample, eligible=engine.reach.supply, room=room))
         tables["sample_supply"] = _stored("sample_supply", SUPPLY, problem.supply, drawn.weights)
         tables["sample_edges"] = _stored("sample_edges", EDGES, problem.edges, drawn.weights)
-        if not duals_only:
-            tables["candidates"] = _stored("candidates", EDGES, problem.edges)
         facts |= {"horizon": problem.horizon, "sampled": drawn.threshold < float("inf")}
+    if solved.caps:
+        facts["layered"] = True
+        tables |= (
+            {"cap_curves": curve_rows(solved.caps.curves, problem.contracts["contract_id"])} if problem.horizon else {}
+        )
+    if (problem.horizon or solved.caps) and not duals_only:
+        tables["candidates"] = _stored("candidates", EDGES, problem.edges)
     return tables, facts
 
 

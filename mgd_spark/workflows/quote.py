@@ -17,15 +17,18 @@ from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Contracts, Floats
 from mgd_spark.core.progress import OPTIMAL, Outcome, Progress
 from mgd_spark.core.sweep import Sums, sweep
+from mgd_spark.engines.layered import layered
 from mgd_spark.engines.protocol import Engine
 from mgd_spark.engines.quoting import measure_room, plain_sweep
 from mgd_spark.planning.availability import available, possible
+from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.problem import Problem, clock_of, in_memory
 from mgd_spark.planning.proposals import proposals_table, unmarked, with_proposals
 from mgd_spark.planning.solver import WARM_START, align, contracts_of, maximise
 from mgd_spark.preparation.attributes import ATTRIBUTES, MAX_ATTRIBUTES, targeted_edges
 from mgd_spark.tables.flights import outside
 from mgd_spark.tables.moments import DAY
+from mgd_spark.tables.schema import LARGEST
 from mgd_spark.targeting.rules import TARGETING
 from mgd_spark.workflows.api import like
 
@@ -56,8 +59,13 @@ class _Desk:
     """Answers for each proposal, on one set of blocks."""
 
     def __init__(
-        self, problem: Problem, engine: Engine, booked: int, warm: Floats | None, days: dict[str, float]
+        self, problem: Problem, whole: Engine, booked: int, warm: Floats | None, days: dict[str, float]
     ) -> None:
+        """A capped proposal has the open share of its top rate, so that no quote passes what its caps allow."""
+        demand, caps = problem.contracts["demand"].to_numpy(), CapForecast.of(problem, whole)
+        layers = caps.layers(np.where(np.arange(len(demand)) < booked, demand, LARGEST)) if caps else None
+        engine, self._matched = layered(whole, layers), whole.reach.supply
+        self._through = layers.through if layers else np.ones(len(demand))  # Solves count in booked impressions.
         self._problem, self._engine, self._booked, self._warm, self._days = problem, engine, booked, warm, days
         self._c, self._ids = contracts_of(engine), problem.contracts["contract_id"][:booked]
         self._deadline = time.monotonic() + (problem.settings.time_limit or math.inf)
@@ -81,6 +89,7 @@ class _Desk:
         return c, self._solve(c, min(reachable, self._problem.settings.tolerance), self._warm)
 
     def _largest(self, impressions: Floats, least: float, own: tuple[int, str] | None = None) -> list[dict[str, Any]]:
+        impressions = impressions * self._through
         order = (int(j) for j in np.argsort(-impressions, kind="stable") if impressions[j] > least)
         return [
             {"contract_id": own[1] if own and j == own[0] else self._ids[j].as_py(), "impressions": impressions[j]}
@@ -96,33 +105,32 @@ class _Desk:
     def quote(self, k: int, name: str, has_demand: bool) -> dict[str, Any]:
         j, engine = self._booked + k, self._engine
         matched, demand, most = self._c.reach.supply[j], self._c.demand[j], possible(engine, self._c, j)
+        through, asked = self._through[j], self._problem.contracts["demand"][j].as_py()
         row = {
             "contract_id": name,
-            "matched": matched,
-            "possible": most,
+            "matched": self._matched[j],
+            "possible": most * through,
             "available": 0.0,
             "contenders": [],
             "shortfalls": [],
             "by_day": [],
         }
         if not most:
-            return (
-                row | {"reason": self._reason(j, matched)} | ({"demand": demand, "fits": False} if has_demand else {})
-            )
+            return row | {"reason": self._reason(j, matched)} | ({"demand": asked, "fits": False} if has_demand else {})
         replaced = pc.index(self._ids, name).as_py()
         booked, plan = self._plan(replaced if replaced >= 0 else None)
         kept = np.minimum(plan.delivered, booked.demand)
         free, prices = available(engine, booked, kept, j, most, partial(self._solve, reducer=plain_sweep))
         room = engine.inspect(partial(measure_room, prices=prices, proposal=j, days=np.array([*self._days.values()])))
-        by_day = room.by_day * (free / room.by_day.sum() if room.by_day.any() else 0)
+        by_day = room.by_day * (free * through / room.by_day.sum() if room.by_day.any() else 0)
         row |= {
-            "available": free,
+            "available": free * through,
             "by_day": [{"date": day, "available": n} for day, n in zip(self._days, by_day, strict=False) if n > 0],
         }
         if free < most - NOTICEABLE * matched:
             row["contenders"] = self._largest(room.in_the_way, NOTICEABLE * matched)
         if has_demand:
-            row |= {"demand": demand, "fits": bool(demand <= free + 1e-7 * matched)}
+            row |= {"demand": asked, "fits": bool(demand <= free + 1e-7 * matched)}
         if has_demand and not row["fits"]:
             anyway = replace(booked, demand=np.where(np.arange(len(kept)) == j, demand, booked.demand))
             after = self._solve(anyway, self._problem.settings.tolerance, np.where(booked.live, plan.alpha, np.nan))
@@ -168,6 +176,7 @@ def quote(
     margin: float = 0.0,
     warm_start: Any = None,
     delivered: Any = None,
+    user_views: Any = None,
     **settings: Any,
 ) -> Any:
     """Return, for each proposal by itself, how much is matched, possible and available, and why.
@@ -178,7 +187,7 @@ def quote(
     chosen = Settings.of(settings, "quote")
     if (proposal_edges is None) == (attributes is None) or (targeting is not None and attributes is None):
         raise InputError("a quote needs either proposal_edges, or else targeting and attributes")
-    problem = Problem.pose(supply, contracts, edges, delivered, chosen)
+    problem = Problem.pose(supply, contracts, edges, delivered, chosen).with_users(user_views)
     kind, proposals = like(proposals), in_memory(proposals_table(chosen.exclusive_by), proposals)
     if proposal_edges is None:
         tables = (

@@ -4,6 +4,7 @@ from mgd_spark.base.errors import InputError
 from mgd_spark.planning.outlook import Outlook
 from mgd_spark.store.runs import Run
 from mgd_spark.store.tables import Store
+from mgd_spark.tables.layered import stored_curves
 
 
 def outlook_of(store: Store, run: Run) -> Outlook:
@@ -17,4 +18,7 @@ def outlook_of(store: Store, run: Run) -> Outlook:
     )
     if not (len(duals) and len(supply)):
         raise InputError(f"run {run.run_id!r} was pruned while it was being read")
-    return Outlook(duals, supply.drop_columns("plan_id"), edges.drop_columns("plan_id"), run.chosen, run.horizon)
+    curves = stored_curves(store.rows("cap_curves", run.plan_id), duals["contract_id"]) if run.layered else None
+    return Outlook(
+        duals, supply.drop_columns("plan_id"), edges.drop_columns("plan_id"), run.chosen, run.horizon, curves
+    )

@@ -1,5 +1,6 @@
 """Recheck a stored plan against its input: the optimality conditions, with none of the solver's code."""
 
+import logging
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -9,16 +10,23 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mgd_spark.core.layers import Layers
 from mgd_spark.core.model import Floats, prices_at
+from mgd_spark.engines.layered import layered
+from mgd_spark.engines.protocol import Engine
+from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.problem import Problem
 from mgd_spark.store.runs import Run
 from mgd_spark.store.tables import Store
 from mgd_spark.tables.flights import flights
 from mgd_spark.tables.parts import Part
+from mgd_spark.tables.schema import CONTRACTS
 from mgd_spark.tables.stored import plan_schema
-from mgd_spark.tables.validate import frequency_caps, group_numbers
+from mgd_spark.tables.validate import frequency_caps, group_numbers, numbers
 from mgd_spark.workflows.joined import join
 from mgd_spark.workflows.parts import by_pages
+
+log = logging.getLogger("mgd_spark")
 
 WEIGHTS = ["demand", "priority", "smoothness", "interest_weight"]
 LARGE = ("allocation", "request_duals", "page_duals")
@@ -56,7 +64,7 @@ def _apart(a: Any, b: Any) -> float:
 def _check(
     part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool, also: Callable[[pd.DataFrame], Any] | None
 ) -> Findings:
-    e, stray, changed = join(part, contracts, since)
+    e, stray, changed = join(part, contracts, since, by_page)
     eligible = np.bincount(e["j"], e["supply"], len(contracts))
     e = e[e["theta"] > 0]
     x, s, theta, smoothness = (e[name].to_numpy(float) for name in ("x", "supply", "theta", "smoothness"))
@@ -71,7 +79,7 @@ def _check(
         "signs": _largest(-e[["x", "alpha", "beta", "delta", "mu"]].to_numpy(float)),
         "closed form": _largest(np.abs(x - closed_form) - rounding),
         "pv cap": _slack(x - cap, e["delta"]),
-        "impressions": _apart(e["impressions"], s * x),
+        "impressions": _apart(e["impressions"], s * x * e["through"]),
         "supply": _slack(np.bincount(e["request"], x)[e["request"]] - e["max_fill"], e["beta"]),
         "page": max(_slack(load - 1, e["mu"]), _apart(mu.max(), mu.min())) if by_page else _largest(e["mu"]),
     }
@@ -104,7 +112,24 @@ def _contracts(given: pa.Table, duals: pa.Table, capped: bool) -> tuple[pd.DataF
     unlike += int((frequency_caps(matched) != frequency_caps(given)[place >= 0]).sum()) * capped
     (first, last), group = flights(given), group_numbers(given)
     rows = rows.assign(j=own, first=first, last=last, group=group if len(group) else own, grouped=len(group) > 0)
-    return rows.join(stored[["alpha", "theta", "delivered"]].fillna(0.0)), unlike
+    rows = rows.join(stored[["alpha", "theta", "delivered"]].fillna(0.0))
+    for name in ("open_share", "layer"):
+        rows[name] = np.r_[numbers(CONTRACTS, duals, name, 1.0), 1.0][place]
+    return rows.assign(through=rows["open_share"] / rows["layer"]), unlike
+
+
+def _open_shares(problem: Problem, engine: Engine, contracts: pd.DataFrame) -> float:
+    """Return how far the stored open shares are from those that the input gives, or from fitting in their layers.
+
+    They are a part of the problem and not of its solution, so the code that forecast them does so again.
+    """
+    stored, layer = contracts["open_share"].to_numpy(), contracts["layer"].to_numpy()
+    misfit = max(_largest(stored / layer - 1), _largest(layer - 1), _largest(stored <= 0))
+    if problem.user_views is None:
+        log.warning("the input has no table user_views, so the open shares of capped contracts are taken as stored")
+        return misfit
+    forecast = CapForecast.of(problem, engine)
+    return max(misfit, _apart(stored, forecast.open_shares(contracts["demand"].to_numpy()) if forecast else 1.0))
 
 
 def audit(
@@ -117,17 +142,19 @@ def audit(
     contracts, unlike = _contracts(
         problem.contracts, store.rows("contract_duals", run.plan_id), run.format_version >= 3
     )
-    alpha, theta, demand, priority, smoothness = (
-        contracts[name].to_numpy(float) for name in ("alpha", "theta", *WEIGHTS[:3])
+    alpha, theta, through, demand, priority, smoothness = (
+        contracts[name].to_numpy(float) for name in ("alpha", "theta", "through", *WEIGHTS[:3])
     )
-    with closing(problem.engine()) as engine:  # which applies the input rules
+    with closing(problem.engine()) as whole:  # which applies the input rules
+        shares = {"open shares": _open_shares(problem, whole, contracts)} if run.layered else {}
+        engine = layered(whole, Layers.of(contracts["layer"].to_numpy(float), through) if run.layered else None)
         prices = prices_at(alpha, theta, priority, smoothness)._replace(group=group_numbers(problem.contracts))
         tables = {"supply": problem.supply, "edges": problem.edges}
         for name in LARGE:
             rows = engine.rows(name, prices) if run.duals_only else store.large(name, run.plan_id)
             present, wanted = (
                 rows.columns if problem.on_spark else rows.column_names,
-                plan_schema(name, bool(problem.horizon)).names,
+                plan_schema(name, bool(problem.horizon), layered=run.layered).names,
             )
             tables[name] = rows.select([column for column in wanted if column in present])
         since = problem.horizon.first if problem.horizon else None
@@ -135,8 +162,8 @@ def audit(
         worst, sums, more = by_pages(
             tables, check, engine.edges * (3 if problem.horizon else 1) + problem.periods, len(contracts)
         )
-    live, delivered = theta > 0, sums["delivered"]
-    even: Floats = np.divide(demand, sums["eligible"], out=np.zeros(len(demand)), where=sums["eligible"] > 0)
+    live, delivered = theta > 0, sums["delivered"] * through
+    even: Floats = np.divide(demand / through, sums["eligible"], out=np.zeros(len(demand)), where=sums["eligible"] > 0)
     per_demand = 1 / np.maximum(demand[live], np.finfo(float).tiny)
     return {
         "stray rows": float(sums["stray"]),
@@ -146,4 +173,5 @@ def audit(
         "delivered": _largest(np.abs(delivered - contracts["delivered"])[live] * per_demand),
         "requests as given": float(sums["changed"]),
         "contracts as given": unlike + _apart(theta, even),
+        **shares,
     }, more

@@ -1,0 +1,145 @@
+"""What frequency caps leave of a contract's views, as a function of the rate at which it is offered.
+
+A contract is offered at a rate p if it would be drawn on that part of its eligible page views, were nobody at a cap.
+Its open share is the part of those offers that its caps let through. Under one cap, with n_u views of user u in the
+window, that is sum E min(cap, Binomial(n_u, p)) / (p sum n_u). Several caps together have no such formula, so the
+views of a sample of users are replayed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mgd_spark.core.jit import entry
+from mgd_spark.core.model import Floats, Ints
+
+RATES = np.geomspace(1 / 256, 1, 13)  # Interpolation between these is off by under 1%.
+LEAST_OPEN = 0.002  # A contract that seems to have used up its users still has a layer, and takes all that it can.
+FAR = 1000.0  # The curves' last point is for so many times the impressions of their last rate.
+HOUR, DAY, WEEK, FLIGHT = range(4)  # These are the columns of a table of caps.
+
+
+class Visits(NamedTuple):
+    """The views of a sample of users. A row is one user on one page in one hour, and rows go by user and time."""
+
+    user: Ints
+    age: Ints  # Hours before the log's last midnight.
+    view_start: Ints  # Offsets into `first_rate`.
+    first_rate: Ints  # By view: the first of RATES at which a contract is offered on it.
+    hours: int  # The length of the log.
+    row_start: Ints  # By contract: offsets into `row`.
+    row: Ints  # The rows on which each contract is eligible.
+
+
+@entry
+def _replay(visits: Visits, contract: Ints, caps: Floats, spans: Ints, tally: Floats, work: Floats) -> None:
+    """Count offers, and those that pass. `spans` has each flight's hours, and the hours from its end to a Monday."""
+    seen, window = work[: FLIGHT + 1], work[FLIGHT + 1]
+    for n, j in enumerate(contract):
+        user, span = -1, spans[n, 0]
+        for k in range(visits.row_start[j], visits.row_start[j + 1]):
+            row = visits.row[k]
+            age = visits.age[row]
+            if (age // span + 1) * span > visits.hours:  # Only whole flights count.
+                continue
+            anew, user = visits.user[row] != user or age // span != window[FLIGHT], visits.user[row]
+            for kind, now in enumerate((age + 0, age // 24, (age % span + spans[n, 1]) // 168, age // span)):
+                if anew or now != window[kind]:
+                    window[kind] = now
+                    for rate in range(len(RATES)):
+                        seen[kind, rate] = 0.0
+            for view in range(visits.view_start[row], visits.view_start[row + 1]):
+                for rate in range(visits.first_rate[view], len(RATES)):
+                    passes = True
+                    for kind in range(FLIGHT + 1):
+                        passes &= seen[kind, rate] < caps[n, kind]
+                    for kind in range(FLIGHT + 1):
+                        seen[kind, rate] += passes
+                    tally[0, n, rate] += 1
+                    tally[1, n, rate] += passes
+
+
+def _passing(visits: Visits, contract: Ints, caps: Floats, hours: Floats, to_monday: Ints) -> Floats:
+    """Return the part of the offers that pass, by contract and rate. With no offer to go by, it is 1."""
+    spans = np.column_stack([np.clip(np.ceil(hours), 1, visits.hours), to_monday]).astype(np.int64)
+    tally = np.ones((2, len(contract), len(RATES)))
+    _replay(visits, contract.astype(np.int64), np.array(caps), spans, tally, np.zeros((FLIGHT + 2, len(RATES))))
+    return np.asarray(tally[1] / tally[0])
+
+
+def _rising(curves: Floats) -> Floats:
+    return np.asarray(np.maximum.accumulate(curves, axis=1) * (1 + 1e-9 * np.arange(curves.shape[1])))
+
+
+def _along(xs: Floats, ys: Floats, x: Floats) -> Floats:
+    """Interpolate each row on logarithmic scales. Below the first point y / x is constant, and past the last, y is."""
+    xs, ys = np.broadcast_arrays(xs, ys)
+    within, k = np.clip(x, xs[:, :1], xs[:, -1:]), np.zeros(x.shape, np.int64)
+    for point in xs.T[1:-1]:
+        k += within > point[:, None]
+    (x0, y0), (x1, y1) = ([np.take_along_axis(one, place, 1) for one in (xs, ys)] for place in (k, k + 1))
+    return np.asarray(y0 * (y1 / y0) ** (np.log(within / x0) / np.log(x1 / x0)) * np.minimum(x / xs[:, :1], 1))
+
+
+def replayed_curves(
+    visits: Visits, contract: Ints, caps: Floats, hours: Floats, to_monday: Ints, known: Floats
+) -> tuple[Floats, Floats]:
+    """Return the two curves of CapCurves, for flights of so many hours. A part `known` of the views has a user."""
+    daily = np.array(caps)
+    daily[:, DAY], daily[:, FLIGHT] = np.minimum(caps[:, DAY], caps[:, FLIGHT]), np.inf
+    by_window = _passing(visits, contract, daily, hours, to_monday)
+    kept, growth, own = np.ones(by_window.shape), np.ones(len(contract)), np.isfinite(caps[:, FLIGHT])
+    span = np.minimum(hours[own], visits.hours)
+    whole, half = (_passing(visits, contract[own], caps[own], part * span, to_monday[own]) for part in (1, 0.5))
+    # Impressions grow as a power of a flight's length, which carries the log over to flights that are longer than it.
+    doubling = np.clip(whole / half, 0.5, 1)
+    kept[own] = whole * doubling ** np.log2(hours[own] / span)[:, None] / by_window[own]
+    growth[own] = 1 + np.log2(doubling[:, -1])
+    by_window = _rising(np.maximum(known[:, None] * by_window, LEAST_OPEN) * RATES)
+    by_flight = _rising(by_window * np.minimum.accumulate(np.minimum(kept, 1), axis=1))
+    far = by_flight[:, -1] * FAR ** np.maximum(growth, 0.01)
+    return np.column_stack([by_window, FAR * by_window[:, -1]]), np.column_stack([by_flight, far])
+
+
+class CapCurves(NamedTuple):
+    """It has a row for each contract with a cap. The two curves give impressions for each view, at each of RATES."""
+
+    contract: Ints
+    views_per_impression: Floats  # Its eligible page views over its eligible supply.
+    top_rate: Floats  # The most that pv_cap and max_fill allow.
+    flight_views: Floats  # Over its whole flight, inside the forecast and outside it.
+    by_window: Floats  # Under the caps that begin again each hour, day or week.
+    by_flight: Floats  # Under all its caps, over the whole flight.
+
+    @classmethod
+    def flat(cls, contract: Ints) -> "CapCurves":
+        """Return the curves of caps that turn nobody away, for when nothing is known of the users."""
+        ones, curves = np.ones(len(contract)), np.broadcast_to(np.r_[RATES, FAR], (len(contract), len(RATES) + 1))
+        return cls(contract, ones, ones, ones, curves, curves)
+
+    def _per_view(self, views: Floats, delivered: Floats) -> Floats:
+        """Return the impressions for each of the next so many views, at each of RATES.
+
+        A flight's cap is used up for good. The two curves together say what it leaves of the impressions that pass the
+        other caps, so what was delivered shows how far along that relation the contract has come.
+        """
+        whole = np.maximum(self.flight_views, 1e-30)[:, None]
+        part = np.clip(views[:, None] / whole, 1e-6, FAR / 4)
+        so_far = np.minimum(
+            _along(self.by_flight, self.by_window, delivered[:, None] / whole), FAR / 2 * self.by_window[:, -2:-1]
+        )
+        before, after = (
+            _along(self.by_window, self.by_flight, so_far + more) for more in (0, part * self.by_window[:, :-1])
+        )
+        return _rising(np.clip((after - before) / part, LEAST_OPEN * RATES, self.by_window[:, :-1]))
+
+    def impressions(self, rate: Floats, views: Floats, delivered: Floats) -> Floats:
+        """Return what the next so many views bring at this rate."""
+        return np.asarray(views * _along(RATES, self._per_view(views, delivered), rate[:, None])[:, 0])
+
+    def open_share(self, owed: Floats, views: Floats, delivered: Floats) -> Floats:
+        """Return the open share at the rate that brings what is owed, or at the top rate if none does."""
+        curves = self._per_view(views, delivered)
+        needed = _along(curves, RATES, (owed / np.maximum(views, 1e-30))[:, None])
+        rate = np.maximum(np.minimum(needed, self.top_rate[:, None]), RATES[0])
+        return np.asarray(np.minimum(_along(RATES, curves, rate) / rate, 1)[:, 0])

@@ -1,0 +1,51 @@
+"""What planning for frequency caps asks of the blocks: each capped contract's page views, and some of its pages."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from mgd_spark.core.jit import entry
+from mgd_spark.core.model import Block, Flags, Floats, Ints
+from mgd_spark.core.solution import owners
+from mgd_spark.engines.protocol import Held
+from mgd_spark.tables.lookup import hashes
+
+
+class CappedPages(NamedTuple):
+    views: Floats  # Two rows, by contract: its eligible page views, and those that pv_cap and max_fill let it have.
+    edges: Ints  # Each is the place of a page among those asked for, times the number of contracts, plus a contract.
+
+    def merge(self, other: "CappedPages") -> "CappedPages":
+        return CappedPages(self.views + other.views, np.r_[self.edges, other.edges])
+
+
+@entry
+def _add_views(block: Block, capped: Flags, on_page: Floats, views: Floats) -> None:
+    """A page is viewed as often as its most viewed request, and a contract may be on it once."""
+    for page in range(len(block.page_start) - 1):
+        first, last = block.page_start[page], block.page_start[page + 1]
+        for i in range(first, last):
+            seen, room = block.supply[i] / block.slots[i], block.supply[i] * min(block.cap[i], block.max_fill[i])
+            for e in range(block.edge_start[i], block.edge_start[i + 1]):
+                j = block.contract[e]
+                on_page[j, 0], on_page[j, 1] = max(on_page[j, 0], seen), on_page[j, 1] + room
+        for e in range(block.edge_start[first], block.edge_start[last]):
+            j = block.contract[e]
+            views[0, j] += capped[j] * on_page[j, 0]
+            views[1, j] += capped[j] * min(on_page[j, 0], on_page[j, 1])
+            on_page[j, 0] = on_page[j, 1] = 0.0
+
+
+def capped_pages(held: Held, capped: Flags, pages: Ints) -> CappedPages:
+    """`pages` holds the sorted hashes of some pages' ids. A request without a page goes by its own id."""
+    views, on_page, edges = np.zeros((2, len(capped))), np.zeros((len(capped), 2)), [np.empty(0, np.int64)]
+    for (block, labels), _ in held:
+        _add_views(block, capped, on_page, views)
+        rows = labels.requests
+        codes = hashes(pc.coalesce(*(rows[name] for name in ("page_id", "request_id") if name in rows.column_names)))
+        page = np.minimum(np.searchsorted(pages, codes), len(pages) - 1)
+        i = owners(block.edge_start)
+        wanted = np.flatnonzero((pages[page] == codes)[i] & capped[block.contract])
+        edges.append(np.unique(page[i[wanted]] * len(capped) + block.contract[wanted]))
+    return CappedPages(views, np.concatenate(edges))

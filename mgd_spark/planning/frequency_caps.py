@@ -1,0 +1,155 @@
+"""Plan within frequency caps: from a sample of users to each contract's open share, and from those to layers."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.core.cap_curves import CapCurves, replayed_curves
+from mgd_spark.core.layers import Layers, rounded_up
+from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.engines.capped_pages import capped_pages
+from mgd_spark.engines.protocol import Engine
+from mgd_spark.planning.problem import Problem, clock_of
+from mgd_spark.planning.user_sample import UserSample
+from mgd_spark.tables.flights import flights
+from mgd_spark.tables.moments import HOUR, SECOND, as_datetime
+from mgd_spark.tables.schema import CAPS, USER_VIEWS
+from mgd_spark.tables.validate import frequency_caps, numbers
+
+log = logging.getLogger("mgd_spark")
+
+MOST_PAIRS = 6_000_000  # of a view and a capped candidate. So many are replayed in under a second.
+# A pass costs about half as many times as there are layers. Past eight, delivery in the benchmark gains nothing.
+FEWEST_LAYERS, MOST_LAYERS, LAYERED_EDGES = 3, 8, 4_000_000
+MOST_EXPLAINED = 1000  # The cap that would fill it is sought for so many of the most short contracts.
+STEPS_TO_DOUBLE, MOST_STEPS = 8, 128  # The search for that cap goes up to 2^16 times the present one.
+FIRST_MONDAY = 96  # in hours since 1970
+PLANNED_WITHOUT = "they are planned as if they had none, and pacing must find out what gets through"
+
+
+def capped_contracts(contracts: pa.Table) -> Flags:
+    return np.asarray(np.isfinite(frequency_caps(contracts)).any(axis=1))
+
+
+def layers_for(open_share: Floats, show_rate: Floats, impressions: Floats, edges: int) -> Layers:
+    """Fewer layers round the shares up further, so a large graph books more supply that goes unused."""
+    layer = rounded_up(
+        open_share, impressions, int(np.clip(LAYERED_EDGES // max(edges, 1), FEWEST_LAYERS, MOST_LAYERS))
+    )
+    return Layers.of(layer, show_rate * open_share / layer)
+
+
+def _flight_times(problem: Problem, log_hours: int) -> tuple[Floats, Floats, Ints]:
+    """Return each flight's hours, the part of them that the supply covers, and the hours from its end to a Monday."""
+    count, horizon, rows = len(problem.contracts), problem.horizon, problem.user_views
+    if not horizon:
+        days = float(numbers(USER_VIEWS, rows, "horizon_days", 0).max())
+        return np.full(count, 24 * days or log_hours, float), np.ones(count), np.zeros(count, np.int64)
+    given = flights(problem.contracts)
+    (first, last), within = np.where(np.isinf(given), np.array(horizon)[:, None], given), np.clip(given, *horizon)
+    hours, zone = np.maximum((last - first) / HOUR, 1e-6), clock_of(problem.settings).zone
+    offset = as_datetime(horizon.last).astimezone(zone).utcoffset()
+    local = np.round((last + (offset.total_seconds() if offset else 0) * SECOND) / HOUR)
+    return hours, np.maximum((within[1] - within[0]) / HOUR / hours, 1e-9), (FIRST_MONDAY - local).astype(int) % 168
+
+
+def _least(fills: Callable[[Floats], Flags], low: Floats, high: Floats) -> Floats:
+    """Bisect for the least whole number that fills, for each contract. It is taken that `high` does."""
+    while (low < high).any():
+        middle = (low + high) // 2
+        enough = fills(middle) | (low >= high)
+        low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
+    return high
+
+
+class CapForecast:
+    """What the sample of users says of a problem's capped contracts."""
+
+    def __init__(self, problem: Problem, engine: Engine, capped: Flags) -> None:
+        survey, count, j = engine.survey, len(capped), np.flatnonzero(capped)
+        candidates = max(survey.edges / survey.requests * len(j) / count, 1)
+        sample = UserSample.of(problem.user_views, MOST_PAIRS / candidates)
+        found = engine.inspect(partial(capped_pages, capped=capped, pages=sample.pages))
+        page, contract = np.divmod(np.unique(found.edges), count)
+        self.is_informed = len(page) > 0
+        self._visits, self._known = sample.visits(page, contract, count)
+        self._hours, covered, self._to_monday = _flight_times(problem, sample.hours)
+        assert problem.bookings is not None
+        self._caps, self._delivered = frequency_caps(problem.contracts), problem.bookings["delivered"].to_numpy()
+        self._demand, self._edges, (self._views, room) = (
+            problem.contracts["demand"].to_numpy(),
+            engine.edges,
+            found.views,
+        )
+        views, supply = self._views[j], engine.reach.supply[j]
+        ratios = (np.divide(a, b, out=np.ones(len(j)), where=b > 0) for a, b in ((views, supply), (room[j], views)))
+        self.curves = CapCurves._make([j, *ratios, views / covered[j], *self._replayed(j, self._caps[j])])
+
+    @classmethod
+    def of(cls, problem: Problem, engine: Engine) -> "CapForecast | None":
+        """Return None if no contract has a cap, or with a warning, if nothing is known of the users."""
+        capped = capped_contracts(problem.contracts)
+        if not capped.any():
+            return None
+        if problem.user_views is None or not len(problem.user_views):
+            missing = "there is no table user_views, which `mgd prepare --user COLUMN` writes beside the supply"
+        elif (forecast := cls(problem, engine, capped)).is_informed:
+            return forecast
+        else:
+            missing = "no page_id of the table user_views is a page or a request that they target"
+        log.warning("%d contracts have frequency caps, but %s. So %s.", capped.sum(), missing, PLANNED_WITHOUT)
+        return None
+
+    def _replayed(self, j: Ints, caps: Floats) -> tuple[Floats, Floats]:
+        return replayed_curves(self._visits, j, caps, self._hours[j], self._to_monday[j], self._known[j])
+
+    def open_shares(self, owed: Floats) -> Floats:
+        """A contract that has no cap, no demand or no supply is open on all views."""
+        shares, j = np.ones(len(owed)), self.curves.contract
+        shares[j] = self.curves.open_share(owed[j], self._views[j], self._delivered[j])
+        return np.where((owed > 0) & (self._views > 0), shares, 1.0)
+
+    def layers(self, owed: Floats) -> Layers:
+        shares = self.open_shares(owed)
+        return layers_for(shares, np.ones(len(owed)), np.minimum(owed, shares * self._views), self._edges)
+
+    def filling_caps(self, planned: Floats, short: Flags) -> pa.Array:
+        """Name the smallest caps that would fill each short contract, at the rate of offers that the plan won for it.
+
+        If no cap would do at that rate, its cap is still a reason where it could not be filled even with no rivals.
+        """
+        demand, curves, texts = self._demand, self.curves, np.full(len(planned), None, object)
+        rows = np.flatnonzero((short & (self._views > 0))[curves.contract])
+        j = curves.contract[rows]
+        rows = rows[np.argsort(planned[j] / demand[j], kind="stable")[:MOST_EXPLAINED]]
+        own = CapCurves._make(column[rows] for column in curves)
+        j, caps = own.contract, self._caps[own.contract]
+
+        def fills(tried: Floats, rate: Floats) -> Flags:
+            by_window, by_flight = self._replayed(j, tried)
+            under = own._replace(by_window=by_window, by_flight=by_flight)
+            return under.impressions(rate, self._views[j], self._delivered[j]) >= demand[j] * (1 - 1e-6)
+
+        def raised(steps: Floats) -> Floats:
+            return np.ceil(caps * 2 ** (steps[:, None] / STEPS_TO_DOUBLE))
+
+        won, last = planned[j] / (self.open_shares(demand) * self._views)[j], np.full(len(j), float(MOST_STEPS))
+        rate = np.where(fills(raised(last), won), won, own.top_rate)
+        # All its caps are raised in step until it fills, and then each is lowered again as far as it can be.
+        found = raised(_least(lambda steps: fills(raised(steps), rate), 0 * last, last))
+        fillable = fills(found, rate)
+        for kind in range(len(CAPS)):
+            sought, column = np.isfinite(caps[:, kind]) & fillable, np.arange(len(CAPS)) == kind
+
+            def with_cap(cap: Floats, sought: Flags = sought, column: Flags = column) -> Floats:
+                return np.where(sought[:, None] & column, cap[:, None], found)
+
+            low, high = (np.where(sought, one[:, kind], 0) for one in (caps, found))
+            found[:] = with_cap(_least(lambda cap, tried=with_cap: fills(tried(cap), rate), low, high))  # type: ignore[misc]
+        for k in np.flatnonzero(fillable):
+            changes = [f"{name} {new:.0f}" for name, old, new in zip(CAPS, caps[k], found[k], strict=True) if new > old]
+            texts[j[k]] = " and ".join(changes) or None
+        return pa.array(texts, pa.string())

@@ -1,0 +1,70 @@
+"""Lay the table `user_views` out for replay: each capped contract gets the views of the pages that it targets."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.core.cap_curves import RATES, Visits
+from mgd_spark.core.layout import group
+from mgd_spark.core.model import Floats, Ints
+from mgd_spark.tables.lookup import hashes, offsets
+from mgd_spark.tables.schema import USER_VIEWS
+from mgd_spark.tables.validate import numbers
+
+MOST_IN_AN_HOUR = 1000  # A user's further views of one page are not replayed, and are taken to be past every cap.
+
+
+def _runs(first: Ints, counts: Ints) -> Ints:
+    """Return so many consecutive numbers from each first one."""
+    return np.asarray(np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts))
+
+
+class UserSample(NamedTuple):
+    pages: Ints  # The sorted hashes of the ids of the pages that it has.
+    page: Ints  # This and the next three are by row.
+    user: Ints
+    age: Ints
+    views: Ints
+    anonymous: Floats  # By page: the views that have no user.
+    hours: int
+
+    @classmethod
+    def of(cls, rows: pa.Table, most_views: float) -> "UserSample":
+        """Keep whole users, in the order of their hashes, until they have about so many views."""
+        known, views = np.asarray(rows["user"].is_valid()), numbers(USER_VIEWS, rows, "views")
+        user, code = hashes(rows["user"]), hashes(rows["page_id"])
+        time = (24 * numbers(USER_VIEWS, rows, "day") + numbers(USER_VIEWS, rows, "hour")).astype(np.int64)
+        days = time[known if known.any() else ~known] // 24
+        order = np.flatnonzero(known)
+        order = order[np.lexsort((views[order], code[order], time[order], user[order]))]
+        replayed = np.minimum(np.ceil(views), MOST_IN_AN_HOUR) * known
+        if (enough := np.searchsorted(np.cumsum(replayed[order]), most_views)) < len(order):
+            order = order[user[order] <= user[order[enough]]]
+        anonymous = views * ~known * (views[order].sum() / views[known].sum() if views[known].any() else 1)
+        anonymous[order] = np.maximum(views - replayed, 0)[order]
+        pages = np.union1d(code[order], code[~known])
+        page, end = np.minimum(np.searchsorted(pages, code), len(pages) - 1), 24 * (int(days.max()) + 1)
+        return cls(
+            pages,
+            page[order],
+            user[order],
+            end - 1 - time[order],
+            replayed[order].astype(np.int64),
+            np.bincount(page, anonymous, len(pages)).astype(float),
+            end - 24 * int(days.min()),
+        )
+
+    def visits(self, page: Ints, contract: Ints, contracts: int) -> tuple[Visits, Floats]:
+        """Take edges that are sorted by page. Also return the part of each contract's views that have a user."""
+        start = offsets(page, len(self.pages))
+        degree = np.diff(start)[self.page]
+        order, row_start = group(contract[_runs(start[self.page], degree)], contracts)
+        row = np.repeat(np.arange(len(degree), dtype=np.int32), degree)[order]
+        # Every contract and rate meets the same draws, so the curves are smooth, and the same on every machine.
+        first_rate = np.searchsorted(RATES, np.random.default_rng(0).random(self.views.sum()))
+        visits = Visits(self.user, self.age, np.r_[0, np.cumsum(self.views)], first_rate, self.hours, row_start, row)
+        by_page = np.bincount(self.page, self.views, len(self.pages))
+        known, anonymous = (np.bincount(contract, one[page], contracts) for one in (by_page, self.anonymous))
+        overall = by_page.sum() / max(by_page.sum() + self.anonymous.sum(), np.finfo(float).tiny)
+        return visits, (known + overall) / (known + anonymous + 1)

@@ -1,0 +1,58 @@
+"""Blocks and stored rows whose pages are split into layers. core/layers.py says what a layer is."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.core.cap_curves import CapCurves
+from mgd_spark.core.layers import Layers, split_block
+from mgd_spark.tables.pack import Labels, Packed
+from mgd_spark.tables.stored import CAP_CURVES, LAYER
+
+
+def _scaled(requests: pa.Table, factor: pa.Array) -> pa.Table:
+    for name in {"supply", "pv_cap"} & set(requests.column_names):
+        requests = requests.set_column(requests.column_names.index(name), name, pc.multiply(requests[name], factor))
+    return requests
+
+
+def in_layers(packed: Packed, layers: Layers | None) -> Packed:
+    """Return the block with a row for each layer of each request, which has its part of the supply and the pv_cap."""
+    if layers is None:
+        return packed
+    rates = packed.labels.rates
+    block, origins = split_block(packed.block, layers, trace_edges=bool(rates.columns))
+    requests = _scaled(packed.labels.requests.take(origins.request), pa.array(origins.bounds[1] - origins.bounds[0]))
+    for name, bounds in zip(LAYER.names, origins.bounds, strict=True):
+        requests = requests.append_column(name, [bounds])
+    return Packed(block, Labels(requests, rates.take(origins.edge) if rates.columns else rates, layers.through))
+
+
+def whole_requests(request_duals: pa.Table) -> pa.Table:
+    """Return one row for each request and interval, with its whole supply and pv_cap, and its first layer's beta."""
+    if "layer_to" not in request_duals.column_names:
+        return request_duals
+    first = request_duals.filter(pc.equal(request_duals["layer_from"], 0).fill_null(True))
+    return _scaled(first, pc.divide(1.0, first["layer_to"].fill_null(1.0))).drop_columns(LAYER.names)
+
+
+def stored_layers(duals: pa.Table) -> Layers | None:
+    """Return the layers that contract_duals records, if its plan has any."""
+    if "layer" not in duals.column_names or duals["layer"].null_count or not len(duals):
+        return None
+    layer = np.array(duals["layer"])
+    return Layers.of(layer, duals["open_share"].to_numpy() / layer)
+
+
+def curve_rows(curves: CapCurves, ids: pa.ChunkedArray) -> pa.Table:
+    """Return the table cap_curves."""
+    lists = (
+        pa.FixedSizeListArray.from_arrays(one.ravel(), one.shape[1]) for one in (curves.by_window, curves.by_flight)
+    )
+    return pa.table([ids.take(curves.contract), *curves[1:4], *lists], CAP_CURVES.names).cast(CAP_CURVES)
+
+
+def stored_curves(rows: pa.Table, ids: pa.ChunkedArray) -> CapCurves:
+    contract = pc.index_in(rows["contract_id"], ids.combine_chunks()).to_numpy()
+    lists = (pc.list_flatten(rows[name]).to_numpy().reshape(len(rows), -1) for name in CapCurves._fields[4:])
+    return CapCurves._make([contract, *(rows[name].to_numpy() for name in CapCurves._fields[1:4]), *lists])
