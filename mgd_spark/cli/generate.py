@@ -21,6 +21,8 @@ from mgd_spark.tables.schema import MAX_CONTRACTS, MAX_SLOTS_PER_PAGE
 @click.option("--sell-through", type=options.Number(0, 1e6), default=0.9, help="Total demand over total supply.")
 @click.option("--days", type=click.IntRange(0, 366), default=0, help="Daily periods; contracts then have flights.")
 @click.option("--start", metavar="DATE", default="2026-01-05", callback=options.moment, help="The first of those days.")
+@click.option("--capped", type=options.Number(0, 1), default=0, help="The part of the contracts with frequency caps.")
+@click.option("--visits", type=options.Number(0.001, 100), default=1, help="With caps: a user's mean visits a day.")
 @options.seed
 @options.spark
 def generate(**given: Any) -> None:
@@ -31,6 +33,8 @@ def generate(**given: Any) -> None:
     recipe = Recipe(
         **{name: given[name] for name in ("edges", "contracts", "slots", "degree", "sell_through", "seed", "days")},
         start=instant(given["start"]),
+        capped=given["capped"],
+        visits=given["visits"],
     )
     root = Place.parse(given["output"])
     with options.session_of(given) as session:

@@ -10,10 +10,12 @@ from typing import Any
 import click
 
 from mgd_spark.base.errors import InputError, SetupError
+from mgd_spark.base.places import Place
 from mgd_spark.cli import options
 from mgd_spark.store.pacing import latest_pacing
 from mgd_spark.store.runs import current, find, previous
 from mgd_spark.store.tables import Store
+from mgd_spark.tables.flights import flights
 
 log = logging.getLogger("mgd_spark")
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -43,6 +45,7 @@ def _exhibit(file: Path | None, command: str, plot: Any) -> Any:
 )
 @click.option("--simulation", type=FILE, help="The output of `mgd simulate --json`, to plot.")
 @click.option("--evaluation", type=FILE, help="The output of `mgd evaluate --json`, to plot.")
+@click.option("--events", metavar="DIR", help="The events of AdServers, for reach and frequency.")
 @options.problem
 @options.engine("auto")
 def report(**given: Any) -> None:
@@ -58,6 +61,7 @@ def report(**given: Any) -> None:
             f"the report needs {error.name}. Install the extra: pip install 'mgd_spark[report]'"
         ) from error
     from mgd_spark.cli.recorded import recorded_inputs, recorded_problem
+    from mgd_spark.events.reach import reach_and_frequency
     from mgd_spark.workflows.explain import contention, shortages, slot_use
     from mgd_spark.workflows.stored_outlook import outlook_of
     from mgd_spark.workflows.verify import audit
@@ -70,7 +74,9 @@ def report(**given: Any) -> None:
         run = find(runs, given["run_id"], optimal=False)
         unread: InputError | None = None
         try:
-            inputs, sources = recorded_inputs(session, run, given)  # first, since its size picks the engine
+            inputs, sources = recorded_inputs(
+                session, run, given | {"events": None}
+            )  # first, since its size picks the engine
         except InputError as error:
             unread = error
         duals, passes = (store.rows(name, run.plan_id) for name in ("contract_duals", "iterations"))
@@ -78,6 +84,8 @@ def report(**given: Any) -> None:
         if run.horizon:
             page.calendar = outlook_of(store, run).calendar()
             page.pacing = latest_pacing(store.rows("pacing", run.plan_id))
+        if given["events"]:
+            page.reach = reach_and_frequency(Place.parse(given["events"]), duals["contract_id"], flights(duals)[0])
         page.simulation, page.evaluation = simulation, evaluation
         if before := previous(runs, run):
             page.previous = before, store.rows("contract_duals", before.plan_id)

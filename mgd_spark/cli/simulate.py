@@ -9,7 +9,7 @@ import click
 
 from mgd_spark.cli import options, text
 from mgd_spark.cli.options import Number
-from mgd_spark.tables.schema import CONTRACTS, EDGES, SUPPLY, with_group
+from mgd_spark.tables.schema import CONTRACTS, EDGES, MAX_USER_VIEWS, SUPPLY, USER_VIEWS, with_group
 
 log = logging.getLogger("mgd_spark")
 
@@ -54,8 +54,9 @@ def simulate(**given: Any) -> None:
             inputs.whole(table, sources[table.name], MAX_ROWS)
             for table in (SUPPLY, with_group(CONTRACTS, given["exclusive_by"]), EDGES)
         ]
+        users = inputs.whole(USER_VIEWS, sources["user_views"], MAX_USER_VIEWS) if "user_views" in sources else None
     market, scenario = (
-        Market(tables[0], tables[1], tables[2], options.settings_of(given)),
+        Market(tables[0], tables[1], tables[2], options.settings_of(given), users),
         Scenario(**{field.name: given[field.name] for field in fields(Scenario)}),
     )
     seeds = list(range(given["seed"], given["seed"] + given["seeds"]))

@@ -68,7 +68,8 @@ def _passing(visits: Visits, contract: Ints, caps: Floats, hours: Floats, to_mon
 
 
 def _rising(curves: Floats) -> Floats:
-    return np.asarray(np.maximum.accumulate(curves, axis=1) * (1 + 1e-9 * np.arange(curves.shape[1])))
+    """Make each curve rise strictly. Higher rates have more offers and less noise, so they overrule the lower ones."""
+    return np.asarray(np.minimum.accumulate(curves[:, ::-1], axis=1)[:, ::-1] * (1 + 1e-9 * np.arange(len(RATES))))
 
 
 def _along(xs: Floats, ys: Floats, x: Floats) -> Floats:
@@ -96,7 +97,7 @@ def replayed_curves(
     kept[own] = whole * doubling ** np.log2(hours[own] / span)[:, None] / by_window[own]
     growth[own] = 1 + np.log2(doubling[:, -1])
     by_window = _rising(np.maximum(known[:, None] * by_window, LEAST_OPEN) * RATES)
-    by_flight = _rising(by_window * np.minimum.accumulate(np.minimum(kept, 1), axis=1))
+    by_flight = _rising(by_window * np.minimum(kept, 1))
     far = by_flight[:, -1] * FAR ** np.maximum(growth, 0.01)
     return np.column_stack([by_window, FAR * by_window[:, -1]]), np.column_stack([by_flight, far])
 
@@ -143,3 +144,14 @@ class CapCurves(NamedTuple):
         needed = _along(curves, RATES, (owed / np.maximum(views, 1e-30))[:, None])
         rate = np.maximum(np.minimum(needed, self.top_rate[:, None]), RATES[0])
         return np.asarray(np.minimum(_along(RATES, curves, rate) / rate, 1)[:, 0])
+
+    def open_share_now(self, owed: Floats, views: Floats, delivered: Floats) -> Floats:
+        """Return the open share for a contract that is paced again and again.
+
+        A flight's cap turns more and more offers away, so at a steady rate its delivery runs early. To deliver evenly
+        the rate must begin low and rise, which is safe only as far as it has room to rise. So the share is that of the
+        next part of the views alone, and the nearer the steady rate is to the top one, the larger that part is.
+        """
+        steady = owed / np.maximum(self.open_share(owed, views, delivered) * views, 1e-30)
+        part = np.clip(steady / np.maximum(self.top_rate, 1e-30), RATES[0], 1)
+        return self.open_share(part * owed, part * views, delivered)

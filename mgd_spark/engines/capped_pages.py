@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 
 from mgd_spark.core.jit import entry
 from mgd_spark.core.model import Block, Flags, Floats, Ints
 from mgd_spark.core.solution import owners
 from mgd_spark.engines.protocol import Held
-from mgd_spark.tables.lookup import hashes
+from mgd_spark.tables.lookup import page_hashes
 
 
 class CappedPages(NamedTuple):
@@ -38,12 +37,11 @@ def _add_views(block: Block, capped: Flags, on_page: Floats, views: Floats) -> N
 
 
 def capped_pages(held: Held, capped: Flags, pages: Ints) -> CappedPages:
-    """`pages` holds the sorted hashes of some pages' ids. A request without a page goes by its own id."""
+    """`pages` holds the sorted hashes of some pages' ids."""
     views, on_page, edges = np.zeros((2, len(capped))), np.zeros((len(capped), 2)), [np.empty(0, np.int64)]
     for (block, labels), _ in held:
         _add_views(block, capped, on_page, views)
-        rows = labels.requests
-        codes = hashes(pc.coalesce(*(rows[name] for name in ("page_id", "request_id") if name in rows.column_names)))
+        codes = page_hashes(labels.requests)
         page = np.minimum(np.searchsorted(pages, codes), len(pages) - 1)
         i = owners(block.edge_start)
         wanted = np.flatnonzero((pages[page] == codes)[i] & capped[block.contract])

@@ -45,10 +45,10 @@ class EventFolder:
             with self._system.open_output_stream(f"{self._path}/{name}") as stream:  # an upload is atomic
                 stream.write(sink.getvalue())
 
-    def read(self, name: str) -> pa.Table:
+    def read(self, name: str, columns: list[str] | None = None) -> pa.Table:
         """Read a file in one piece, since its writer may replace it at any moment."""
         with self._system.open_input_stream(f"{self._path}/{name}", compression=None) as stream:
-            return pq.ParquetFile(pa.BufferReader(stream.read())).read(use_threads=False)
+            return pq.ParquetFile(pa.BufferReader(stream.read())).read(columns, use_threads=False)
 
     def exists(self) -> bool:
         return bool(self._system.get_file_info(self._path).type == fs.FileType.Directory)

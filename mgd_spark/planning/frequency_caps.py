@@ -13,11 +13,11 @@ from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.engines.capped_pages import capped_pages
 from mgd_spark.engines.protocol import Engine
 from mgd_spark.planning.problem import Problem, clock_of
-from mgd_spark.planning.user_sample import UserSample
+from mgd_spark.planning.user_sample import UserSample, supply_days
 from mgd_spark.tables.flights import flights
 from mgd_spark.tables.moments import HOUR, SECOND, as_datetime
-from mgd_spark.tables.schema import CAPS, USER_VIEWS
-from mgd_spark.tables.validate import frequency_caps, numbers
+from mgd_spark.tables.schema import CAPS
+from mgd_spark.tables.validate import frequency_caps
 
 log = logging.getLogger("mgd_spark")
 
@@ -42,12 +42,11 @@ def layers_for(open_share: Floats, show_rate: Floats, impressions: Floats, edges
     return Layers.of(layer, show_rate * open_share / layer)
 
 
-def _flight_times(problem: Problem, log_hours: int) -> tuple[Floats, Floats, Ints]:
+def _flight_times(problem: Problem) -> tuple[Floats, Floats, Ints]:
     """Return each flight's hours, the part of them that the supply covers, and the hours from its end to a Monday."""
-    count, horizon, rows = len(problem.contracts), problem.horizon, problem.user_views
+    count, horizon = len(problem.contracts), problem.horizon
     if not horizon:
-        days = float(numbers(USER_VIEWS, rows, "horizon_days", 0).max())
-        return np.full(count, 24 * days or log_hours, float), np.ones(count), np.zeros(count, np.int64)
+        return np.full(count, 24 * supply_days(problem.user_views)), np.ones(count), np.zeros(count, np.int64)
     given = flights(problem.contracts)
     (first, last), within = np.where(np.isinf(given), np.array(horizon)[:, None], given), np.clip(given, *horizon)
     hours, zone = np.maximum((last - first) / HOUR, 1e-6), clock_of(problem.settings).zone
@@ -76,7 +75,7 @@ class CapForecast:
         page, contract = np.divmod(np.unique(found.edges), count)
         self.is_informed = len(page) > 0
         self._visits, self._known = sample.visits(page, contract, count)
-        self._hours, covered, self._to_monday = _flight_times(problem, sample.hours)
+        self._hours, covered, self._to_monday = _flight_times(problem)
         assert problem.bookings is not None
         self._caps, self._delivered = frequency_caps(problem.contracts), problem.bookings["delivered"].to_numpy()
         self._demand, self._edges, (self._views, room) = (

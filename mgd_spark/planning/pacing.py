@@ -21,8 +21,7 @@ from mgd_spark.tables.times import micros
 
 TOLERANCE = 1e-4  # far finer than any forecast
 DONE = 1e-9  # a contract with less than this part of its demand left is full
-LEAST_RATIO = 0.5  # A contract with no cap that seems to get less than this of its due more likely has wrong counts.
-MOST_RATIO = 1.0
+MOST_SURPRISE = 2.0  # Counts that are further than this factor from what was due are more likely wrong than right.
 
 
 class Repaced(NamedTuple):
@@ -37,19 +36,21 @@ class Repaced(NamedTuple):
 
 
 def _through(
-    outlook: Outlook, curves: CapCurves, learnt: Throughput, owed: Floats, supply: Floats, delivered: Floats
+    curves: CapCurves, learnt: Throughput, owed: Floats, supply: Floats, delivered: Floats, now: bool
 ) -> tuple[Floats, Floats]:
     """Return each contract's open share, and the part of what it is offered there that is shown.
 
-    What a capped contract is found to miss is put down to its caps, which leave the supply to others. What any other
-    contract misses has used its slot.
+    What a capped contract is found to miss is put down to its caps, which leave the supply to others and may turn
+    any part away. What any other contract misses has used its slot.
     """
     j, shares, ratio = curves.contract, np.ones(len(owed)), learnt.ratio
-    scale = np.minimum(ratio[j], MOST_RATIO)
+    scale = np.minimum(ratio[j], MOST_SURPRISE)
     curves = curves._replace(top_rate=curves.top_rate * learnt.show_rate[j])
-    forecast = curves.open_share(owed[j] / scale, supply[j] * curves.views_per_impression, delivered[j])
+    forecast = (curves.open_share_now if now else curves.open_share)(
+        owed[j] / scale, supply[j] * curves.views_per_impression, delivered[j]
+    )
     shares[j], ratio[j] = np.clip(scale * forecast, LEAST_OPEN, 1), 1.0
-    return np.where(owed > 0, shares, 1.0), learnt.show_rate * np.clip(ratio, LEAST_RATIO, 1)
+    return np.where(owed > 0, shares, 1.0), learnt.show_rate * np.clip(ratio, 1 / MOST_SURPRISE, 1)
 
 
 def repace(
@@ -70,8 +71,9 @@ def repace(
     with closing(outlook.engine(scaled(supply, factor), since)) as whole:
         eligible, tilt = whole.reach.supply / outlook.eligible_ratio, outlook.planned_ratio / outlook.eligible_ratio
 
-        def solved(demand: Floats, warm: Floats) -> tuple[Contracts, Outcome, Layers, Floats]:
-            shares, shown = _through(outlook, curves, learnt, demand, eligible, delivered)
+        def solved(margin: float, warm: Floats) -> tuple[Contracts, Outcome, Layers, Floats]:
+            demand, counted_on = owed / (1 - margin), eligible * (1 - margin)
+            shares, shown = _through(curves, learnt, owed, counted_on, delivered, margin > 0)
             layers = layers_for(shares, shown, np.minimum(demand, shares * eligible), whole.edges)
             plain = contracts_of(engine := layered(whole, layers))
             # Each demand is put in the sample's terms, while theta stays that of the whole graph.
@@ -85,9 +87,9 @@ def repace(
             limits.passes += progress.passes
             return contracts, outcome, layers, shares
 
-        _, expected, layers, _ = solved(owed, alpha)
+        _, expected, layers, _ = solved(0.0, alpha)
         to_come = np.minimum(expected.delivered * layers.through / outlook.planned_ratio, owed)
-        hedged, outcome, layers, shares = solved(owed / (1 - correction.margin), expected.alpha)
+        hedged, outcome, layers, shares = solved(correction.margin, expected.alpha)
     # A contract that the sample no longer shows goes on as it was planned.
     unseen = (owed > 0) & ~hedged.live
     alpha, theta = np.where(unseen, alpha, outcome.alpha), np.where(unseen, duals["theta"].to_numpy(), hedged.theta)

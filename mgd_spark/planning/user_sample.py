@@ -20,6 +20,12 @@ def _runs(first: Ints, counts: Ints) -> Ints:
     return np.asarray(np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts))
 
 
+def supply_days(user_views: pa.Table) -> float:
+    """Return the days that a supply without periods stands for: those that it was scaled to, or else the log's."""
+    stated, days = numbers(USER_VIEWS, user_views, "horizon_days", 0), numbers(USER_VIEWS, user_views, "day")
+    return float(stated.max() or np.ptp(days) + 1)
+
+
 class UserSample(NamedTuple):
     pages: Ints  # The sorted hashes of the ids of the pages that it has.
     page: Ints  # This and the next three are by row.

@@ -13,6 +13,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from mgd_spark.base.places import Place
 from mgd_spark.preparation import synthetic
 from mgd_spark.preparation.save import save
+from mgd_spark.preparation.synthetic_users import user_views
 from mgd_spark.spark.frames import to_spark
 from mgd_spark.spark.versions import to_arrow
 
@@ -39,4 +40,6 @@ def generate(spark: SparkSession, recipe: synthetic.Recipe, root: Place, form: s
     even = chunks.mapInArrow(partial(_draw, recipe=recipe, part=2), "j long, even long")
     totals = to_arrow(even.groupBy("j").agg(F.sum("even").alias("even"))).sort_by("j")
     tables["contracts"] = to_spark(spark, synthetic.contracts(recipe, totals["even"].to_numpy())).coalesce(1)
+    if recipe.capped:
+        tables["user_views"] = to_spark(spark, user_views(recipe)).coalesce(1)
     save(tables, root, form, overwrite)

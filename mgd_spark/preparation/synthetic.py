@@ -29,6 +29,8 @@ class Recipe:
     seed: int = 0
     days: int = 0  # with any, supply has a period for each, and contracts have flights
     start: float = 0.0  # the first day's instant
+    capped: float = 0.0  # the part of the contracts that have a frequency cap
+    visits: float = 1.0  # a user's mean visits a day
 
     @property
     def chunks(self) -> int:
@@ -105,6 +107,16 @@ def chunk(recipe: Recipe, index: int) -> tuple[pa.Table, pa.Table, Ints]:
     return rows, pa.table(edges), np.ceil(even).astype(np.int64)  # whole, to add up in any order
 
 
+def _caps(recipe: Recipe) -> dict[str, pa.Array]:
+    """Most capped contracts have a daily cap. The others have one for the flight, or both."""
+    rng, count = np.random.default_rng([recipe.seed, 5]), recipe.contracts
+    capped, kind = rng.permutation(count) < recipe.capped * count, rng.random(count)
+    return {
+        "cap_per_day": pa.array(rng.choice([1, 2, 3, 5], count), mask=~(capped & (kind < 0.85))),
+        "cap_per_flight": pa.array(rng.choice([4, 6, 10, 15], count), mask=~(capped & (kind > 0.6))),
+    }
+
+
 def contracts(recipe: Recipe, even: Ints) -> pa.Table:
     """Return the contracts, given the even split summed over all chunks."""
     rng = np.random.default_rng([recipe.seed, 3])
@@ -117,6 +129,7 @@ def contracts(recipe: Recipe, even: Ints) -> pa.Table:
             "smoothness": rng.uniform(*recipe.smoothness, recipe.contracts),
         }
         | (_span(recipe, *_flights(recipe)) if recipe.days else {})
+        | (_caps(recipe) if recipe.capped else {})
     )
 
 

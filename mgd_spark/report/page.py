@@ -8,6 +8,7 @@ import jinja2
 import pyarrow as pa
 
 from mgd_spark.base.jsonable import strict
+from mgd_spark.events.reach import FREQUENCIES, ReachAndFrequency
 from mgd_spark.experiments.metrics import EFFECTS, METRICS
 from mgd_spark.planning.outlook import Calendar
 from mgd_spark.report import plots
@@ -16,6 +17,11 @@ from mgd_spark.simulation.simulate import FORMS, MEASURES
 from mgd_spark.store.publish import change
 from mgd_spark.store.runs import Run
 from mgd_spark.tables.moments import instant
+
+BANDS = [
+    f"{low}+" if not above else str(low) if above == low + 1 else f"{low}–{above - 1}"
+    for low, above in zip(FREQUENCIES, (*FREQUENCIES[1:], 0), strict=True)
+]
 
 
 class Exhibit(NamedTuple):
@@ -40,6 +46,7 @@ class Report:
     evaluation: Exhibit | None = None
     calendar: Calendar | None = None
     pacing: pa.Table | None = None  # the latest call's rows
+    reach: ReachAndFrequency | None = None
 
     @cached_property
     def short(self) -> set[str]:
@@ -59,6 +66,10 @@ class Report:
                 row["cause"], row["why"], row["more"] = reason(contract, self.shortages.get(name), self.run.margin)
             if self.previous:
                 row["change"] = planned - before.get(name, 0)
+            if self.reach and (users := self.reach.users[j].sum()):
+                bands = zip(BANDS, self.reach.users[j] / users, strict=True)
+                row["spread"] = ", ".join(f"{band}: {part:.0%}" for band, part in bands if part)
+                row |= {"reach": users, "frequency": self.reach.impressions[j] / users}
             if self.calendar:
                 row["flight"] = " to ".join(
                     f"{contract[end]:%Y-%m-%d %H:%M}" if contract[end] else "open" for end in ("starts_at", "ends_at")
@@ -94,6 +105,8 @@ class Report:
                 else None
             )
             pictures["delivery"] = plots.delivery(self.calendar.marks, self.calendar.curves.sum(axis=0), so_far)
+        if self.reach:
+            pictures["frequency"] = plots.frequency(BANDS, self.reach.users.sum(axis=0))
         templates = jinja2.Environment(
             loader=jinja2.PackageLoader("mgd_spark.report"), autoescape=True, undefined=jinja2.StrictUndefined
         )

@@ -96,6 +96,14 @@ def delivery(marks: Floats, scheduled: Floats, so_far: tuple[float, float] | Non
     return _address(axes)
 
 
+def frequency(bands: Sequence[str], users: Floats) -> str:
+    axes = _axes()
+    axes.bar(bands, users / max(users.sum(), 1), color=BLUE)
+    axes.set(xlabel="times that a user saw a contract", ylabel="part of each contract's users", ylim=(0, None))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return _address(axes)
+
+
 def simulation(policies: Mapping[str, Mapping[str, Mapping[str, float]]]) -> str:
     grid = _axes(2, 4, (10.8, 4.2), sharey=True)
     for axes, (key, title) in zip(grid.ravel(), MEASURES.items(), strict=True):

@@ -1,6 +1,8 @@
 """The policies that a simulation compares: how each plans, given what is left of the demand and the horizon."""
 
 import logging
+from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.settings import Settings
-from mgd_spark.core.model import Floats
+from mgd_spark.core.model import Floats, Ints
 from mgd_spark.planning.problem import Problem
+from mgd_spark.planning.solver import optimise
 from mgd_spark.serving.duals import FIRST, price_list
 from mgd_spark.serving.grids import PageGrids
 from mgd_spark.simulation import replay
 from mgd_spark.simulation.calendar import written_out
-from mgd_spark.tables.schema import EDGES, SUPPLY, TIMES
-from mgd_spark.tables.validate import checked, numbers
+from mgd_spark.tables.lookup import lookup, page_hashes
+from mgd_spark.tables.schema import CAPS, EDGES, SUPPLY, TIMES
+from mgd_spark.tables.validate import checked, frequency_caps, numbers
 from mgd_spark.workflows.api import solve
 
 log = logging.getLogger("mgd_spark")
@@ -36,12 +40,17 @@ def _with(rows: pa.Table, **columns: Floats) -> pa.Table:
 class Market:
     """A checked problem, laid out for replay. Its supply is the forecast."""
 
-    def __init__(self, supply: Any, contracts: Any, edges: Any, settings: Settings | None = None) -> None:
-        problem = self.problem = Problem.pose(supply, contracts, edges, None, settings or Settings())
-        self.timed, self.contracts = (
-            bool(problem.horizon),
-            problem.contracts.select([c for c in problem.contracts.column_names if c not in TIMES]),
-        )
+    def __init__(
+        self, supply: Any, contracts: Any, edges: Any, settings: Settings | None = None, user_views: Any = None
+    ) -> None:
+        problem = Problem.pose(supply, contracts, edges, None, settings or Settings()).with_users(user_views)
+        self.caps, self.timed = frequency_caps(problem.contracts), bool(problem.horizon)
+        self.has_users = bool(np.isfinite(self.caps).any()) and bool(problem.user_views)
+        given = problem.contracts.column_names
+        if np.isfinite(self.caps).any() and not self.has_users:
+            log.warning("there is no table user_views, so views have no users, and frequency caps play no part")
+            problem = replace(problem, contracts=problem.contracts.drop_columns(list(CAPS)))
+        self.problem, self.contracts = problem, problem.contracts.select([c for c in given if c not in TIMES + CAPS])
         supply, edges = problem.supply, problem.edges
         if self.timed:
             supply, edges, self.calendar = written_out(problem)
@@ -69,6 +78,16 @@ class Market:
             pages.cells(np.nan_to_num(ctr * cvr), 0.0),
         )
 
+    def page_hashes(self) -> Ints:
+        """Return the hash of the id that each page has in the input."""
+        first, supply = self.order[self.pages.row_start[:-1]], self.supply
+        if self.timed:
+            supply = checked(SUPPLY, self.problem.supply)
+            first = lookup(pa.chunked_array([self.calendar.request_id]), supply["request_id"])[
+                self.calendar.request[first]
+            ]
+        return page_hashes(supply)[first]
+
     def unpriced(self) -> Floats:
         """Return a price list that holds only the exclusion groups."""
         ones = np.ones(len(self.demand))
@@ -84,22 +103,41 @@ class Market:
             kind, listed, terms, recall or 0, np.zeros(len(self.site.interest)), np.ones(len(self.views), bool)
         )
 
-    def plan(self, name: str, demand: Floats, horizon: Floats | float, recall: int | None) -> replay.Policy:
-        """Plan this demand on this part of each request's forecast."""
+    def plan(
+        self, name: str, demand: Floats, horizon: Floats | float, recall: int | None, tick: int = 0
+    ) -> replay.Policy:
+        """Plan this demand on this part of each request's forecast, which is what is left at this tick."""
         horizon = np.broadcast_to(horizon, len(self.supply))
         if name == "greedy":
             listed = self.unpriced()
         elif name == "hwm":
             listed = self._high_water_marks(demand, horizon)
+        elif name == "exact" and self.has_users:
+            listed = self._within_caps(demand, horizon, tick)
         else:
             listed = self._prices(name, demand, horizon)
         listed[: len(demand)][demand <= 0, 0] = -np.inf
         return self.policy(KINDS[name], listed, recall)
 
-    def _prices(self, name: str, demand: Floats, horizon: Floats) -> Floats:
+    def _supply_left(self, horizon: Floats) -> pa.Table:
         pv_cap = numbers(SUPPLY, self.supply, "pv_cap", np.inf)
         np.multiply(pv_cap, horizon, out=pv_cap, where=np.isfinite(pv_cap))
-        supply = _with(self.supply, supply=horizon * numbers(SUPPLY, self.supply, "supply"), pv_cap=pv_cap)
+        return _with(self.supply, supply=horizon * numbers(SUPPLY, self.supply, "supply"), pv_cap=pv_cap)
+
+    def _within_caps(self, demand: Floats, horizon: Floats, tick: int) -> Floats:
+        """Caps go by the clock and by the input's own pages, so this plans on the problem as it was given."""
+        bookings = _with(self.problem.bookings, delivered=self.demand - demand)
+        problem = replace(self.problem, contracts=_with(self.problem.contracts, demand=demand), bookings=bookings)
+        if problem.horizon:
+            problem = replace(problem, horizon=problem.horizon._replace(first=self.calendar.marks[tick]))
+        else:
+            problem = replace(problem, supply=self._supply_left(horizon))
+        with closing(problem.engine()) as engine:
+            duals = optimise(problem, engine, 0.0).duals
+        return price_list(duals.select([name for name in duals.column_names if name not in TIMES]))
+
+    def _prices(self, name: str, demand: Floats, horizon: Floats) -> Floats:
+        supply = self._supply_left(horizon)
         if name == "auaf":
             supply = supply.select([c for c in supply.column_names if c not in ("pv_cap", "slots")])
         groups = "exclusion_group" if name == "exact" and "exclusion_group" in self.contracts.column_names else None

@@ -10,6 +10,7 @@ from mgd_spark.serving.chance import stream, uniform
 from mgd_spark.serving.duals import page_groups, solve_page
 from mgd_spark.serving.roulette import spin_page
 from mgd_spark.serving.sampler import round_page
+from mgd_spark.simulation.users import SeenAds, count_impression, is_at_cap
 
 EXACT, ROULETTE, SLOT_BY_SLOT, HIGH_WATER_MARK, GREEDY, BEHIND = range(6)
 
@@ -101,26 +102,44 @@ def _slot_by_slot(x: Floats, slots: Ints, state: Ints) -> Ints:
 
 
 @kernel
-def replay(views: Ints, site: Site, policy: Policy, tally: Tally, seed: float) -> None:
-    """Serve these pages in order. The seed gives every policy the same requests on each view."""
+def _shares(policy: Policy, contract: Ints, interest: Floats, terms: Floats, group: Ints) -> Floats:
+    if policy.kind == HIGH_WATER_MARK:
+        return _high_water_mark(policy.listed, contract, interest, terms[2])
+    if policy.kind == BEHIND:
+        return _in_turn(policy.listed, contract, interest, terms, group)
+    return solve_page(policy.listed, contract, interest, terms, policy.kind == EXACT, 0.0, group)
+
+
+@kernel
+def _under_caps(seen: SeenAds, user: int, contract: Ints, interest: Floats) -> tuple[Floats, bool]:
+    """Return the interest without the contracts that are at a cap for this user, and whether there are any."""
+    left, some = interest, False
+    for j in range(len(contract)):
+        if is_at_cap(seen, user, contract[j]):
+            left, some = left if some else interest.copy(), True
+            for i in range(len(left)):
+                left[i, j] = np.nan
+    return left, some
+
+
+@kernel
+def replay(views: Ints, users: Ints, seen: SeenAds, site: Site, policy: Policy, tally: Tally, seed: float) -> None:
+    """Serve these pages in order. The seed gives every policy the same requests on each view. `users` may be empty."""
     traffic, state = stream(seed), stream(1 - seed)
-    for page in views:
+    for view, page in enumerate(views):
         first, last = site.row_start[page], site.row_start[page + 1]
         contract, slots = site.contract[site.column_start[page] : site.column_start[page + 1]], site.slots[first:last]
         lo, hi, shape = site.cell_start[page], site.cell_start[page + 1], (last - first, len(contract))
         interest, x = site.interest[lo:hi].reshape(shape), policy.x[lo:hi].reshape(shape)
-        group = page_groups(policy.listed, contract)
-        if policy.stale[page] and policy.kind != GREEDY:
-            terms = policy.terms[:, first:last].copy()
-            if policy.kind == HIGH_WATER_MARK:
-                fresh = _high_water_mark(policy.listed, contract, interest, terms[2])
-            elif policy.kind == BEHIND:
-                fresh = _in_turn(policy.listed, contract, interest, terms, group)
-            else:
-                fresh = solve_page(policy.listed, contract, interest, terms, policy.kind == EXACT, 0.0, group)
-            for k, value in enumerate(fresh.ravel()):
-                policy.x[lo + k] = value
-            policy.stale[page] = False
+        group, some_closed = page_groups(policy.listed, contract), False
+        if len(users):
+            interest, some_closed = _under_caps(seen, users[view], contract, interest)
+        if (some_closed or policy.stale[page]) and policy.kind != GREEDY:
+            x = _shares(policy, contract, interest, policy.terms[:, first:last].copy(), group)
+            if not some_closed:
+                for k, value in enumerate(x.ravel()):
+                    policy.x[lo + k] = value
+                policy.stale[page] = False
 
         present, offered = np.empty(shape[0], np.bool_), np.empty(shape[0], np.bool_)
         for i in range(shape[0]):
@@ -153,6 +172,8 @@ def replay(views: Ints, site: Site, policy: Policy, tally: Tally, seed: float) -
                     tally.slots[1 if j < 0 else 2] += 1
                     continue
                 taken[j] = True
+                if len(users):
+                    count_impression(seen, users[view], contract[j])
                 tally.delivered[contract[j]] += 1
                 tally.clicks[contract[j]] += site.clicks[lo + i * shape[1] + j]
                 tally.top[contract[j]] += slot == 0

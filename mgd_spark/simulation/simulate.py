@@ -8,11 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mgd_spark.core.model import Floats, Ints
+from mgd_spark.counters.limits import Windows
+from mgd_spark.planning.frequency_caps import FIRST_MONDAY
+from mgd_spark.planning.problem import clock_of
 from mgd_spark.planning.solved import fulfilment
+from mgd_spark.planning.user_sample import supply_days
 from mgd_spark.simulation.pacers import Behind, Paced
 from mgd_spark.simulation.policies import Market
 from mgd_spark.simulation.replay import Tally, replay
-from mgd_spark.tables.moments import DAY, HOUR
+from mgd_spark.simulation.users import SeenAds, draw_users
+from mgd_spark.tables.moments import DAY, HOUR, SECOND, Clock
 
 PACERS: dict[str, type[Paced | Behind]] = {"paced": Paced, "behind": Behind}
 TICKS = 500  # how often, in a horizon without periods, serving learns which contracts are full
@@ -43,7 +48,9 @@ class Scenario:
 class Traffic(NamedTuple):
     ticks: list[Ints]  # a page for each view, in order
     weight: float  # how many real views each stands for
-    seeds: Floats  # by tick
+    seeds: Floats  # by tick, as are the next two, which are empty unless contracts have frequency caps
+    users: Sequence[Ints] = ()
+    windows: Sequence[Windows] = ()
 
 
 def _noise(scenario: Scenario, rng: np.random.Generator, shape: Any) -> Floats:
@@ -56,8 +63,23 @@ def _views(true: Floats, rng: np.random.Generator) -> Ints:
 
 
 def draw_traffic(market: Market, scenario: Scenario, seed: Sequence[int]) -> Traffic:
+    rng, problem = np.random.default_rng(seed), market.problem
+    traffic = _draw_views(market, scenario, rng)
+    if not market.has_users:
+        return traffic
+    starts = (
+        market.calendar.marks[:-1]
+        if market.timed
+        else FIRST_MONDAY * HOUR + np.linspace(0, supply_days(problem.user_views) * DAY, TICKS, endpoint=False)
+    )
+    clock = clock_of(problem.settings) if market.timed else Clock()
+    windows = [Windows.around(start / SECOND, clock) for start in starts]
+    users = draw_users(problem.user_views, market.page_hashes(), traffic.ticks, windows, rng)
+    return traffic._replace(users=list(users), windows=windows)
+
+
+def _draw_views(market: Market, scenario: Scenario, rng: np.random.Generator) -> Traffic:
     """With periods, a page's error is drawn anew for each day."""
-    rng = np.random.default_rng(seed)
     if not market.timed:
         true = market.views * _noise(scenario, rng, len(market.views))
         weight = max(1.0, true.sum() / scenario.max_views)
@@ -107,16 +129,21 @@ def serve(market: Market, name: str, scenario: Scenario, traffic: Traffic) -> Ta
     )
     every = max(round(scenario.pace_hours * HOUR / np.diff(market.calendar.marks)[0]), 1) if pacer else 0
     came: list[Floats] = []
+    slots = np.add.reduceat(market.site.slots, market.site.row_start[:-1])
+    seen = SeenAds.empty(market.caps, sum(int(slots[views].sum()) for views in traffic.ticks) * market.has_users)
     for tick, views in enumerate(traffic.ticks):
         left = np.maximum(demand - traffic.weight * tally.delivered, 0)
         if pacer and tick % every == 0:
             policy = pacer.policy(tick, min(tick + every, ticks), traffic.weight * tally.delivered, came)
         elif not pacer and tick in plans:
-            policy = market.plan(name, left, _still_to_come(market, tick), scenario.recall)
+            policy = market.plan(name, left, _still_to_come(market, tick), scenario.recall, tick)
         offset = policy.listed[:contracts, 0]
         if scenario.stop_when_full and (full := (left == 0) & np.isfinite(offset)).any():
             offset[full], policy.stale[:] = -np.inf, True
-        replay(views, market.site, policy, tally, traffic.seeds[tick])
+        if traffic.windows and tick:
+            seen.move_on(traffic.windows[tick - 1], traffic.windows[tick])
+        users = traffic.users[tick] if traffic.users else np.empty(0, np.int64)
+        replay(views, users, seen, market.site, policy, tally, traffic.seeds[tick])
         came += [traffic.weight * _impressions(market, views)] if pacer else []
     return Tally(*(traffic.weight * counts for counts in tally))
 

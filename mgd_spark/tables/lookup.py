@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from mgd_spark.core.layout import find_texts, hash_texts
 from mgd_spark.core.model import Ints
@@ -34,3 +35,8 @@ def hashes(ids: pa.ChunkedArray) -> Ints:
 def offsets(owner: Ints, owners: int) -> Ints:
     """Return where each owner's items begin and end, once they are sorted by owner."""
     return np.r_[0, np.cumsum(np.bincount(owner, minlength=owners))].astype(np.int64)
+
+
+def page_hashes(requests: pa.Table) -> Ints:
+    """Hash the id of each request's page. A request without a page goes by its own id."""
+    return hashes(pc.coalesce(*(requests[name] for name in ("page_id", "request_id") if name in requests.column_names)))

@@ -1,12 +1,14 @@
 import click
 
 from scripts.bench import (
+    cap_costs,
     decisions,
     delivery,
     in_process,
     large_flights,
     on_spark,
     over_time,
+    page_views,
     passes,
     policies,
     serving,
@@ -24,5 +26,6 @@ commands = [
 ]
 commands += [over_time.flights, over_time.forecast, over_time.pace, over_time.quotes, large_flights.large_flights]
 commands += [delivery.delivery, serving.latency, decisions.decisions, policies.policies]
+commands += [page_views.served_views, cap_costs.cap_costs]
 if __name__ == "__main__":
     click.Group(commands=commands, help="Each prints a Markdown table; docs/benchmarks.md gives the method.")()

@@ -5,8 +5,11 @@ import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
+from mgd_spark.serving import AdServer
 from tests.helpers import write_input
 from tests.oracle import KEYS
+from tests.sites import later, publish_site, visit
+from tests.users import regulars
 
 pytestmark = pytest.mark.slow
 HOSTILE = "<script>alert(1)</script><img src=x>"
@@ -78,3 +81,20 @@ def test_reasons_hostile_ids_and_20_000_contracts(spark, mgd, browse, tmp_path):
     os.remove(folder / "edges.csv")
     assert "no reasons" in mgd("report", "--output", tmp_path / "plans", "--html", tmp_path / "bare.html").err
     assert "not rechecked" in browse(tmp_path / "bare.html").locator(".cards").inner_text()
+
+
+def test_a_cap_as_the_reason_and_reach_from_events(mgd, browse, tmp_path):
+    (tmp_path / "input").mkdir()
+    regulars(days=14, page="page|news#1").to_csv(tmp_path / "input/user_views.csv", index=False)
+    contracts = {"contract_id": ["once"], "demand": 14_000, "cap_per_day": 1}
+    plans = publish_site(tmp_path, contracts, hourly=400 * 8 / 24, rules=[("once", "section", "in", "news")])
+    with AdServer(plans, events=tmp_path / "events") as server:
+        for user, day in (("a", 0), ("a", 0), ("a", 1), ("b", 1)):
+            visit(server, user, later(days=day))
+    mgd("report", "--output", plans, "--events", tmp_path / "events", "--html", tmp_path / "report.html")
+    page = browse(tmp_path / "report.html")
+    assert "certified" in page.locator(".cards").inner_text()
+    assert "2 users saw 3 impressions" in page.locator("#reach").inner_text()
+    *_, users, frequency, _, why = cells(page)[0]
+    assert (users, frequency, "cap_per_day 3 to fill it" in why) == ("2", "1.5", True)
+    assert page.locator("td[title]").get_attribute("title") == "1: 50%, 2: 50%"

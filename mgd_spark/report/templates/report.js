@@ -11,6 +11,8 @@ const formats = {
   delivered: whole,
   scheduled: whole,
   expected: whole,
+  reach: whole,
+  frequency: new Intl.NumberFormat("en", { minimumFractionDigits: 1, maximumFractionDigits: 1 }),
   filled: new Intl.NumberFormat("en", { style: "percent", minimumFractionDigits: 1 }),
   change: new Intl.NumberFormat("en", { maximumFractionDigits: 0, signDisplay: "exceptZero" }),
 };
@@ -46,6 +48,7 @@ function show() {
       const cell = line.insertCell();
       const value = row[head.dataset.key];
       cell.className = head.className;
+      if (head.dataset.key === "frequency") cell.title = row.spread ?? "";
       if (head.dataset.key === "flight") cell.append(schedule(row));
       else cell.textContent = value == null ? "" : formats[head.dataset.key]?.format(value) ?? value;
     }

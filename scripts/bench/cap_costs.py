@@ -1,0 +1,61 @@
+"""What frequency caps cost a solve and a call of pace: the same simulated problem with and without them."""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+
+from mgd_spark.spark.session import Session
+from mgd_spark.store.runs import find
+from mgd_spark.store.tables import Store
+from mgd_spark.tables.moments import as_datetime
+from mgd_spark.tables.schema import CAPS
+from mgd_spark.workflows.stored_outlook import outlook_of
+from scripts.bench.families import first_seed, print_table
+from scripts.bench.on_spark import Measured, measured
+
+
+def _pace(plans: Path, seed: int) -> Measured:
+    """Halfway through, each contract is 5% behind, give or take 10%."""
+    store = Store(Session(engine="process"), plans)
+    outlook = outlook_of(store, find(store.runs(), None))
+    now, counts = sum(outlook.horizon) / 2, plans / "counts.csv"
+    so_far = outlook.scheduled(now) * np.random.default_rng(seed).lognormal(-0.05, 0.1, len(outlook.duals))
+    pd.DataFrame({"contract_id": outlook.duals["contract_id"], "delivered": so_far}).to_csv(counts, index=False)
+    return measured("mgd_spark", "pace", "--output", plans, "--delivered", counts, "--at", as_datetime(now).isoformat())
+
+
+def _row(name: str, plain: Measured, capped: Measured) -> list[str]:
+    passes = [count for job in (plain, capped) for count in re.findall(r"after (\d+) pass", job.output)]
+    pairs = (plain.seconds, capped.seconds), (plain.peak / 1e9, capped.peak / 1e9)
+    return [name, " / ".join(passes), *(f"{one:.1f} / {other:.1f} ({other / one:.2f}×)" for one, other in pairs)]
+
+
+@click.command("cap-costs", help=__doc__)
+@first_seed
+@click.option("--edges", default=10_000_000)
+@click.option("--days", default=0, help="With daily periods, pace is measured too.")
+@click.option("--engine", multiple=True, default=["spark", "process"])
+@click.option("--scratch", type=click.Path(path_type=Path), help="Keep the generated inputs here, and reuse them.")
+def cap_costs(seed: int, edges: int, days: int, engine: tuple[str, ...], scratch: Path | None) -> None:
+    def rows(folder: Path) -> Iterator[list[str]]:
+        given = (scratch or folder) / f"capped-{edges}-{days}-{seed}"
+        if not given.exists():
+            shape = [f"--edges={edges}", "--contracts=1000", "--slots=1", f"--days={days}", "--sell-through=0.7"]
+            measured("mgd_spark", "generate", "--output", given, *shape, "--capped=0.6", "--seed", seed)
+        contracts = pd.read_parquet(given / "contracts.parquet")
+        contracts.drop(columns=list(CAPS), errors="ignore").to_csv(folder / "plain.csv", index=False)
+        kinds = {"plain": folder / "plain.csv", "capped": given / "contracts.parquet"}
+        for name in engine:
+            solve = ["mgd_spark", "solve", "--input", given, "--engine", name]
+            jobs = [measured(*solve, "--contracts", file, "--output", folder / kind) for kind, file in kinds.items()]
+            yield _row(f"`mgd solve --engine {name}`", *jobs)
+        if days:
+            yield _row("`mgd pace`", *(_pace(folder / kind, seed) for kind in kinds))
+
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(["without caps / with", "passes", "seconds", "peak GB"], rows(Path(folder)))
