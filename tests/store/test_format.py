@@ -9,11 +9,12 @@ import pytest
 
 from mgd_spark import InputError, pace
 from mgd_spark.base.places import Place
-from mgd_spark.serving import Page, Plan
+from mgd_spark.serving import AdServer, Page, Plan
 from mgd_spark.store.reader import Reader
 from mgd_spark.store.runs import parse_runs
 from tests.helpers import ROOT, read_input, runs, stored
 from tests.oracle import assert_optimal
+from tests.sites import read_events, visit
 from tests.timed import hour
 
 FIXTURE, SECOND = ROOT / "tests/fixtures/store_v1", ROOT / "tests/fixtures/store_v2"
@@ -30,6 +31,19 @@ def test_format_1_is_built_on(spark, mgd, tmp_path):
     mgd("verify", *given)
     mgd("solve", *given, "--warm-start", "v1")
     assert stored(tmp_path / "plans").passes == 1
+
+
+def test_format_3_opens_with_its_events_and_counters(mgd, tmp_path):
+    """It has a paced plan in layers. The user `regular` has seen `shoes` twice, which is its daily cap."""
+    folder = shutil.copytree(ROOT / "tests/fixtures/store_v3", tmp_path / "store")
+    plans, events = folder / "plans", folder / "events"
+    assert [(run.format_version, run.layered) for run in runs(plans)] == [(3, True)]
+    assert "open shares" in mgd("verify", "--input", folder / "input", "--output", plans).out
+    with AdServer(plans, events=events) as server:
+        assert server.paced_at == hour(13)
+        assert [visit(server, user, hour(13.5)) for user in ("regular", "new")] == [{"bank"}, {"bank", "shoes"}]
+    assert pace(plans, events=events, at=hour(14)).contracts["delivered"].to_pylist() == [3, 5]
+    assert read_events(events).event.value_counts()["impression"] == 8
 
 
 def test_a_later_format_is_refused():
