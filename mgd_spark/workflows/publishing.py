@@ -2,15 +2,19 @@
 
 import json
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
 from datetime import datetime, timezone
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from mgd_spark.engines.written import write_blocks
+from mgd_spark.lake.files import DataFile
+from mgd_spark.lake.log import Action
 from mgd_spark.planning.problem import on_spark
 from mgd_spark.planning.solved import Solved
 from mgd_spark.spark.versions import to_arrow
@@ -24,6 +28,8 @@ from mgd_spark.tables.schema import CAPS, EDGES, SUPPLY, Table
 from mgd_spark.tables.stored import SERVING_TABLES, TIMED_TABLES, conform, plan_schema
 from mgd_spark.tables.validate import clean, numbers
 from mgd_spark.workflows.prepared_targeting import PreparedTargeting
+
+EDGES_AT_ONCE = 250_000
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,23 @@ def _large_tables(solved: Solved, store: Store, plan_id: str) -> dict[str, Any]:
     return {name: Written(schemas[name], files) for name, files in solved.engine.inspect(write).files.items()}
 
 
+def _candidates(solved: Solved, store: Store, plan_id: str) -> Any:
+    """Edges in memory go to a local store piece by piece, so that no copy of them all is made."""
+    edges, schema = solved.problem.edges, TIMED_TABLES["candidates"]
+    if on_spark(edges) or not (store.root.local and store.takes_files("candidates")):
+        return _stored("candidates", EDGES, edges)
+    folder, starts = store.root.local / "candidates", range(0, len(edges), EDGES_AT_ONCE)
+
+    def write(own: range) -> list[Action]:
+        file = DataFile(folder, {"plan_id": plan_id}, schema)
+        for start in own:
+            file.write(_stored("candidates", EDGES, edges.slice(start, EDGES_AT_ONCE)))
+        return file.close()
+
+    with ThreadPoolExecutor(width := solved.whole.width) as pool:
+        return Written(schema, list(chain.from_iterable(pool.map(write, (starts[k::width] for k in range(width))))))
+
+
 def _small_tables(solved: Solved, duals_only: bool) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the plan's other tables, and what the run must record of them."""
     problem, engine = solved.problem, solved.whole
@@ -78,8 +101,6 @@ def _small_tables(solved: Solved, duals_only: bool) -> tuple[dict[str, Any], dic
         tables |= (
             {"cap_curves": curve_rows(solved.caps.curves, problem.contracts["contract_id"])} if problem.horizon else {}
         )
-    if (problem.horizon or solved.caps) and not duals_only:
-        tables["candidates"] = _stored("candidates", EDGES, problem.edges)
     return tables, facts
 
 
@@ -100,7 +121,7 @@ def release(
     if targeting or "events" in record:  # events go on growing, so the counts that the solve took from them are kept
         tables["bookings"] = _bookings(solved)
     if targeting:
-        tables |= {"targeting_rules": targeting.rules, "candidates": _stored("candidates", EDGES, solved.problem.edges)}
+        tables["targeting_rules"] = targeting.rules
         facts["log_columns"] = targeting.columns
     digest = fingerprint(solved.engine.survey.digest, solved.problem.contracts, settings)
     run = Run(
@@ -121,6 +142,8 @@ def release(
         inputs=json.dumps({**record, **facts, "digest": digest}),
     )
     with store.lock(plan_id):  # which tells a prune that the plan is not abandoned
+        if targeting or ((solved.problem.horizon or solved.layers) and not how.duals_only):
+            tables["candidates"] = _candidates(solved, store, plan_id)
         run = publish(
             store, run, tables | ({} if how.duals_only else _large_tables(solved, store, plan_id)), how.promotion
         )
