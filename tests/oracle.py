@@ -13,6 +13,7 @@ DEFAULTS = {
     "smoothness": 1.0,
     "interest_weight": 100.0,
     "interest": 0.0,
+    "auction_price": 0.0,
 }
 KEYS = ["request_id", "contract_id"]
 
@@ -25,7 +26,7 @@ def live_edges(supply, contracts, edges):
     e["theta"] = e.demand / e.groupby("contract_id").supply.transform("sum")
     e = e[(e.supply > 0) & (e.demand > 0)].reset_index(drop=True)
     e["cap"] = np.minimum(e.pv_cap / e.supply, np.where(e.slots > 1, 1 / e.slots, np.inf))
-    return e.assign(reward=e.priority + e.interest_weight * e.interest)
+    return e.assign(reward=e.priority + e.interest_weight * e.interest - e.auction_price)
 
 
 def with_columns(e, exclusive_by):

@@ -10,8 +10,8 @@ from typing import Any
 from mgd_spark.base.errors import InputError
 
 
-def _setting(default: Any, kind: Any, meaning: str) -> Any:
-    return field(default=default, metadata={"kind": kind, "meaning": meaning})
+def _setting(default: Any, kind: Any, meaning: str, may_be_zero: bool = False) -> Any:
+    return field(default=default, metadata={"kind": kind, "meaning": meaning, "may_be_zero": may_be_zero})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +23,7 @@ class Settings:
     partitions: int | None = _setting(None, int, "Spark partitions, or threads in process. Chosen from the size.")
     page_exclusivity: bool = _setting(True, bool, "Plan no contract twice on a page.")
     exclusive_by: str | None = _setting(None, str, "A column of contracts: plan no two with the same value on a page.")
+    auction_weight: float = _setting(1.0, float, "What one unit of auction_price counts for beside priority.", True)
     at: datetime | str | None = _setting(None, object, "Plan only what is left of each period and flight at this time.")
     time_zone: str = _setting("UTC", str, "The zone of times that have no offset.")
     date_order: str | None = _setting(None, ("dmy", "mdy"), "How to read dates such as 03/04/2026.")
@@ -42,7 +43,9 @@ class Settings:
                 good, wanted = isinstance(value, bool), "true or false"
             else:
                 numeric = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
-                good, wanted = numeric and 0 < value < math.inf, f"a positive {'whole ' * (kind is int)}number"
+                zero = setting.metadata["may_be_zero"]
+                good = numeric and (0 < value < math.inf or (zero and value == 0))
+                wanted = "0 or " * zero + f"a positive {'whole ' * (kind is int)}number"
             if not good:
                 raise InputError(f"setting {setting.name} must be {wanted}, not {value!r}")
         if self.exclusive_by and not self.page_exclusivity:

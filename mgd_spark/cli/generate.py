@@ -23,6 +23,7 @@ from mgd_spark.tables.schema import MAX_CONTRACTS, MAX_SLOTS_PER_PAGE
 @click.option("--start", metavar="DATE", default="2026-01-05", callback=options.moment, help="The first of those days.")
 @click.option("--capped", type=options.Number(0, 1), default=0, help="The part of the contracts with frequency caps.")
 @click.option("--visits", type=options.Number(0.001, 100), default=1, help="With caps: a user's mean visits a day.")
+@click.option("--auction-price", type=options.Number(0, 1e12), default=0, help="The mean price, which has bands.")
 @options.seed
 @options.spark
 def generate(**given: Any) -> None:
@@ -34,6 +35,7 @@ def generate(**given: Any) -> None:
         **{name: given[name] for name in ("edges", "contracts", "slots", "degree", "sell_through", "seed", "days")},
         start=instant(given["start"]),
         capped=given["capped"],
+        auction_price=given["auction_price"],
         visits=given["visits"],
     )
     root = Place.parse(given["output"])

@@ -45,7 +45,7 @@ def _check_options(given: dict[str, Any]) -> None:
 
 @click.command()
 @click.option("--log", metavar="TABLE", help="Impressions, or a forecast with --count.")
-@click.option("--events", metavar="DIR", help="Or the events of AdServers, with their times, users, slots and clicks.")
+@click.option("--events", metavar="DIR", help="Or the events of AdServers, with their times, users, clicks and prices.")
 @click.option("--contracts", metavar="TABLE", required=True, help="The contracts table.")
 @click.option("--targeting", metavar="TABLE", help="Rows of contract_id, attribute, operator and value.")
 @click.option("--bidwords", metavar="TABLE", help="The bidword index; a contract in it needs one of its bidwords.")
@@ -55,6 +55,7 @@ def _check_options(given: dict[str, Any]) -> None:
 @click.option("--position", metavar="COLUMN", help="The slot's place on the page.")
 @click.option("--slots", metavar="N|COLUMN", callback=_slots, help="A row is a page view with so many slots alike.")
 @click.option("--user", metavar="COLUMN", help="The user's id, to plan for frequency caps. It is not stored.")
+@click.option("--auction-price", metavar="COLUMN", help="What a slot would earn in the auction; empty for nothing.")
 @click.option("--query", metavar="COLUMN", help="The search query.")
 @click.option("--count", metavar="COLUMN", help="Views that the row stands for.  [default: 1]")
 @click.option("--click", metavar="COLUMN", help="Clicks, from which interest is estimated if there are no scores.")

@@ -20,6 +20,7 @@ SETTINGS = (
     "partitions",
     "page_exclusivity",
     "exclusive_by",
+    "auction_weight",
     "at",
     "time_zone",
     "date_order",
@@ -43,8 +44,11 @@ def _lines(quotes: list[dict[str, Any]]) -> Iterator[str]:
         return [q["contract_id"], *(amount(q[name]) for name in ("matched", "possible", "available")), *asked]
 
     yield text.table(["proposal", "matched", "possible", "available", "demand", "fits"], map(row, quotes))
-    for q in (q for q in quotes if q["reason"] or q["contenders"] or q["shortfalls"] or q["by_day"]):
+    for q in (q for q in quotes if q["reason"] or q["contenders"] or q["shortfalls"] or q["by_day"] or q["cost"]):
         yield f"\n{printable(q['contract_id'])}" + (f": {q['reason']}" if q["reason"] else "")
+        if q["cost"] is not None:
+            whole, each = amount(q["cost"]), amount(q["cost_per_thousand"])
+            yield f"  It would cost {whole} in auction revenue, which is {each} for a thousand impressions"
         yield from _listing("In its way", q["contenders"])
         yield from _listing("Short, if it were booked anyway", q["shortfalls"])
         if q["by_day"]:

@@ -46,6 +46,9 @@ def _exhibit(file: Path | None, command: str, plot: Any) -> Any:
 @click.option("--simulation", type=FILE, help="The output of `mgd simulate --json`, to plot.")
 @click.option("--evaluation", type=FILE, help="The output of `mgd evaluate --json`, to plot.")
 @click.option("--events", metavar="DIR", help="The events of AdServers, for reach and frequency.")
+@click.option(
+    "--trade-off/--no-trade-off", default=True, help="With prices: solve at five auction weights, and plot them."
+)
 @options.problem
 @options.engine("auto")
 def report(**given: Any) -> None:
@@ -64,6 +67,7 @@ def report(**given: Any) -> None:
     from mgd_spark.events.reach import reach_and_frequency
     from mgd_spark.workflows.explain import contention, shortages, slot_use
     from mgd_spark.workflows.stored_outlook import outlook_of
+    from mgd_spark.workflows.trade_off import trade_offs
     from mgd_spark.workflows.verify import audit
 
     simulation = _exhibit(given["simulation"], "simulate", lambda results: plots.simulation(results["policies"]))
@@ -98,6 +102,7 @@ def report(**given: Any) -> None:
             )
             if run.status == "optimal" and all(miss <= run.allowance for miss in page.misses.values()):
                 page.shortages = shortages(found)
+                page.trade_offs = trade_offs(problem, duals) if run.auction and given["trade_off"] else []
             else:
                 page.unchecked = "the plan is not optimal for its input as that is now."
         except InputError as error:

@@ -60,6 +60,7 @@ def solve(**given: Any) -> int:
         code, standing = 0, "now the current plan"
     lines = [
         *summary.headline(run),
+        *summary.money(run, duals),
         *summary.shortfalls(run, duals),
         *summary.named("Requests without supply", survey.idle, survey.idle_examples),
         "Seconds     " + "; ".join(f"{name} {spent:.1f}" for name, spent in seconds.items()),

@@ -12,6 +12,8 @@ from mgd_spark.tables.flights import outside, share_within
 from mgd_spark.tables.moments import as_datetime
 from mgd_spark.tables.schema import CAPS, TIMES
 
+FAINT = 0.05  # A price that is this part of smoothness moves a share by as small a part of itself.
+
 
 def by_shortfall(duals: pa.Table) -> list[dict[str, Any]]:
     return sorted(
@@ -22,12 +24,14 @@ def by_shortfall(duals: pa.Table) -> list[dict[str, Any]]:
 
 def contract_table(contracts: Sequence[dict[str, Any]]) -> str:
     times = TIMES if any(c.get("booked") is not None for c in contracts) else ()
+    priced = any(c.get("auction_forgone") is not None for c in contracts)
     rows = (
         [
             c["contract_id"],
             *(amount(c[name]) for name in ("demand", "delivered", "eligible_supply")),
             f"{c['delivered'] / c['demand']:.2%}" if c["demand"] else "-",
             f"{c['alpha']:.6g}",
+            *([amount(c["auction_forgone"])] if priced else []),
             *(f"{c[name]:%Y-%m-%d %H:%M}" if c[name] else "open" for name in times),
         ]
         for c in contracts
@@ -40,6 +44,7 @@ def contract_table(contracts: Sequence[dict[str, Any]]) -> str:
             "eligible supply",
             "fulfilment",
             "alpha",
+            *["auction forgone"] * priced,
             *(f"{name[:-3]} (UTC)" for name in times),
         ],
         rows,
@@ -58,6 +63,25 @@ def headline(run: Run) -> Iterator[str]:
     yield f"Fulfilment  {run.fulfilment:.3%}"
     if run.horizon:
         yield "Forecast    {:%Y-%m-%d %H:%M} to {:%Y-%m-%d %H:%M} UTC".format(*map(as_datetime, run.horizon))
+
+
+def money(run: Run, duals: pa.Table) -> Iterator[str]:
+    """Amounts are impressions times auction_price, in whatever unit that has."""
+    if not (auction := run.auction):
+        return
+    weight, mean, live = run.chosen.auction_weight, auction["mean_price"], duals["theta"].to_numpy() > 0
+    part = auction["free"] / (auction["worth"] or 1)
+    yield f"Auction     free slots are worth {amount(auction['free'])}, which is {part:.1%} of all slots' worth"
+    yield f"            (impressions times price; the mean is {amount(mean)}. If that is a CPM, divide by 1,000)"
+    if weight and live.any():
+        low, high = (amount(bound(duals["priority"].to_numpy()[live]) / weight) for bound in (np.min, np.max))
+        prices = low if low == high else f"{low} to {high}"
+        yield f"Priorities  at auction weight {weight:g}, a contract in need outbids prices of up to about {prices}"
+        if 0 < weight * mean < FAINT * (smoothness := float(np.median(duals["smoothness"].to_numpy()[live]))):
+            yield f"            prices are too small to steer the plan; try --auction-weight {smoothness / mean:.0e}"
+    dearest = duals.sort_by([("auction_forgone", "descending"), ("contract_id", "ascending")])[:5].to_pylist()
+    costs = [f"{c['contract_id']} ({amount(c['auction_forgone'])})" for c in dearest if c["auction_forgone"]]
+    yield from named("Auction revenue forgone, by contract", int(np.count_nonzero(duals["auction_forgone"])), costs)
 
 
 def _caps(contract: dict[str, Any]) -> str:

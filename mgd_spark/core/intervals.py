@@ -8,7 +8,7 @@ from mgd_spark.core.jit import kernel, leaf
 from mgd_spark.core.model import Floats, Ints
 
 # The columns of a table of periods or intervals. Only intervals have the last two.
-FIRST, LAST, SUPPLY, PV_CAP, SLOTS, MAX_FILL, REQUEST, OPENS = range(8)
+FIRST, LAST, SUPPLY, PV_CAP, SLOTS, MAX_FILL, PRICE, REQUEST, OPENS = range(9)
 SAME = 1e-11  # ratios this near are equal, to rounding
 
 
@@ -46,7 +46,9 @@ def _mergeable(held: Floats, piece: Floats, rows: int) -> bool:
         so_far, more = so_far + held[row, SUPPLY], more + piece[row, SUPPLY]
     for row in range(rows):
         a, b = held[row], piece[row]
-        if a[SLOTS] != b[SLOTS] or a[MAX_FILL] != b[MAX_FILL] or not _alike(a[SUPPLY] * more, b[SUPPLY] * so_far):
+        if a[SLOTS] != b[SLOTS] or a[MAX_FILL] != b[MAX_FILL] or a[PRICE] != b[PRICE]:
+            return False
+        if not _alike(a[SUPPLY] * more, b[SUPPLY] * so_far):
             return False
         if a[PV_CAP] == np.inf or b[PV_CAP] == np.inf:
             if a[PV_CAP] != b[PV_CAP]:
@@ -64,12 +66,12 @@ def _piece(pages: Pages, first: int, rows: int, begin: float, end: float, cursor
         stop = pages.period_start[first + row + 1]
         while cursor[row] < stop and pages.periods[cursor[row], LAST] <= begin:
             cursor[row] += 1
-        piece[row, SUPPLY] = piece[row, PV_CAP] = piece[row, SLOTS] = piece[row, MAX_FILL] = 0.0
+        piece[row, SUPPLY] = piece[row, PV_CAP] = piece[row, SLOTS] = piece[row, MAX_FILL] = piece[row, PRICE] = 0.0
         if cursor[row] < stop and pages.periods[cursor[row], FIRST] <= begin:
             period = pages.periods[cursor[row]]
             part, found = (end - begin) / (period[LAST] - period[FIRST]), True
             piece[row, SUPPLY], piece[row, PV_CAP] = part * period[SUPPLY], part * period[PV_CAP]
-            piece[row, SLOTS], piece[row, MAX_FILL] = period[SLOTS], period[MAX_FILL]
+            piece[row, SLOTS], piece[row, MAX_FILL], piece[row, PRICE] = period[SLOTS], period[MAX_FILL], period[PRICE]
         piece[row, FIRST], piece[row, LAST], piece[row, REQUEST], piece[row, OPENS] = begin, end, first + row, 0.0
     return found
 

@@ -41,7 +41,7 @@ class LocalEngine:
         graph, faults = check_graph(supply, edges, contracts, rules, self._map)
         refuse(faults)
         assert graph
-        self._graph, self.edges, checked = graph, int((graph.timeline or graph).edge_start[-1]), time.monotonic()
+        self._graph, self.edges, checked = graph, graph.packed_edges, time.monotonic()
         self.width = threads or max(1, min(cores(), self.edges // EDGES_PER_THREAD))
         size = min(block_size(BLOCK_EDGES, contracts), int(rows_before(graph)[-1]) // self.width + SPARE_ROWS)
         self.packed = list(pack(graph, contracts, rules, size, self._map))

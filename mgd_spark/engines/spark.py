@@ -27,7 +27,7 @@ from mgd_spark.spark.versions import to_arrow
 from mgd_spark.tables.graph import Rules
 from mgd_spark.tables.pack import block_size
 from mgd_spark.tables.schema import EDGES, SUPPLY, TIMES
-from mgd_spark.tables.stored import plan_schema
+from mgd_spark.tables.stored import Features, plan_schema
 
 BLOCK_EDGES = 250_000  # a block's working set then stays near the processor's cache
 PARTITION_EDGES = 1_500_000  # packing holds a partition in memory, at about 200 bytes an edge
@@ -47,11 +47,13 @@ class SparkEngine:
         self, supply: DataFrame, contracts: pa.Table, edges: DataFrame, rules: Rules, partitions: int | None, size: int
     ) -> None:
         """The tables are as LocalEngine takes them. `size` is about the number of edges and periods."""
-        self.contracts, self._spark, self._timed = contracts, edges.sparkSession, rules.since is not None
+        self.contracts, self._spark, self._features = contracts, edges.sparkSession, Features.of_rows(supply.columns)
         self._fan_in, self._steps = _fan_in(len(contracts)), list[Callable[[Block, State | None], State]]()
         with input_errors():
             self._partitions = max(partitions or self._enough_partitions(size), size // MOST_EDGES)
-            rows, schemas = shuffled({"supply": supply, "edges": edges}, rules.by_page or self._timed, self._partitions)
+            rows, schemas = shuffled(
+                {"supply": supply, "edges": edges}, rules.by_page or self._features.timed, self._partitions
+            )
             pack = partial(
                 tasks.pack_partition,
                 schemas=schemas,
@@ -164,7 +166,7 @@ class SparkEngine:
         ids = self.contracts["contract_id"].combine_chunks()
         task = partial(tasks.plan_rows, name=name, prices=prices, contract_id=ids, layers=layers)
         return self._replayed().mapInArrow(
-            task, from_arrow_schema(plan_schema(name, self._timed, layered=bool(layers)))
+            task, from_arrow_schema(plan_schema(name, self._features._replace(layered=bool(layers))))
         )
 
     def close(self) -> None:

@@ -36,11 +36,10 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, graph: Graph, reach: Reach, digest: int, seconds: Floats) -> "Survey":
         idle = graph.supply["request_id"].filter(graph.supply["supply"].to_numpy() == 0)
-        packed = int((graph.timeline or graph).edge_start[-1])
         return cls(
             len(graph.supply),
             len(graph.edges),
-            packed,
+            graph.packed_edges,
             [],
             reach,
             len(idle),

@@ -27,7 +27,8 @@ from mgd_spark.tables.given import select
 from mgd_spark.tables.graph import number_pages
 from mgd_spark.tables.layered import stored_layers
 from mgd_spark.tables.moments import DAY, Clock
-from mgd_spark.tables.schema import EDGES, SUPPLY
+from mgd_spark.tables.price_bands import band_share, scaled_supply
+from mgd_spark.tables.schema import AUCTION, EDGES, SUPPLY
 from mgd_spark.tables.times import micros
 from mgd_spark.tables.validate import group_numbers
 
@@ -76,7 +77,8 @@ def _planned(held: Held, prices: Prices, layers: Layers | None, ids: pa.Array) -
     for (block, (rows, *_)), _ in held:
         first, last = micros(rows["starts_at"]), micros(rows["ends_at"])
         request = pc.index_in(rows["request_id"], ids).to_numpy()
-        found = found.merge(Planned(request, first, last, *_shares(block, prices, layers)))
+        row, contract, x = _shares(block, prices, layers)
+        found = found.merge(Planned(request, first, last, row, contract, x * band_share(rows)))
     return found
 
 
@@ -95,19 +97,14 @@ def _replayed(held: Held, prices: Prices, layers: Layers, ids: pa.Array, flow: F
         first, last = (np.clip(micros(rows[name]), *span) for name in ("starts_at", "ends_at"))
         during, came = np.flatnonzero(last > first), np.zeros(len(first))
         request = pc.index_in(rows["request_id"].take(during), ids).to_numpy()
-        came[during] = np.maximum(flow.until(request, last[during]) - flow.until(request, first[during]), 0)
+        came[during] = band_share(rows) * np.maximum(
+            flow.until(request, last[during]) - flow.until(request, first[during]), 0
+        )
         # A request with no supply is not solved, and those of one page and interval all lie in the span or outside it.
         row, contract, x = _shares(block._replace(supply=block.supply * (last > first)), prices, layers)
         eligible = np.bincount(block.contract, np.repeat(came, np.diff(block.edge_start)), count)
         found = found.merge(Replayed(np.bincount(contract, x * came[row], count).astype(float), eligible.astype(float)))
     return found
-
-
-def scaled(supply: pa.Table, factor: Floats) -> pa.Table:
-    """Multiply the traffic of each period. Its cap goes along, since serving knows a cap as a share."""
-    for name in {"supply", "pv_cap"} & set(supply.column_names):
-        supply = supply.set_column(supply.column_names.index(name), name, pc.multiply(supply[name], pa.array(factor)))
-    return supply
 
 
 class Outlook:
@@ -127,7 +124,11 @@ class Outlook:
             curves or CapCurves.flat(np.flatnonzero(capped_contracts(duals))),
         )
         weight = supply["weight"].to_numpy() if "weight" in supply.column_names else np.ones(len(supply))
-        self.supply, self.edges = scaled(select(SUPPLY, supply), weight), select(EDGES.without(()), edges)
+        # A store's tables have the columns of all its plans.
+        supply = supply.drop_columns(
+            [n for n in AUCTION if n in supply.column_names and supply[n].null_count == len(supply)]
+        )
+        self.supply, self.edges = scaled_supply(select(SUPPLY, supply), weight), select(EDGES.without(()), edges)
         coded = pc.dictionary_encode(self.supply["request_id"].cast(pa.large_string()).combine_chunks())
         self.request_id, self.request = coded.dictionary, coded.indices.to_numpy()
         leader = np.unique(self.request, return_index=True)[1]

@@ -13,10 +13,11 @@ from mgd_spark.core.progress import Outcome, Progress
 from mgd_spark.engines.layered import layered
 from mgd_spark.planning.correction import Correction
 from mgd_spark.planning.frequency_caps import layers_for
-from mgd_spark.planning.outlook import Outlook, scaled
+from mgd_spark.planning.outlook import Outlook
 from mgd_spark.planning.solver import contracts_of, maximise
 from mgd_spark.planning.throughput import Throughput
 from mgd_spark.tables.flights import Horizon, share_within
+from mgd_spark.tables.price_bands import has_bands, scaled_supply
 from mgd_spark.tables.times import micros
 
 TOLERANCE = 1e-4  # far finer than any forecast
@@ -36,12 +37,13 @@ class Repaced(NamedTuple):
 
 
 def _through(
-    curves: CapCurves, learnt: Throughput, owed: Floats, supply: Floats, delivered: Floats, now: bool
+    curves: CapCurves, learnt: Throughput, owed: Floats, supply: Floats, delivered: Floats, now: bool, banded: bool
 ) -> tuple[Floats, Floats]:
     """Return each contract's open share, and the part of what it is offered there that is shown.
 
     What a capped contract is found to miss is put down to its caps, which leave the supply to others and may turn
-    any part away. What any other contract misses has used its slot.
+    any part away. What any other contract misses has used its slot. It can get more than was due only where bands
+    stood for the views' own prices.
     """
     j, shares, ratio = curves.contract, np.ones(len(owed)), learnt.ratio
     scale = np.minimum(ratio[j], MOST_SURPRISE)
@@ -50,7 +52,9 @@ def _through(
         owed[j] / scale, supply[j] * curves.views_per_impression, delivered[j]
     )
     shares[j], ratio[j] = np.clip(scale * forecast, LEAST_OPEN, 1), 1.0
-    return np.where(owed > 0, shares, 1.0), learnt.show_rate * np.clip(ratio, 1 / MOST_SURPRISE, 1)
+    return np.where(owed > 0, shares, 1.0), learnt.show_rate * np.clip(
+        ratio, 1 / MOST_SURPRISE, MOST_SURPRISE if banded else 1
+    )
 
 
 def repace(
@@ -68,12 +72,14 @@ def repace(
     ahead = supply["supply"].to_numpy() * (last > at)
     users = float(ahead @ factor / ahead.sum()) if ahead.any() else 1.0
     curves = outlook.curves._replace(flight_views=users * outlook.curves.flight_views)
-    with closing(outlook.engine(scaled(supply, factor), since)) as whole:
+    with closing(outlook.engine(scaled_supply(supply, factor), since)) as whole:
         eligible, tilt = whole.reach.supply / outlook.eligible_ratio, outlook.planned_ratio / outlook.eligible_ratio
 
         def solved(margin: float, warm: Floats) -> tuple[Contracts, Outcome, Layers, Floats]:
             demand, counted_on = owed / (1 - margin), eligible * (1 - margin)
-            shares, shown = _through(curves, learnt, owed, counted_on, delivered, margin > 0)
+            shares, shown = _through(
+                curves, learnt, owed, counted_on, delivered, margin > 0, has_bands(supply.column_names)
+            )
             layers = layers_for(shares, shown, np.minimum(demand, shares * eligible), whole.edges)
             plain = contracts_of(engine := layered(whole, layers))
             # Each demand is put in the sample's terms, while theta stays that of the whole graph.

@@ -17,6 +17,7 @@ from mgd_spark.tables.given import select
 from mgd_spark.tables.graph import Rules
 from mgd_spark.tables.moments import Clock, as_datetime
 from mgd_spark.tables.schema import (
+    CAPS,
     CONTRACTS,
     DELIVERED,
     EDGES,
@@ -28,6 +29,7 @@ from mgd_spark.tables.schema import (
     Table,
     with_group,
 )
+from mgd_spark.tables.stored import Features
 from mgd_spark.tables.validate import checked, checked_contracts, clean, delivered_by_contract
 
 
@@ -149,10 +151,21 @@ class Problem:
         return on_spark(self.edges)
 
     @property
+    def supply_columns(self) -> list[str]:
+        return list(self.supply.columns if self.on_spark else self.supply.column_names)
+
+    @property
     def has_pages(self) -> bool:
         """Whether the plan has a table page_duals."""
-        columns = self.supply.columns if self.on_spark else self.supply.column_names
-        return "page_id" in columns or bool(self.settings.exclusive_by)
+        return "page_id" in self.supply_columns or bool(self.settings.exclusive_by)
+
+    @property
+    def features(self) -> Features:
+        """Whether the plan has layers too depends on what its users turn out to say."""
+        given = self.contracts.column_names
+        return Features.of_rows(self.supply_columns)._replace(
+            grouped="exclusion_group" in given, capped=CAPS[0] in given
+        )
 
     @property
     def _computes_here(self) -> bool:
@@ -160,7 +173,8 @@ class Problem:
 
     def engine(self, days: tuple[float, ...] = (), scale: float = 1.0) -> Engine:
         """Check the graph, and hold it in blocks."""
-        rules = Rules(self.settings.page_exclusivity, self.horizon.first if self.horizon else None, days, scale)
+        weight = float(self.settings.auction_weight) if self.features.priced else None
+        rules = Rules(self.settings.page_exclusivity, self.horizon.first if self.horizon else None, days, scale, weight)
         given = self.supply, self.contracts, self.edges, rules, self.settings.partitions
         if self.has_pages and self.settings.page_exclusivity and self._computes_here:
             warm_up()

@@ -1,19 +1,20 @@
 """A finished solve, as the package's own code sees it. Users get it wrapped in a Result."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from mgd_spark.core.layers import Layers
-from mgd_spark.core.model import Contracts, Floats, Prices
+from mgd_spark.core.model import Contracts, Flags, Floats, Prices
 from mgd_spark.core.progress import Outcome, Pass
+from mgd_spark.engines.auction import AuctionSums, auction_sums
 from mgd_spark.engines.protocol import Engine
 from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.problem import Problem
-from mgd_spark.tables.schema import CAPS
-from mgd_spark.tables.stored import PLAN_TABLES, conform, plan_schema
+from mgd_spark.tables.stored import PLAN_TABLES, Features, conform, plan_schema
 
 
 def fulfilment(delivered: Floats, demand: Floats) -> float:
@@ -40,6 +41,25 @@ class Solved:
     def fulfilment(self) -> float:
         return fulfilment(self.planned, self.whole.contracts["demand"].to_numpy())
 
+    @property
+    def features(self) -> Features:
+        return self.problem.features._replace(layered=bool(self.layers))
+
+    @property
+    def short(self) -> Flags:
+        margin = 1 - 2 * max(self.problem.settings.tolerance, 1e-6)
+        return np.asarray(self.planned < margin * self.whole.contracts["demand"].to_numpy())
+
+    @cached_property
+    def auction(self) -> AuctionSums | None:
+        """What the plan means in money, if the supply has prices. It takes one more sweep."""
+        if not self.features.priced:
+            return None
+        weight, short = self.problem.settings.auction_weight, self.short & self.contracts.live
+        return self.whole.inspect(
+            partial(auction_sums, prices=self.prices, layers=self.layers, weight=weight, short=short)
+        )
+
     @cached_property
     def duals(self) -> pa.Table:
         given = {name: self.whole.contracts[name] for name in self.whole.contracts.column_names}
@@ -50,14 +70,14 @@ class Solved:
             "eligible_supply": self.whole.reach.supply,
         }
         if self.caps and self.layers:
-            short = self.planned < (1 - 2 * max(self.problem.settings.tolerance, 1e-6)) * given["demand"].to_numpy()
             solved |= {
                 "open_share": self.layers.through * self.layers.layer,
                 "layer": self.layers.layer,
-                "filling_caps": self.caps.filling_caps(self.planned, short),
+                "filling_caps": self.caps.filling_caps(self.planned, self.short),
             }
-        kinds = "booked" in given, "exclusion_group" in given, CAPS[0] in given, bool(self.layers)
-        return conform(plan_schema("contract_duals", *kinds), given | solved)
+        if self.auction:
+            solved["auction_forgone"] = self.auction.forgone
+        return conform(plan_schema("contract_duals", self.features), given | solved)
 
     @property
     def iterations(self) -> pa.Table:

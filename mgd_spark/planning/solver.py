@@ -14,7 +14,7 @@ from mgd_spark.base.errors import EXAMPLES
 from mgd_spark.core import newton, paper
 from mgd_spark.core.machine import one_blas_thread
 from mgd_spark.core.model import Contracts, Floats, Prices
-from mgd_spark.core.progress import Outcome, Pass, Progress
+from mgd_spark.core.progress import OPTIMAL, Outcome, Pass, Progress
 from mgd_spark.core.sweep import Sums, sweep
 from mgd_spark.engines.layered import layered
 from mgd_spark.engines.protocol import Engine
@@ -26,6 +26,7 @@ from mgd_spark.tables.validate import checked, group_numbers
 
 log = logging.getLogger("mgd_spark")
 
+NOTICEABLE = 1e-3  # of a demand
 WARM_START = Table("warm_start", (identifier("contract_id"), Column("alpha", required=True)), may_be_empty=True)
 
 
@@ -89,3 +90,22 @@ def optimise(
     else:
         outcome = maximise(engine, contracts, progress, warm)
     return Solved(problem, whole, engine, contracts, outcome, progress.passes, caps, layers)
+
+
+def warn_of_auction(solved: Solved) -> None:
+    """Name the short contracts that leave slots to the auction. Prices in another unit than priorities do that."""
+    if not solved.auction or solved.outcome.status != OPTIMAL:
+        return
+    table = solved.whole.contracts
+    if len(beaten := np.flatnonzero(solved.auction.outbid > NOTICEABLE * table["demand"].to_numpy())):
+        log.warning(
+            "table contracts, column priority: the auction outbids %d contracts that are short, such as %s. The mean "
+            "auction_price is %.3g, and a priority of %.3g pays up to about %.3g. To keep their guarantees, raise "
+            "their priorities or lower auction_weight (%g).",
+            len(beaten),
+            quoted(table["contract_id"].take(beaten[:EXAMPLES])),
+            solved.auction.worth / solved.auction.supply,
+            priority := solved.contracts.priority[beaten[0]],
+            priority / solved.problem.settings.auction_weight,
+            solved.problem.settings.auction_weight,
+        )

@@ -49,10 +49,14 @@ def event_log(inputs: Inputs, root: Place, recipe: Recipe) -> tuple[DataFrame, R
     # The slots of a view that have the same attributes are one request, and each is a part of one view of it.
     alike = Window.partitionBy("server", F.col("serial") - F.col("slot"), *recipe.fields.values())
     slots = slots.withColumn("slots", F.count("*").over(alike))
-    fewest, most = slots.agg(F.min("slots"), F.max("slots")).collect()[0]
+    slots = slots.withColumnRenamed("auction_price", "price")
+    fewest, most, dearest = slots.agg(F.min("slots"), F.max("slots"), F.max("price")).collect()[0]
     if most is None:
         raise InputError(f"table events: {root} has no decisions")
     recipe = replace(recipe, slots=most if fewest == most else "slots", user="user", click="click", time="time")
+    if recipe.auction_price and dearest is None:
+        raise InputError("table events, column auction_price: no decision has one; pass it to AdServer.decide")
+    recipe = replace(recipe, auction_price=None if dearest is None else "price")
     log = slots.withColumns(
         {
             "views": 1 / F.col("slots"),
@@ -61,4 +65,6 @@ def event_log(inputs: Inputs, root: Place, recipe: Recipe) -> tuple[DataFrame, R
         }
         | ({recipe.field("slots"): F.col("slots")} if recipe.slots_column else {})
     )
-    return log.select(*recipe.fields.values(), "views", "shown", "clicks", "contract_id", "user", "day"), recipe
+    return log.select(
+        *recipe.fields.values(), "views", "shown", "clicks", "contract_id", "user", "day", "price"
+    ), recipe

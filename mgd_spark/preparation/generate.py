@@ -1,6 +1,7 @@
 """Write a simulated instance with Spark. Each task draws its own chunks."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -32,7 +33,7 @@ def _draw(batches: Any, recipe: synthetic.Recipe, part: int) -> Iterator[pa.Reco
 
 def generate(spark: SparkSession, recipe: synthetic.Recipe, root: Place, form: str, overwrite: bool) -> None:
     chunks = spark.range(recipe.chunks, numPartitions=-(-recipe.chunks // CHUNKS_PER_TASK))
-    samples = synthetic.chunk(synthetic.Recipe(edges=10, slots=recipe.slots, days=recipe.days), 0)[:2]
+    samples = synthetic.chunk(replace(recipe, edges=10), 0)[:2]
     tables = {
         name: chunks.mapInArrow(partial(_draw, recipe=recipe, part=part), from_arrow_schema(samples[part].schema))
         for part, name in enumerate(("supply", "edges"))

@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from mgd_spark.base.places import Place
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.preparation import interest, periods, targeting, users
+from mgd_spark.preparation.auction_prices import auction_prices
 from mgd_spark.preparation.event_log import event_log
 from mgd_spark.preparation.recipe import Recipe
 from mgd_spark.spark.frames import checked, refuse_rows, to_spark
@@ -167,6 +168,8 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
             hourly, by_day = periods.with_hours(log, recipe.time, clock)
         if recipe.period:
             supply = _by_period(hourly, by_day, requests, recipe, clock).select(*supply.columns, *schema.TIMES)
+        if recipe.auction_price:
+            supply = supply.join(auction_prices(log), "request_id", "left")
         small = {"contracts": contracts, "targeting_rules": rules, "log_columns": recipe.log_columns.to_table()}
         if recipe.user or schema.CAPS[0] in contracts.column_names:
             small["user_views"] = _user_views(hourly, recipe)

@@ -16,6 +16,7 @@ class Recipe:
     position: str | None = None
     slots: int | str | None = None  # the slots of every page view, or the column that has them
     user: str | None = None
+    auction_price: str | None = None
     count: str | None = None
     click: str | None = None
     item: str | None = None
@@ -63,6 +64,7 @@ class Recipe:
             "views": schema.Column(self.count or "", required=True, adds=True),
             "clicks": schema.Column(self.click or "", required=True, label=True),
             "contract_id": label(self.item or ""),
+            "price": replace(SUPPLY["auction_price"], name=self.auction_price or "", required=True, blank=True),
             "user": label(self.user or ""),
             "day": schema.moment(self.time or "", True)
             if self.period or self.user

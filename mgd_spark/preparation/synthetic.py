@@ -8,10 +8,12 @@ import pyarrow.compute as pc
 
 from mgd_spark.core.model import Ints
 from mgd_spark.tables.moments import DAY
+from mgd_spark.tables.schema import BANDS
 from mgd_spark.tables.times import timestamps
 
 CHUNK_EDGES = 250_000
 WEEK = (1.1, 1.05, 1.05, 1.0, 1.0, 0.85, 0.95)
+BAND_FACTORS = (0.28, 0.57, 0.97, 2.18)  # the quarters of a log-normal price whose sigma is 0.8
 LONGEST_FLIGHT = 14  # days
 
 
@@ -31,6 +33,7 @@ class Recipe:
     start: float = 0.0  # the first day's instant
     capped: float = 0.0  # the part of the contracts that have a frequency cap
     visits: float = 1.0  # a user's mean visits a day
+    auction_price: float = 0.0  # the mean; with 0, supply has no prices
 
     @property
     def chunks(self) -> int:
@@ -78,6 +81,11 @@ def chunk(recipe: Recipe, index: int) -> tuple[pa.Table, pa.Table, Ints]:
     if slots > 1:
         request_id = pc.binary_join_element_wise(page_id, _names("", position), "-")
         supply |= {"request_id": request_id, "page_id": page_id, "position": position}
+
+    if recipe.auction_price:
+        price = recipe.auction_price * np.random.default_rng([recipe.seed, 7, index]).lognormal(-0.125, 0.5, pages)
+        supply["auction_price"] = np.repeat(price, slots)
+        supply |= {name: np.full(pages * slots, factor) for name, factor in zip(BANDS, BAND_FACTORS, strict=True)}
 
     appeal = np.random.default_rng([recipe.seed, 2]).lognormal(0.0, 0.3, recipe.contracts)
     interest = np.minimum(rng.beta(2.0, 120.0, len(page)) * appeal[contract], 1.0)

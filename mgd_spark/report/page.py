@@ -17,6 +17,7 @@ from mgd_spark.simulation.simulate import FORMS, MEASURES
 from mgd_spark.store.publish import change
 from mgd_spark.store.runs import Run
 from mgd_spark.tables.moments import instant
+from mgd_spark.workflows.trade_off import TradeOff
 
 BANDS = [
     f"{low}+" if not above else str(low) if above == low + 1 else f"{low}–{above - 1}"
@@ -47,6 +48,7 @@ class Report:
     calendar: Calendar | None = None
     pacing: pa.Table | None = None  # the latest call's rows
     reach: ReachAndFrequency | None = None
+    trade_offs: list[TradeOff] = field(default_factory=list)
 
     @cached_property
     def short(self) -> set[str]:
@@ -64,6 +66,8 @@ class Report:
             }
             if name in self.short and self.shortages is not None:
                 row["cause"], row["why"], row["more"] = reason(contract, self.shortages.get(name), self.run.margin)
+            if self.run.auction:
+                row["forgone"] = contract["auction_forgone"]
             if self.previous:
                 row["change"] = planned - before.get(name, 0)
             if self.reach and (users := self.reach.users[j].sum()):
@@ -105,6 +109,8 @@ class Report:
                 else None
             )
             pictures["delivery"] = plots.delivery(self.calendar.marks, self.calendar.curves.sum(axis=0), so_far)
+        if self.trade_offs:
+            pictures["trade_off"] = plots.trade_off(self.trade_offs, self.run.chosen.auction_weight)
         if self.reach:
             pictures["frequency"] = plots.frequency(BANDS, self.reach.users.sum(axis=0))
         templates = jinja2.Environment(

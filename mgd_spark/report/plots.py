@@ -16,6 +16,7 @@ from mgd_spark.core.model import Floats
 from mgd_spark.experiments.metrics import METRICS
 from mgd_spark.simulation.simulate import MEASURES
 from mgd_spark.tables.moments import as_datetime
+from mgd_spark.workflows.trade_off import TradeOff
 
 BLUE, GREY, RED = "#2563a8", "#b4bcc6", "#c2452d"
 
@@ -101,6 +102,18 @@ def frequency(bands: Sequence[str], users: Floats) -> str:
     axes.bar(bands, users / max(users.sum(), 1), color=BLUE)
     axes.set(xlabel="times that a user saw a contract", ylabel="part of each contract's users", ylim=(0, None))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return _address(axes)
+
+
+def trade_off(points: Sequence[TradeOff], chosen: float) -> str:
+    axes = _axes()
+    axes.plot([one.free for one in points], [one.interest for one in points], color=GREY)
+    for one in points:
+        axes.plot(one.free, one.interest, "o", color=RED if one.auction_weight == chosen else BLUE)
+        axes.annotate(f"{one.auction_weight:.2g}", (one.free, one.interest), (4, 4), textcoords="offset points")
+    axes.set(xlabel="worth left to the auction, by auction weight", ylabel="click rate (mean interest)")
+    axes.margins(0.12)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
     return _address(axes)
 
 

@@ -26,6 +26,10 @@ def reason(contract: dict[str, Any], shortage: dict[str, Any] | None, margin: fl
     elif shortage["rivals"]:
         rivals = ", ".join(f"“{rival['rival']}” ({rival['n']:,.0f})" for rival in shortage["rivals"])
         causes.append(("outbid", f"Outbid. Most impressions of its sold-out requests go to {rivals}."))
+    elif contract.get("auction_forgone") is not None:
+        causes.append(
+            ("auction", "Traffic is left, but its priority is too low beside the auction's prices to take it.")
+        )
     else:
         causes.append(("weights", "Traffic is left, but its priority is too low beside its smoothness to take it."))
     return causes[0][0], " ".join(sentence for _, sentence in causes), more

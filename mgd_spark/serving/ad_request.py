@@ -29,7 +29,9 @@ def checked_text(value: Any, what: str) -> str:
 
 
 def checked_price(price: Any) -> float | None:
-    if isinstance(price, Real) and not isinstance(price, bool) and 0 <= float(price) <= LARGEST:
+    if (type(price) is float or (isinstance(price, Real) and not isinstance(price, bool))) and 0 <= float(
+        price
+    ) <= LARGEST:
         return float(price)
     if isinstance(price, Sequence) or not is_missing(price):
         raise InputError(f"auction_price must be a number from 0 to {LARGEST:g}, not {price!r:.80}")

@@ -1,5 +1,6 @@
 """Decide ad requests from a published plan, and count what was shown."""
 
+import math
 import os
 import random
 import secrets
@@ -116,13 +117,16 @@ class AdServer:
         """Return an ad or None for each slot, and hold each ad's place under its demand and its caps.
 
         `attributes` maps the log's column names to values. `slots` is a number, or each slot's own attributes.
+        `auction_price` is what a slot of this view would earn otherwise, in the unit of the plan's prices.
         """
         plan, signer = self._plan, self._signer
         instant, (audience, described) = self._now(plan, at), plan.inventory.view(attributes, slots)
         price = None if auction_price is None else checked_price(auction_price)
         user = None if user is None else checked_text(user, "user")
         hashed, now = signer.user_hash(user) if user else b"", instant / SECOND
-        draw = partial(audience.fill, plan.snapshot.prices, instant, self._random.random())
+        draw = partial(
+            audience.fill, plan.snapshot, instant, self._random.random(), math.nan if price is None else price
+        )
         chosen = self._counters.hold(hashed, now, plan.windows(now), plan.limits, audience.contract, draw)
         with self._numbering:
             first = self._serial

@@ -11,6 +11,7 @@ from mgd_spark.tables.flights import flights
 from mgd_spark.tables.validate import group_numbers
 
 OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP = range(6)  # the columns of a price list
+PRICE = 4  # the row of Layout.terms that has the auction's prices. A stored page has one for each band from there on
 UNKNOWN = -np.inf, 1.0, 0.0, np.inf, np.inf, -1.0
 
 
@@ -55,7 +56,14 @@ def page_groups(listed: Floats, contract: Ints) -> Ints:
 
 @kernel
 def solve_page(
-    listed: Floats, contract: Ints, interest: Floats, terms: Floats, exclusive: bool, at: float, group: Ints
+    listed: Floats,
+    contract: Ints,
+    interest: Floats,
+    terms: Floats,
+    exclusive: bool,
+    at: float,
+    group: Ints,
+    auction_weight: float,
 ) -> Floats:
     """Return x in the shape of `interest`, whose columns are these rows of a price_list. `terms` is Layout's."""
     rows, columns = interest.shape
@@ -73,8 +81,9 @@ def solve_page(
     )
     edges = 0
     for i in range(rows):
+        cost = auction_weight * terms[PRICE, i]
         for j in range(columns):
-            column[edges], gain[edges] = j, listed[contract[j], WEIGHT] * interest[i, j]
+            column[edges], gain[edges] = j, listed[contract[j], WEIGHT] * interest[i, j] - cost
             edges += gain[edges] + prices.offset[j] > 0  # never so for NaN
         start[i + 3] = edges
     start[1] = rows

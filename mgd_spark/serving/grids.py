@@ -25,7 +25,9 @@ class PageGrids:
         row = np.arange(len(page)) - self.row_start[page]
         supply, slots, max_fill = (numbers(SUPPLY, requests, name) for name in ("supply", "slots", "max_fill"))
         positions = np.where(np.isnan(position), row + 1, position).astype(int).tolist()
-        self.requests = Layout.of(supply, slots, max_fill, numbers(SUPPLY, requests, "pv_cap", np.inf), positions)
+        self.requests = Layout.of(
+            supply, slots, max_fill, numbers(SUPPLY, requests, "pv_cap", np.inf), 0 * supply, positions
+        )
 
         # A request without page_id goes by its own id, unless a page has that name.
         ids = requests["page_id" if "page_id" in requests.column_names else "request_id"]

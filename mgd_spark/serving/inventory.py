@@ -14,14 +14,14 @@ from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.events.records import Slots
 from mgd_spark.serving.ad_request import slot_attributes
-from mgd_spark.serving.duals import page_groups, solve_page
+from mgd_spark.serving.duals import PRICE, page_groups, solve_page
 from mgd_spark.serving.request_terms import RequestTerms
 from mgd_spark.serving.sampler import draw
 from mgd_spark.serving.snapshot import Snapshot
 from mgd_spark.store.reader import Reader
 from mgd_spark.tables.layered import whole_requests
 from mgd_spark.tables.lookup import offsets
-from mgd_spark.tables.schema import MAX_SLOTS_PER_PAGE, canonical
+from mgd_spark.tables.schema import BANDS, MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.targeting.index import TargetingIndex
 from mgd_spark.targeting.log_columns import LogColumns, request_id
 
@@ -58,13 +58,18 @@ def _fill(
     closed: Flags,
     at: float,
     seed: float,
+    auction_price: float,
+    auction_weight: float,
 ) -> Ints:
-    interest, slots = interest.copy(), np.empty(len(interest), np.int64)
+    """If the price is NaN, the seed's first digits draw a band, and the rest of them draw the ads."""
+    interest, terms, slots = interest.copy(), terms.copy(), np.empty(len(interest), np.int64)
+    band, seed = divmod(seed * (len(terms) - PRICE), 1.0)
     for i in range(len(interest)):
         slots[i] = terms[1, i]
+        terms[PRICE, i] = terms[PRICE + int(band), i] if np.isnan(auction_price) else auction_price
         for j in range(len(closed)):
             interest[i, j] = np.nan if closed[j] else interest[i, j]
-    columns = draw(solve_page(prices, contract, interest, terms, True, at, group), slots, group, seed)
+    columns = draw(solve_page(prices, contract, interest, terms, True, at, group, auction_weight), slots, group, seed)
     chosen = np.empty(len(order), np.int64)
     for k in range(len(order)):
         chosen[order[k]] = contract[columns[k]] if columns[k] >= 0 else -1
@@ -82,10 +87,12 @@ class Audience(NamedTuple):
     terms: list[Floats]
     request_ids: list[str]  # by the caller's slot
 
-    def fill(self, prices: Floats, at: float, seed: float, closed: Flags) -> list[int]:
+    def fill(self, plan: Snapshot, at: float, seed: float, auction_price: float, closed: Flags) -> list[int]:
         """Return a contract's number, or -1, for each slot."""
         terms = self.terms[bisect_right(self.changes, at)]
-        chosen: list[int] = _fill(prices, *self[:3], terms, self.order, closed, at, seed).tolist()
+        chosen: list[int] = _fill(
+            plan.prices, *self[:3], terms, self.order, closed, at, seed, auction_price, plan.auction_weight
+        ).tolist()
         return chosen
 
 
@@ -104,7 +111,10 @@ class Inventory:
         self._index = TargetingIndex(rules, ids)
         self._index.candidates([("", "")])  # it compiles and builds its look-up now, rather than on the first view
         requests = pc.dictionary_encode(edges["request_id"].combine_chunks())
-        self._terms = RequestTerms(whole_requests(reader.rows("request_duals", run.plan_id)), requests.dictionary)
+        usual = run.auction["band_prices"] if run.auction else [0.0] * len(BANDS)
+        self._terms = RequestTerms(
+            whole_requests(reader.rows("request_duals", run.plan_id)), requests.dictionary, usual
+        )
         if len(bookings) != len(ids) or run.plan_id not in {other.plan_id for other in reader.runs()}:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
         self.bookings = bookings.take(pc.index_in(ids, bookings["contract_id"].combine_chunks()))

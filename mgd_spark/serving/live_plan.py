@@ -71,7 +71,7 @@ class LivePlan:
     def compile(self) -> None:
         """Decide one view on counters of its own, so that the first real one does not wait for the compiler."""
         audience, limits = self.inventory.view({}, 1)[0], _limits(self.snapshot, self.inventory)
-        draw = partial(audience.fill, self.snapshot.prices, 0.0, 0.0)
+        draw = partial(audience.fill, self.snapshot, 0.0, 0.0, 0.0)
         Ledger(MemoryStore()).hold(b"", 0.0, self._windows, limits, audience.contract, draw)
         updated(np.frombuffer(NO_RECORD), ANONYMOUS.copy(), 0.0)
 

@@ -1,6 +1,5 @@
 """What a caller says about a page."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -25,11 +24,12 @@ class Request:
     max_fill: float = 1.0
     pv_cap: float | None = None
     position: int | None = None
+    auction_price: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             column = SUPPLY[name]
-            if value is None and name in ("pv_cap", "position"):
+            if value is None and name in ("pv_cap", "position", "auction_price"):
                 continue
             good = isinstance(value, Real) and not isinstance(value, bool) and column.low <= float(value) <= column.high
             if not good or (column.whole and value != int(value)):
@@ -40,26 +40,40 @@ class Request:
 class Layout:
     """A page's requests as arrays."""
 
-    terms: Floats  # rows s, K, b and u
+    terms: Floats  # rows s, K, b, u and the auction's price
     slots: Ints
     positions: Sequence[int]
 
     @classmethod
-    def of(cls, supply: Floats, slots: Floats, max_fill: Floats, pv_cap: Floats, positions: Sequence[int]) -> Self:
+    def of(
+        cls, supply: Floats, slots: Floats, max_fill: Floats, pv_cap: Floats, prices: Floats, positions: Sequence[int]
+    ) -> Self:
         return cls(
-            np.array([supply, slots, max_fill, share_cap(supply, pv_cap, slots)]), slots.astype(np.int64), positions
+            np.vstack([supply, slots, max_fill, share_cap(supply, pv_cap, slots), prices]),
+            slots.astype(np.int64),
+            positions,
         )
 
 
+def _layout(requests: Sequence[Request] | int) -> Layout:
+    """Prices differ from view to view, so they are put into a copy of what the other terms give."""
+    if isinstance(requests, int):
+        return _unpriced_layout(((1.0, 1, 1.0, None, None),) * requests)
+    layout = _unpriced_layout(tuple([(r.supply, r.slots, r.max_fill, r.pv_cap, r.position) for r in requests]))
+    if not any(prices := [r.auction_price or 0.0 for r in requests]):
+        return layout
+    terms = layout.terms.copy()
+    terms[-1] = prices
+    return Layout(terms, layout.slots, layout.positions)
+
+
 @lru_cache(maxsize=1024)
-def _layout(requests: tuple[Request, ...] | int) -> Layout:
-    if (requests if isinstance(requests, int) else sum(r.slots for r in requests)) > MAX_SLOTS_PER_PAGE:
+def _unpriced_layout(requests: tuple[tuple[Any, ...], ...]) -> Layout:
+    supply, slots, max_fill, pv_cap, position = np.array(requests, float).T
+    if slots.sum() > MAX_SLOTS_PER_PAGE:
         raise InputError(f"the page has more than the limit of {MAX_SLOTS_PER_PAGE} slots")
-    requests = (Request(),) * requests if isinstance(requests, int) else requests
-    terms = [[r.supply, r.slots, r.max_fill, math.inf if r.pv_cap is None else r.pv_cap] for r in requests]
-    positions = [k + 1 if r.position is None else r.position for k, r in enumerate(requests)]
-    supply, slots, max_fill, pv_cap = np.array(terms, float).T
-    return Layout.of(supply, slots, max_fill, pv_cap, positions)
+    positions = np.where(np.isnan(position), np.arange(len(position)) + 1, position).astype(int).tolist()
+    return Layout.of(supply, slots, max_fill, np.where(np.isnan(pv_cap), np.inf, pv_cap), 0 * supply, positions)
 
 
 def _matrix(name: str, values: Any, shape: tuple[int, ...] | None, low: float, high: float) -> Floats:

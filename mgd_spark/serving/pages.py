@@ -5,9 +5,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.core.model import Floats, share_cap
+from mgd_spark.serving.duals import PRICE
 from mgd_spark.serving.grids import PageGrids
 from mgd_spark.serving.page import Layout
 from mgd_spark.tables.flights import flights
+from mgd_spark.tables.price_bands import band_prices
 from mgd_spark.tables.schema import LARGEST, SUPPLY
 from mgd_spark.tables.validate import numbers, repeated
 
@@ -45,7 +47,9 @@ class TimedPages(StoredPages):
         view = np.cumsum(np.r_[True, (np.diff(page[order]) != 0) | (np.diff(self._first) != 0)])
         idle = (np.bincount(view, supply[order])[view] == 0)[np.argsort(order)]
         cap = share_cap(supply, numbers(SUPPLY, intervals, "pv_cap", np.inf), slots)
-        self._terms: Floats = np.array([np.where(idle, slots, supply), slots, max_fill, cap])[:, order]
+        prices = band_prices(intervals)
+        prices = prices[:1] if (prices == prices[0]).all() else prices
+        self._terms: Floats = np.vstack([np.where(idle, slots, supply), slots, max_fill, cap, prices])[:, order]
 
     def layout(self, page: int, at: float) -> Layout:
         """Return the requests of the page's latest interval that has begun, or else of its first."""
@@ -53,6 +57,6 @@ class TimedPages(StoredPages):
         starts = self._first[lo : self._start[page + 1]]
         begun = starts[max(int(starts.searchsorted(at, "right")) - 1, 0)]
         own = slice(lo + starts.searchsorted(begun), lo + starts.searchsorted(begun, "right"))
-        terms = whole.terms.copy()
-        terms[0], terms[:, self._row[own]] = 0.0, self._terms[:, own]
+        terms = np.zeros((len(self._terms), len(whole.slots)))
+        terms[1:PRICE], terms[:, self._row[own]] = whole.terms[1:PRICE], self._terms[:, own]
         return Layout(terms, terms[1].astype(np.int64), whole.positions)

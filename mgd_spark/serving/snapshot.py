@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
-from mgd_spark.serving.duals import GROUP, page_groups, price_list, solve_page
+from mgd_spark.serving.duals import GROUP, PRICE, page_groups, price_list, solve_page
 from mgd_spark.serving.page import Layout, Page, Weights
 from mgd_spark.serving.pages import StoredPages, TimedPages
 from mgd_spark.store.pacing import latest_pacing, with_pacing
@@ -21,6 +21,7 @@ from mgd_spark.store.runs import Run
 from mgd_spark.tables.ids import among, as_id
 from mgd_spark.tables.layered import whole_requests
 from mgd_spark.tables.moments import SECOND, Clock
+from mgd_spark.tables.validate import frequency_caps
 
 
 class Snapshot:
@@ -28,11 +29,13 @@ class Snapshot:
         duals = self.duals = reader.rows("contract_duals", run.plan_id)
         self.run, self.exclusive, self.timed = run, run.page_exclusivity, bool(run.horizon)
         self._clock = Clock(run.chosen.time_zone) if self.timed else None
+        self.auction_weight = float(run.chosen.auction_weight) if run.auction else 0.0
         self.ids: list[str] = duals["contract_id"].to_pylist()
         self.number = {contract: j for j, contract in enumerate(self.ids)}
         self.pois = dict(zip(self.ids, duals["poi_id"].to_pylist(), strict=True))
         self.prices = price_list(duals)
         self._grouped = bool((self.prices[:, GROUP] >= 0).any())
+        self._capped = bool(np.isfinite(frequency_caps(duals)).any())
         self.paced_at: datetime | None = None
         self.pacing: pa.Table | None = None
         self.pacing_stamp: object = None
@@ -45,7 +48,7 @@ class Snapshot:
 
     def _load_pages(self, reader: Reader, contract_id: pa.ChunkedArray) -> None:
         requests = whole_requests(reader.rows("request_duals", self.run.plan_id))
-        if self.timed or self.run.layered:
+        if self.timed or self.run.layered or self.run.record.get("banded"):
             self.pages = TimedPages(requests, reader.rows("candidates", self.run.plan_id), contract_id)
             return
         allocation = reader.rows("allocation", self.run.plan_id)
@@ -90,7 +93,7 @@ class Snapshot:
         numbers, layout, cells = grids.contracts(page), self.pages.layout(page, at), grids.grid(self.pages.cells, page)
         score = None if self.pages.score is None else grids.grid(self.pages.score, page)
         contracts, solving = [self.ids[j] for j in numbers.tolist()], isinstance(self.pages, TimedPages)
-        if solving and self.run.format_version >= 3:
+        if solving and self._capped:
             cells = np.where(among(contracts, exhausted), np.nan, cells)
         return self._weights(contracts, numbers, cells, layout, score, at if solving else None)
 
@@ -107,9 +110,15 @@ class Snapshot:
     ) -> Weights:
         """With `at`, the cells hold interest. Without, they hold x."""
         group = page_groups(self.prices, numbers) if self._grouped else NO_GROUPS
-        x = (
-            cells.copy()
-            if at is None
-            else solve_page(self.prices, numbers, cells, layout.terms, self.exclusive, at, group)
-        )
+        terms, weight = layout.terms, self.auction_weight
+        if at is None:
+            x = cells.copy()
+        elif len(terms) == PRICE + 1:
+            x = solve_page(self.prices, numbers, cells, terms, self.exclusive, at, group, weight)
+        else:  # The view's price is unknown, so it has the mean of its bands' shares.
+            bands = (terms[[*range(PRICE), row]] for row in range(PRICE, len(terms)))
+            x = np.mean(
+                [solve_page(self.prices, numbers, cells, own, self.exclusive, at, group, weight) for own in bands],
+                axis=0,
+            )
         return Weights.trusted(contracts, x, layout, score, self.pois, group)

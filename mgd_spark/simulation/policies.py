@@ -18,7 +18,7 @@ from mgd_spark.serving.grids import PageGrids
 from mgd_spark.simulation import replay
 from mgd_spark.simulation.calendar import written_out
 from mgd_spark.tables.lookup import lookup, page_hashes
-from mgd_spark.tables.schema import CAPS, EDGES, SUPPLY, TIMES
+from mgd_spark.tables.schema import AUCTION, CAPS, EDGES, SUPPLY, TIMES
 from mgd_spark.tables.validate import checked, frequency_caps, numbers
 from mgd_spark.workflows.api import solve
 
@@ -38,12 +38,14 @@ def _with(rows: pa.Table, **columns: Floats) -> pa.Table:
 
 
 class Market:
-    """A checked problem, laid out for replay. Its supply is the forecast."""
+    """A checked problem, laid out for replay. Its supply is the forecast, and auction prices play no part."""
 
     def __init__(
         self, supply: Any, contracts: Any, edges: Any, settings: Settings | None = None, user_views: Any = None
     ) -> None:
         problem = Problem.pose(supply, contracts, edges, None, settings or Settings()).with_users(user_views)
+        unpriced = problem.supply.select([name for name in problem.supply_columns if name not in AUCTION])
+        problem = replace(problem, supply=unpriced)
         self.caps, self.timed = frequency_caps(problem.contracts), bool(problem.horizon)
         self.has_users = bool(np.isfinite(self.caps).any()) and bool(problem.user_views)
         given = problem.contracts.column_names

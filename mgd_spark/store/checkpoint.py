@@ -23,6 +23,7 @@ def fingerprint(graph_digest: int, contracts: pa.Table, settings: Settings) -> s
     digest = hashlib.sha256(
         repr((graph_digest, settings.method, settings.tolerance, settings.page_exclusivity)).encode()
     )
+    digest.update(b"" if settings.auction_weight == 1 else repr(settings.auction_weight).encode())
     digest.update(json.dumps(contracts.to_pydict(), default=str).encode() + str(settings.at or "").encode())
     return digest.hexdigest()[:32]
 

@@ -68,6 +68,11 @@ class Run:
         return bool(self.record.get("layered"))
 
     @property
+    def auction(self) -> dict[str, Any] | None:
+        """For a plan with prices: all slots' `worth`, that of the `free` ones, `mean_price` and `band_prices`."""
+        return self.record.get("auction")
+
+    @property
     def allowance(self) -> float:
         """The largest miss of an optimality condition that a recheck accepts."""
         return 2 * max(self.tolerance, 1e-6)

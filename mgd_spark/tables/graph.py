@@ -13,7 +13,8 @@ from mgd_spark.core.model import Ints
 from mgd_spark.tables.flights import flights
 from mgd_spark.tables.lookup import lookup
 from mgd_spark.tables.periods import Timeline, split_periods
-from mgd_spark.tables.schema import EDGES, MAX_EDGES_PER_PAGE, MAX_SLOTS_PER_PAGE, MAX_TIMED_EDGES, SUPPLY
+from mgd_spark.tables.price_bands import has_bands
+from mgd_spark.tables.schema import BANDS, EDGES, MAX_EDGES_PER_PAGE, MAX_SLOTS_PER_PAGE, MAX_TIMED_EDGES, SUPPLY
 from mgd_spark.tables.validate import clean, fault, numbers
 
 
@@ -39,12 +40,22 @@ class Graph(NamedTuple):
     contract: Ints  # by edge, in block order
     timeline: Timeline | None  # with one, `supply` has a row for each request, with its total
 
+    @property
+    def bands(self) -> int:
+        """How many times blocks hold each page."""
+        return len(BANDS) if has_bands(self.supply.column_names) else 1
+
+    @property
+    def packed_edges(self) -> int:
+        return int((self.timeline or self).edge_start[-1]) * self.bands
+
 
 class Rules(NamedTuple):
     by_page: bool  # page exclusivity
     since: float | None = None  # the first instant to plan, where supply has periods
     days: tuple[float, ...] = ()  # instants across which periods are not merged
     scale: float = 1.0  # of the supply
+    auction_weight: float | None = None  # None where the supply has no column of prices
 
 
 def check_graph(
@@ -99,8 +110,9 @@ def check_graph(
         timeline = periods.timeline(
             request_order, page_start, edge_start, j, flights(contracts), rules.since, np.array(rules.days, float)
         )
-        too_long = f"page has more than the limit of {MAX_TIMED_EDGES:,} edges over all its intervals"
-        crowded = np.diff(timeline.edge_start[timeline.page_start]) > MAX_TIMED_EDGES
+        most = MAX_TIMED_EDGES // (len(BANDS) if has_bands(supply.column_names) else 1)
+        too_long = f"page has more than the limit of {most:,} edges over all its intervals"
+        crowded = np.diff(timeline.edge_start[timeline.page_start]) > most
         faults += fault("supply", "request_id", too_long, supply.take(request_order[page_start[:-1]]), crowded)
     if faults:
         return None, faults

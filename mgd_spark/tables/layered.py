@@ -7,13 +7,9 @@ import pyarrow.compute as pc
 from mgd_spark.core.cap_curves import CapCurves
 from mgd_spark.core.layers import Layers, split_block
 from mgd_spark.tables.pack import Labels, Packed
+from mgd_spark.tables.price_bands import scaled_supply
+from mgd_spark.tables.schema import BANDS
 from mgd_spark.tables.stored import CAP_CURVES, LAYER
-
-
-def _scaled(requests: pa.Table, factor: pa.Array) -> pa.Table:
-    for name in {"supply", "pv_cap"} & set(requests.column_names):
-        requests = requests.set_column(requests.column_names.index(name), name, pc.multiply(requests[name], factor))
-    return requests
 
 
 def in_layers(packed: Packed, layers: Layers | None) -> Packed:
@@ -22,18 +18,21 @@ def in_layers(packed: Packed, layers: Layers | None) -> Packed:
         return packed
     rates = packed.labels.rates
     block, origins = split_block(packed.block, layers, trace_edges=bool(rates.columns))
-    requests = _scaled(packed.labels.requests.take(origins.request), pa.array(origins.bounds[1] - origins.bounds[0]))
+    requests = scaled_supply(packed.labels.requests.take(origins.request), origins.bounds[1] - origins.bounds[0])
     for name, bounds in zip(LAYER.names, origins.bounds, strict=True):
         requests = requests.append_column(name, [bounds])
     return Packed(block, Labels(requests, rates.take(origins.edge) if rates.columns else rates, layers.through))
 
 
 def whole_requests(request_duals: pa.Table) -> pa.Table:
-    """Return one row for each request and interval, with its whole supply and pv_cap, and its first layer's beta."""
-    if "layer_to" not in request_duals.column_names:
-        return request_duals
-    first = request_duals.filter(pc.equal(request_duals["layer_from"], 0).fill_null(True))
-    return _scaled(first, pc.divide(1.0, first["layer_to"].fill_null(1.0))).drop_columns(LAYER.names)
+    """Return one row for each request and interval, that of its first layer and band, with all its traffic."""
+    rows = request_duals
+    if "layer_to" in rows.column_names:
+        rows = rows.filter(pc.equal(rows["layer_from"], 0).fill_null(True))
+        rows = scaled_supply(rows, 1 / rows["layer_to"].fill_null(1.0).to_numpy())
+    if "band" in rows.column_names and not rows["band"].null_count:
+        rows = scaled_supply(rows.filter(pc.equal(rows["band"], 1)), float(len(BANDS)))
+    return rows
 
 
 def stored_layers(duals: pa.Table) -> Layers | None:

@@ -9,7 +9,7 @@ from mgd_spark.core.paper import State
 from mgd_spark.core.solution import Solution, exact_solution, owners
 from mgd_spark.tables.pack import Packed
 from mgd_spark.tables.schema import TIMES
-from mgd_spark.tables.stored import LAYER, conform, plan_schema
+from mgd_spark.tables.stored import LAYER, Features, conform, plan_schema
 
 
 def solve_block(packed: Packed, state: State | None, prices: Prices) -> Solution:
@@ -34,7 +34,7 @@ def _page_duals(packed: Packed, solved: Solution, group: Ints, contracts: int) -
 def block_rows(name: str, packed: Packed, solved: Solution, contract_id: pa.Array, group: Ints) -> pa.Table:
     """Return a block's part of allocation, request_duals or page_duals."""
     block, (requests, rates, through) = packed
-    keys = [column for column in (*TIMES, *LAYER.names) if column in requests.column_names]
+    keys = [column for column in (*TIMES, *LAYER.names, "band") if column in requests.column_names]
     if name == "allocation":
         j, impressions = block.contract[solved.edge], solved.x * block.supply[solved.request]
         columns = {
@@ -55,4 +55,4 @@ def block_rows(name: str, packed: Packed, solved: Solution, contract_id: pa.Arra
         ]
         columns = {"page_id": pc.coalesce(*ids), "contract_id": contract_id.take(j), "mu": mu}
         columns |= {column: requests[column].take(request) for column in keys}
-    return conform(plan_schema(name, TIMES[0] in keys, layered=through is not None), columns)
+    return conform(plan_schema(name, Features.of_rows(requests.column_names)), columns)

@@ -12,6 +12,7 @@ from mgd_spark.core import intervals
 from mgd_spark.core.model import Block, Floats, Ints, share_cap
 from mgd_spark.tables.graph import Graph, Rules
 from mgd_spark.tables.periods import Timeline
+from mgd_spark.tables.price_bands import with_prices
 from mgd_spark.tables.schema import EDGES, SUPPLY
 from mgd_spark.tables.times import timestamps
 from mgd_spark.tables.validate import numbers
@@ -52,7 +53,7 @@ def _timeless(graph: Graph, first: int, last: int) -> _Part:
     return _Part(pages - pages[0], starts - starts[0], requests, slice(starts[0], starts[-1]))
 
 
-def _timed(graph: Graph, line: Timeline, by_page: bool, first: int, last: int) -> _Part:
+def _timed(graph: Graph, line: Timeline, rules: Rules, first: int, last: int) -> _Part:
     lo, hi = line.page_start[first], line.page_start[last]
     rows = line.intervals[lo:hi]
     starts, edges = np.empty(len(rows) + 1, np.int64), np.empty(line.edge_start[hi] - line.edge_start[lo], np.int64)
@@ -70,7 +71,9 @@ def _timed(graph: Graph, line: Timeline, by_page: bool, first: int, last: int) -
         "request": request.astype(np.int32),
         "periods": (line.pages.period_start[request + 1] - line.pages.period_start[request]).astype(np.int32),
     }
-    pages = np.flatnonzero(rows[:, intervals.OPENS]) if by_page else np.arange(len(rows))
+    if rules.auction_weight is not None:
+        columns["auction_price"] = rows[:, intervals.PRICE]
+    pages = np.flatnonzero(rows[:, intervals.OPENS]) if rules.by_page else np.arange(len(rows))
     return _Part(np.r_[pages, len(rows)], starts, pa.table(columns), edges)
 
 
@@ -81,7 +84,7 @@ def pack(
     rates = graph.edges.select([name for name in ("ctr", "cvr") if name in graph.edges.column_names])
     interest: Floats = numbers(EDGES, graph.edges, "interest")
     weight, line = contracts["interest_weight"].to_numpy(), graph.timeline
-    part = partial(_timed, graph, line, rules.by_page) if line else partial(_timeless, graph)
+    part = partial(_timed, graph, line, rules) if line else partial(_timeless, graph)
 
     def cut(span: tuple[int, int]) -> Packed:
         pages, starts, requests, e = part(*span)
@@ -93,7 +96,10 @@ def pack(
         )
         offsets = pages.astype(np.uint32), starts.astype(np.uint32)
         block = Block(*offsets, s, slots, max_fill, cap, j.astype(np.uint32), interest[given] * weight[j])
-        return Packed(block, Labels(requests, rates.take(given) if rates.columns else rates))
+        own = rates.take(given) if rates.columns else rates
+        if rules.auction_weight is not None:
+            block, requests, own = with_prices(block, requests, own, rules.auction_weight)
+        return Packed(block, Labels(requests, own))
 
     return iter(each(cut, _cuts(rows_before(graph), block_edges)))
 
@@ -101,7 +107,7 @@ def pack(
 def rows_before(graph: Graph) -> Ints:
     """Return how many requests and edges the blocks hold before each page, and in all."""
     layout = graph.timeline or graph
-    return np.asarray(layout.edge_start[layout.page_start] + layout.page_start)
+    return graph.bands * (layout.edge_start[layout.page_start] + layout.page_start)
 
 
 def _cuts(before: Ints, size: int) -> Iterator[tuple[int, int]]:

@@ -10,7 +10,7 @@ from mgd_spark.base.errors import Fault
 from mgd_spark.core.intervals import REQUEST, Pages, intervals_of, live_edges
 from mgd_spark.core.layout import group
 from mgd_spark.core.model import Floats, Ints
-from mgd_spark.tables.schema import SUPPLY, TIMES
+from mgd_spark.tables.schema import BANDS, SUPPLY, TIMES
 from mgd_spark.tables.times import micros, overlaps
 from mgd_spark.tables.validate import fault, numbers
 
@@ -64,13 +64,13 @@ def split_periods(supply: pa.Table) -> tuple[pa.Table, Periods, list[Fault]]:
     order, faults = period_faults("supply", supply, request)
     leader = np.empty(count, np.int64)
     leader[request[::-1]] = np.arange(len(request))[::-1]
-    fixed = [name for name in ("page_id", "position") if name in supply.column_names]
+    fixed = [name for name in ("page_id", "position", *BANDS) if name in supply.column_names]
     for name in fixed:
         value = pc.dictionary_encode(supply[name].combine_chunks(), null_encoding="encode").indices.to_numpy()
         faults += fault("supply", name, "differs between a request's periods", supply, value != value[leader[request]])
-    s, slots, max_fill = (numbers(SUPPLY, supply, name) for name in ("supply", "slots", "max_fill"))
+    s, slots, *terms = (numbers(SUPPLY, supply, name) for name in ("supply", "slots", "max_fill", "auction_price"))
     table = np.column_stack(
-        [*(micros(supply[name]) for name in TIMES), s, numbers(SUPPLY, supply, "pv_cap", np.inf), slots, max_fill]
+        [*(micros(supply[name]) for name in TIMES), s, numbers(SUPPLY, supply, "pv_cap", np.inf), slots, *terms]
     )
     most = np.ones(count)
     np.fmax.at(most, request, slots)

@@ -125,6 +125,9 @@ def quoted(values: Iterable[object]) -> str:
 
 TIMES = ("starts_at", "ends_at")
 CAPS = ("cap_per_hour", "cap_per_day", "cap_per_week", "cap_per_flight")
+# Each is the price of a quarter of a request's views, as a multiple of its auction_price.
+BANDS = ("price_band_1", "price_band_2", "price_band_3", "price_band_4")
+AUCTION = ("auction_price", *BANDS)
 SUPPLY = Table(
     "supply",
     (
@@ -136,6 +139,8 @@ SUPPLY = Table(
         identifier("page_id", required=False),
         Column("position", high=1e9, whole=True),
         *map(moment, TIMES),
+        Column("auction_price", default=0),
+        *(Column(name, default=1, high=1e6) for name in BANDS),
     ),
 )
 CONTRACTS = Table(

@@ -1,8 +1,11 @@
 """The schemas of a plan's tables. A change to them needs a new FORMAT_VERSION."""
 
+from collections.abc import Collection
+from typing import NamedTuple
+
 import pyarrow as pa
 
-from mgd_spark.tables.schema import CAPS
+from mgd_spark.tables.schema import AUCTION, BANDS, CAPS
 
 # This is the newest format. Each plan is written in the oldest whose servers would serve it rightly.
 FORMAT_VERSION = 3
@@ -98,16 +101,36 @@ STORED = {"runs": RUNS} | {
 }
 
 
-def plan_schema(
-    name: str, timed: bool, grouped: bool = False, capped: bool = False, layered: bool = False
-) -> pa.Schema:
+class Features(NamedTuple):
+    """What a plan has that adds columns to its tables."""
+
+    timed: bool = False
+    grouped: bool = False
+    capped: bool = False
+    layered: bool = False
+    priced: bool = False
+    banded: bool = False
+
+    @classmethod
+    def of_rows(cls, columns: Collection[str]) -> "Features":
+        """Tell those that bear on the large tables, from the columns of a supply or of a block's requests."""
+        priced, banded = (not set(names).isdisjoint(columns) for names in (AUCTION, BANDS))
+        return cls("starts_at" in columns, layered="layer_to" in columns, priced=priced, banded=banded)
+
+    @property
+    def price_columns(self) -> list[tuple[str, pa.DataType]]:
+        return [(name, REAL) for name in ("auction_price",) * self.priced + BANDS * self.banded]
+
+
+def plan_schema(name: str, has: Features) -> pa.Schema:
     """Return the schema of one of PLAN_TABLES, with what formats 2 and 3 add to it."""
-    more = [*SPAN] if timed and name != "iterations" else []
+    more = [*SPAN] * has.timed
     if name == "contract_duals":
-        more += [("booked", REAL)] * timed + [("exclusion_group", TEXT)] * grouped
-        more += [(cap, REAL) for cap in CAPS] * capped
-    if layered and name != "iterations":
-        more += OPEN_SHARE if name == "contract_duals" else LAYER
+        more += [("booked", REAL)] * has.timed + [("exclusion_group", TEXT)] * has.grouped
+        more += [(cap, REAL) for cap in CAPS] * has.capped + [*OPEN_SHARE] * has.layered
+        more += [("auction_forgone", REAL)] * has.priced
+    else:
+        more += [*LAYER] * has.layered + [("band", WHOLE)] * has.banded + has.price_columns * (name == "request_duals")
     return pa.schema([*PLAN_TABLES[name], *more])
 
 

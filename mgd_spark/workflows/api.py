@@ -7,7 +7,7 @@ from typing import Any
 
 from mgd_spark.base.settings import Settings
 from mgd_spark.planning.problem import Problem, in_memory, on_spark
-from mgd_spark.planning.solver import WARM_START, align, optimise
+from mgd_spark.planning.solver import WARM_START, align, optimise, warn_of_auction
 from mgd_spark.workflows.result import Result
 
 
@@ -49,7 +49,8 @@ def solve(
     warm = None if warm_start is None else align(in_memory(WARM_START, warm_start), problem.contracts)
     engine = problem.engine()
     try:
-        return Result(optimise(problem, engine, started, warm), like(edges))
+        warn_of_auction(solved := optimise(problem, engine, started, warm))
+        return Result(solved, like(edges))
     except BaseException:
         engine.close()
         raise

@@ -6,19 +6,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mgd_spark.tables.schema import EDGES, SUPPLY, TIMES, Table
+from mgd_spark.tables.price_bands import has_bands
+from mgd_spark.tables.schema import AUCTION, BANDS, EDGES, SUPPLY, TIMES, Table
 from mgd_spark.tables.times import micros
 from mgd_spark.tables.validate import clean
 from mgd_spark.workflows.parts import Part
 
-TERMS = ["supply", "pv_cap", "slots", "max_fill", "page_id", "position"]
+TERMS = ["supply", "pv_cap", "slots", "max_fill", "page_id", "position", *AUCTION]
 INTERVAL = ["request_id", "starts_at"]
-LAYER = [*INTERVAL, "layer_from"]
+BAND = [*INTERVAL, "band"]
+LAYER = [*BAND, "layer_from"]
 ROUNDING = 1e-9
 
 
 class Joined(NamedTuple):
-    edges: pd.DataFrame  # by interval and layer, those with supply; with their request, contract and solution
+    edges: pd.DataFrame  # by interval, band and layer, those with supply; with their request, contract and solution
     stray: int  # stored rows that belong to no edge, or that repeat one
     changed: int  # requests or intervals that are not as the input gives them
 
@@ -28,7 +30,7 @@ def frame(rows: pa.Table, table: Table | None = None) -> pd.DataFrame:
     rows = clean(table, rows)[0] if table else rows
     times = {name: micros(rows[name], 0) if name in rows.column_names else 0.0 for name in TIMES}
     found = rows.drop_columns([n for n in (*TIMES, "plan_id") if n in rows.column_names]).to_pandas().assign(**times)
-    for name, whole in () if table else (("layer_from", 0.0), ("layer_to", 1.0)):
+    for name, whole in () if table else (("layer_from", 0.0), ("layer_to", 1.0), ("band", 1.0)):
         found[name] = found[name].astype(float).fillna(whole) if name in found else whole
     for column in table.columns if table else ():
         default = None if column.text else np.nan if column.default is None else column.default
@@ -75,7 +77,7 @@ def _spread(supply: pd.DataFrame, stored: pd.DataFrame, since: float) -> tuple[p
         .transform("sum")
     )
     ratios = (
-        busy[[*INTERVAL, "slots", "max_fill"]]
+        busy[[*INTERVAL, "slots", "max_fill", "auction_price"]]
         .assign(cap=busy["pv_cap"] / busy["supply"], of_page=busy["supply"] / of_page)
         .groupby(INTERVAL)
     )
@@ -87,15 +89,24 @@ def _spread(supply: pd.DataFrame, stored: pd.DataFrame, since: float) -> tuple[p
 def _gaps(stored: pd.DataFrame) -> int:
     """Count the places where the layers of an interval do not run from 0 to 1, each from the last one's end."""
     rows = stored.loc[(stored["layer_from"] != 0) | (stored["layer_to"] != 1), [*LAYER, "layer_to"]].sort_values(LAYER)
-    ends = rows.groupby(INTERVAL)["layer_to"]
+    ends = rows.groupby(BAND)["layer_to"]
     return int(((ends.shift(fill_value=0.0) != rows["layer_from"]) | (ends.transform("last") != 1)).sum())
 
 
 def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool) -> Joined:
     """`contracts` has the flight as `first` and `last`, the exclusion `group`, the `layer`, and alpha and theta."""
     supply, stored = frame(part["supply"], SUPPLY), frame(part["request_duals"])
-    supply, changed = (supply, 0) if since is None else _spread(supply, stored[stored["layer_from"] == 0], since)
-    both = supply.merge(stored.drop(columns="ends_at"), "outer", INTERVAL, suffixes=("", "_stored"))
+    supply, changed = (
+        (supply, 0) if since is None else _spread(supply, stored.query("layer_from == 0 and band == 1"), since)
+    )
+    stored = stored.assign(**{name: np.nan for name in AUCTION if name not in stored})
+    stored = stored.fillna({name: SUPPLY[name].default for name in AUCTION})
+    bands = BANDS if has_bands(part["supply"].column_names) else BANDS[:1]
+    supply = supply.assign(**{name: supply[name].astype(float) / len(bands) for name in ("supply", "pv_cap")})
+    supply = pd.concat(
+        supply.assign(band=1.0 + k, price=supply["auction_price"] * supply[name]) for k, name in enumerate(bands)
+    )
+    both = supply.merge(stored.drop(columns="ends_at"), "outer", BAND, suffixes=("", "_stored"))
     both["pv_cap"], both["pv_cap_stored"] = (
         both[name].astype(float).fillna(np.inf) for name in ("pv_cap", "pv_cap_stored")
     )
@@ -109,9 +120,13 @@ def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool
     ]
     changed += int(np.any(unlike, axis=0).sum()) + _gaps(stored)
     both = both.fillna({"layer_from": 0.0, "layer_to": 1.0})
-    requests = both.loc[both["supply"] > 0, [*LAYER, "ends_at", "layer_to", *TERMS, "beta"]].drop_duplicates(LAYER)
+    requests = both.loc[both["supply"] > 0, [*LAYER, "ends_at", "layer_to", *TERMS, "price", "beta"]].drop_duplicates(
+        LAYER
+    )
     requests["page"] = requests["page_id"].fillna(requests["request_id"])
-    requests["view"] = requests.groupby(["page", requests["page_id"].isna(), "starts_at", "layer_from"]).ngroup()
+    requests["view"] = requests.groupby(
+        ["page", requests["page_id"].isna(), "starts_at", "band", "layer_from"]
+    ).ngroup()
     changed += by_page * int((requests.groupby("view")["layer_to"].transform("min") != requests["layer_to"]).sum())
     requests["request"] = np.arange(len(requests))
 
@@ -128,7 +143,7 @@ def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool
     stray = len(shares) - int((e["listed"].notna() & (e["theta"] > 0)).sum())
     e.loc[e["listed"].isna(), ["x", "impressions", "delta"]] = 0.0
     keys, duals = (
-        ["page", "starts_at", "layer_from", "contract_id"],
+        ["page", "starts_at", "band", "layer_from", "contract_id"],
         frame(part["page_duals"]).rename(columns={"page_id": "page"}),
     )
     e = e.merge(duals[[*keys, "mu"]].drop_duplicates(keys).assign(priced=1.0), "left", keys)

@@ -9,10 +9,11 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.errors import EXAMPLES, refuse
 from mgd_spark.core.model import Floats
-from mgd_spark.planning.outlook import Outlook, scaled
+from mgd_spark.planning.outlook import Outlook
 from mgd_spark.tables.flow import Flow
 from mgd_spark.tables.moments import Clock
 from mgd_spark.tables.periods import period_faults
+from mgd_spark.tables.price_bands import scaled_supply
 from mgd_spark.tables.schema import DELIVERED, TRAFFIC, quoted
 from mgd_spark.tables.times import micros, timestamps, with_periods
 from mgd_spark.tables.validate import checked
@@ -74,7 +75,7 @@ def actual_flow(outlook: Outlook, traffic: Any, clock: Clock, at: float, sampled
     first, last = micros(rows["starts_at"]), micros(rows["ends_at"])
     _warn("traffic", "periods that have not begun are ignored", rows["request_id"].filter(first >= at))
     rows = (
-        scaled(rows, outlook.weight[request])
+        scaled_supply(rows, outlook.weight[request])
         .drop_columns("ends_at")
         .append_column("ends_at", timestamps(np.minimum(last, at)))
     )

@@ -24,7 +24,7 @@ from mgd_spark.store.runs import Run
 from mgd_spark.store.tables import Store, Written
 from mgd_spark.tables import sample
 from mgd_spark.tables.layered import curve_rows
-from mgd_spark.tables.schema import CAPS, EDGES, SUPPLY, Table
+from mgd_spark.tables.schema import EDGES, SUPPLY, Table
 from mgd_spark.tables.stored import SERVING_TABLES, TIMED_TABLES, conform, plan_schema
 from mgd_spark.tables.validate import clean, numbers
 from mgd_spark.workflows.prepared_targeting import PreparedTargeting
@@ -40,9 +40,8 @@ class Release:
     started_at: datetime = field(default_factory=partial(datetime.now, timezone.utc))
 
 
-def _stored(name: str, table: Table, rows: Any, weights: pa.Table | None = None) -> Any:
+def _stored(schema: pa.Schema, table: Table, rows: Any, weights: pa.Table | None = None) -> Any:
     """Return input rows in the schema of a stored table. With weights, only those of the sample, in Arrow."""
-    schema = TIMED_TABLES[name]
     if on_spark(rows):
         from mgd_spark.spark import frames
 
@@ -60,7 +59,7 @@ def _large_tables(solved: Solved, store: Store, plan_id: str) -> dict[str, Any]:
     names = ["allocation", "request_duals", *(["page_duals"] if solved.problem.has_pages else [])]
     if not (store.root.local and all(map(store.takes_files, names))):
         return {name: solved.rows(name) for name in names}
-    schemas = {name: plan_schema(name, bool(solved.problem.horizon), layered=bool(solved.layers)) for name in names}
+    schemas = {name: plan_schema(name, solved.features) for name in names}
     ids = solved.problem.contracts["contract_id"].combine_chunks()
     write = partial(
         write_blocks, root=store.root.local, plan_id=plan_id, schemas=schemas, prices=solved.prices, contract_id=ids
@@ -72,13 +71,13 @@ def _candidates(solved: Solved, store: Store, plan_id: str) -> Any:
     """Edges in memory go to a local store piece by piece, so that no copy of them all is made."""
     edges, schema = solved.problem.edges, TIMED_TABLES["candidates"]
     if on_spark(edges) or not (store.root.local and store.takes_files("candidates")):
-        return _stored("candidates", EDGES, edges)
+        return _stored(schema, EDGES, edges)
     folder, starts = store.root.local / "candidates", range(0, len(edges), EDGES_AT_ONCE)
 
     def write(own: range) -> list[Action]:
         file = DataFile(folder, {"plan_id": plan_id}, schema)
         for start in own:
-            file.write(_stored("candidates", EDGES, edges.slice(start, EDGES_AT_ONCE)))
+            file.write(_stored(schema, EDGES, edges.slice(start, EDGES_AT_ONCE)))
         return file.close()
 
     with ThreadPoolExecutor(width := solved.whole.width) as pool:
@@ -93,9 +92,14 @@ def _small_tables(solved: Solved, duals_only: bool) -> tuple[dict[str, Any], dic
     if problem.horizon:
         room = max(sample.ROWS, sample.ROWS_PER_CONTRACT * len(problem.contracts))
         drawn = engine.inspect(partial(sample.draw_sample, eligible=engine.reach.supply, room=room))
-        tables["sample_supply"] = _stored("sample_supply", SUPPLY, problem.supply, drawn.weights)
-        tables["sample_edges"] = _stored("sample_edges", EDGES, problem.edges, drawn.weights)
+        priced = pa.schema([*TIMED_TABLES["sample_supply"], *solved.features.price_columns])
+        tables["sample_supply"] = _stored(priced, SUPPLY, problem.supply, drawn.weights)
+        tables["sample_edges"] = _stored(TIMED_TABLES["sample_edges"], EDGES, problem.edges, drawn.weights)
         facts |= {"horizon": problem.horizon, "sampled": drawn.threshold < float("inf")}
+    if (sums := solved.auction) and (sums.worth or solved.features.banded):
+        mean, *bands = (np.r_[sums.worth, sums.by_band] / (sums.supply or 1)).tolist()
+        facts["auction"] = {"worth": sums.worth, "free": sums.free, "mean_price": mean, "band_prices": bands}
+        facts["banded"] = solved.features.banded
     if solved.caps:
         facts["layered"] = True
         tables |= (
@@ -107,7 +111,12 @@ def _small_tables(solved: Solved, duals_only: bool) -> tuple[dict[str, Any], dic
 def _bookings(solved: Solved) -> pa.Table:
     bookings, weight = solved.problem.bookings, solved.problem.contracts["interest_weight"].to_numpy()
     assert bookings is not None
-    interest = np.divide(solved.contracts.mean_gain, weight, out=np.zeros(len(weight)), where=weight > 0)
+    gain, supply = solved.contracts.mean_gain, solved.whole.reach.supply
+    if solved.auction:
+        gain = gain + solved.problem.settings.auction_weight * solved.auction.eligible_worth / np.where(
+            supply, supply, 1
+        )
+    interest = np.divide(gain, weight, out=np.zeros(len(weight)), where=weight > 0)
     return bookings.append_column("mean_interest", [interest]).cast(SERVING_TABLES["bookings"])
 
 
@@ -117,7 +126,9 @@ def release(
     """Publish a plan. `record` says where its input is."""
     plan_id, outcome, settings = new_plan_id(), solved.outcome, solved.problem.settings
     tables, facts = _small_tables(solved, how.duals_only)
-    version = 3 if CAPS[0] in solved.duals.column_names else 2 if facts or settings.exclusive_by else 1
+    # Releases that read up to format 2 refuse a setting that they do not know.
+    chosen = {name: value for name, value in asdict(settings).items() if name != "auction_weight" or "auction" in facts}
+    version = 3 if solved.features.capped or "auction" in facts else 2 if facts or settings.exclusive_by else 1
     if targeting or "events" in record:  # events go on growing, so the counts that the solve took from them are kept
         tables["bookings"] = _bookings(solved)
     if targeting:
@@ -138,11 +149,11 @@ def release(
         started_at=how.started_at,
         finished_at=how.started_at,  # until it is published
         as_of=how.promotion.as_of,
-        settings=json.dumps(asdict(settings), default=lambda number: number.item()),
+        settings=json.dumps(chosen, default=lambda number: number.item()),
         inputs=json.dumps({**record, **facts, "digest": digest}),
     )
     with store.lock(plan_id):  # which tells a prune that the plan is not abandoned
-        if targeting or ((solved.problem.horizon or solved.layers) and not how.duals_only):
+        if targeting or ((solved.problem.horizon or solved.layers or solved.features.banded) and not how.duals_only):
             tables["candidates"] = _candidates(solved, store, plan_id)
         run = publish(
             store, run, tables | ({} if how.duals_only else _large_tables(solved, store, plan_id)), how.promotion

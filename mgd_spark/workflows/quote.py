@@ -17,6 +17,7 @@ from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Contracts, Floats
 from mgd_spark.core.progress import OPTIMAL, Outcome, Progress
 from mgd_spark.core.sweep import Sums, sweep
+from mgd_spark.engines.auction import auction_sums
 from mgd_spark.engines.layered import layered
 from mgd_spark.engines.protocol import Engine
 from mgd_spark.engines.quoting import measure_room, plain_sweep
@@ -43,6 +44,8 @@ QUOTES = pa.schema(
         "demand": REAL,
         "fits": pa.bool_(),
         "reason": TEXT,
+        "cost": REAL,
+        "cost_per_thousand": REAL,
     }
     | {
         "contenders": BY_CONTRACT,
@@ -64,18 +67,25 @@ class _Desk:
         """A capped proposal has the open share of its top rate, so that no quote passes what its caps allow."""
         demand, caps = problem.contracts["demand"].to_numpy(), CapForecast.of(problem, whole)
         layers = caps.layers(np.where(np.arange(len(demand)) < booked, demand, LARGEST)) if caps else None
-        engine, self._matched = layered(whole, layers), whole.reach.supply
+        engine, self._matched, self._whole, self._caps = layered(whole, layers), whole.reach.supply, whole, caps
         self._through = layers.through if layers else np.ones(len(demand))  # Solves count in booked impressions.
         self._problem, self._engine, self._booked, self._warm, self._days = problem, engine, booked, warm, days
         self._c, self._ids = contracts_of(engine), problem.contracts["contract_id"][:booked]
         self._deadline = time.monotonic() + (problem.settings.time_limit or math.inf)
-        self._plan = cache(self._solve_booked)
+        self._plan, self._forgone = cache(self._solve_booked), cache(self._solve_priced)
 
     def _solve(
-        self, c: Contracts, tolerance: float, warm: Floats | None, reducer: Callable[..., Sums] = sweep
+        self,
+        c: Contracts,
+        tolerance: float,
+        warm: Floats | None,
+        reducer: Callable[..., Sums] = sweep,
+        engine: Engine | None = None,
     ) -> Outcome:
         settings = self._problem.settings
-        outcome = maximise(self._engine, c, Progress(tolerance, settings.max_passes, self._deadline), warm, reducer)
+        outcome = maximise(
+            engine or self._engine, c, Progress(tolerance, settings.max_passes, self._deadline), warm, reducer
+        )
         if outcome.status != OPTIMAL and not outcome.residual <= settings.tolerance:
             raise StoppedShortError(
                 f"a solve for the quote stopped short, with {outcome.status} and residual {outcome.residual:.1e}"
@@ -85,8 +95,31 @@ class _Desk:
     def _solve_booked(self, without: int | None) -> tuple[Contracts, Outcome]:
         j = np.arange(len(self._c.demand))
         c = replace(self._c, demand=np.where((j < self._booked) & (j != without), self._c.demand, 0.0))
+        return c, self._solve(c, self._finest(c), self._warm)
+
+    def _finest(self, c: Contracts) -> float:
         reachable = max(BOOKED_TOLERANCE, 4 * float((c.least_smoothness(1) / c.smoothness).max()))
-        return c, self._solve(c, min(reachable, self._problem.settings.tolerance), self._warm)
+        return min(reachable, self._problem.settings.tolerance)
+
+    def _solve_priced(
+        self, without: int | None, proposal: int | None = None, asked: float = 0.0
+    ) -> tuple[float, float]:
+        """Plan the book, and perhaps a proposal. Return the auction revenue forgone, and what the proposal gets."""
+        j, (booked, plan) = np.arange(len(self._c.demand)), self._plan(without)
+        demand = np.where(j == proposal, asked, booked.demand * self._through)
+        layers = self._caps.layers(demand) if self._caps else None
+        engine, through = layered(self._whole, layers), layers.through if layers else 1.0
+        c = replace(contracts_of(engine), demand=demand / through)
+        outcome = self._solve(c, self._finest(c), np.where(booked.live, plan.alpha, np.nan), engine=engine)
+        terms = {"prices": c.prices(outcome.alpha), "layers": layers, "weight": self._problem.settings.auction_weight}
+        sums = self._whole.inspect(partial(auction_sums, short=j < 0, **terms))  # type: ignore[arg-type]
+        return float(sums.forgone.sum()), float((outcome.delivered * through)[j == proposal].sum())
+
+    def _cost(self, without: int | None, proposal: int, asked: float) -> dict[str, float]:
+        """The others move to dearer slots to make room, so the cost is more than the worth of the proposal's own."""
+        forgone, got = self._forgone(without, proposal, asked)
+        cost = forgone - self._forgone(without)[0]
+        return {"cost": cost, "cost_per_thousand": 1000 * cost / got} if got else {}
 
     def _largest(self, impressions: Floats, least: float, own: tuple[int, str] | None = None) -> list[dict[str, Any]]:
         impressions = impressions * self._through
@@ -118,7 +151,7 @@ class _Desk:
         if not most:
             return row | {"reason": self._reason(j, matched)} | ({"demand": asked, "fits": False} if has_demand else {})
         replaced = pc.index(self._ids, name).as_py()
-        booked, plan = self._plan(replaced if replaced >= 0 else None)
+        booked, plan = self._plan(without := replaced if replaced >= 0 else None)
         kept = np.minimum(plan.delivered, booked.demand)
         free, prices = available(engine, booked, kept, j, most, partial(self._solve, reducer=plain_sweep))
         room = engine.inspect(partial(measure_room, prices=prices, proposal=j, days=np.array([*self._days.values()])))
@@ -129,6 +162,8 @@ class _Desk:
         }
         if free < most - NOTICEABLE * matched:
             row["contenders"] = self._largest(room.in_the_way, NOTICEABLE * matched)
+        if self._problem.features.priced:
+            row |= self._cost(without, j, asked if has_demand else free * through)
         if has_demand:
             row |= {"demand": asked, "fits": bool(demand <= free + 1e-7 * matched)}
         if has_demand and not row["fits"]:

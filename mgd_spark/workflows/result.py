@@ -24,6 +24,7 @@ class Result:
         self.residual = solved.outcome.residual
         self.passes = len(solved.passes)
         self.fulfilment = solved.fulfilment
+        self.auction_revenue = solved.auction.free if solved.auction else 0.0
         self._solved, self._as_given = solved, as_given
 
     @cached_property

@@ -16,7 +16,7 @@ from mgd_spark.core.model import Floats
 from mgd_spark.core.progress import OPTIMAL, Pass
 from mgd_spark.engines.survey import Survey
 from mgd_spark.inputs.sources import Inputs, Source
-from mgd_spark.planning.solver import align, optimise
+from mgd_spark.planning.solver import align, optimise, warn_of_auction
 from mgd_spark.store.checkpoint import Checkpoints, fingerprint
 from mgd_spark.store.runs import Run, current, find
 from mgd_spark.store.tables import Store
@@ -89,7 +89,8 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
         seconds["shuffle"] -= seconds["validation"] + seconds["packing"]
         log.info(f"{survey.requests:,} requests, {len(problem.contracts):,} contracts, {survey.edges:,} edges")
         if problem.horizon:
-            log.info(f"{problem.periods:,} periods; over the pages' intervals, {survey.packed_edges:,} edges")
+            cuts = "intervals and bands" if problem.features.banded else "intervals"
+            log.info(f"{problem.periods:,} periods; over the pages' {cuts}, {survey.packed_edges:,} edges")
         digest = fingerprint(survey.digest, problem.contracts, settings)
         # Algorithm 1 has more state than alpha.
         checkpoints = Checkpoints(store, digest, job.checkpoint_seconds) if settings.method == "newton" else None
@@ -104,7 +105,7 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
             log.info("pass %3d  %s%s", done.number, figures, "" if done.accepted else "  (step rejected)")
 
         with phase("passes"):
-            solved = optimise(problem, engine, job.started, warm, on_pass)
+            warn_of_auction(solved := optimise(problem, engine, job.started, warm, on_pass))
         with phase("writing"):
             if checkpoints and solved.outcome.status != OPTIMAL and np.isfinite(solved.outcome.residual):
                 checkpoints.save(solved.outcome.alpha)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mgd_spark.base.settings import Settings
 from mgd_spark.core.layers import Layers
 from mgd_spark.core.model import Floats, prices_at
 from mgd_spark.engines.layered import layered
@@ -62,16 +63,24 @@ def _apart(a: Any, b: Any) -> float:
 
 
 def _check(
-    part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool, also: Callable[[pd.DataFrame], Any] | None
+    part: Part,
+    contracts: pd.DataFrame,
+    since: float | None,
+    settings: Settings,
+    also: Callable[[pd.DataFrame], Any] | None,
 ) -> Findings:
+    by_page = settings.page_exclusivity
     e, stray, changed = join(part, contracts, since, by_page)
     eligible = np.bincount(e["j"], e["supply"], len(contracts))
     e = e[e["theta"] > 0]
     x, s, theta, smoothness = (e[name].to_numpy(float) for name in ("x", "supply", "theta", "smoothness"))
-    reward = (e["priority"] + e["interest_weight"] * e["interest"]).to_numpy(float)
+    cost = settings.auction_weight * e["price"].to_numpy(float)
+    reward = (e["priority"] + e["interest_weight"] * e["interest"]).to_numpy(float) - cost
     price = (e["alpha"] + e["beta"] + e["delta"] + e["slots"] * e["mu"] / s).to_numpy(float)
     closed_form = np.maximum(0, theta * (1 + (reward - price) / smoothness))
-    rounding = 1e-14 * price * theta / smoothness  # of the closed form itself, which counts where theta is huge
+    rounding = (
+        1e-14 * (price + cost) * theta / smoothness
+    )  # of the closed form itself, which counts where theta is huge
     cap = np.minimum(e["pv_cap"] / s, np.where(e["slots"] > 1, 1 / e["slots"], np.inf))
     column = pd.factorize(e["view"] * len(contracts) + e["group"])[0]
     load, mu = np.bincount(column, e["slots"] * x)[column], e["mu"].groupby(column)
@@ -90,6 +99,7 @@ def _check(
         "objective": objective,
         "eligible": eligible,
         "delivered": np.bincount(e["j"], s * x, len(contracts)),
+        "forgone": np.bincount(e["j"], s * x * e["through"] * e["price"], len(contracts)),
     }
     return Findings(worst, sums, also and also(e))
 
@@ -113,8 +123,8 @@ def _contracts(given: pa.Table, duals: pa.Table, capped: bool) -> tuple[pd.DataF
     (first, last), group = flights(given), group_numbers(given)
     rows = rows.assign(j=own, first=first, last=last, group=group if len(group) else own, grouped=len(group) > 0)
     rows = rows.join(stored[["alpha", "theta", "delivered"]].fillna(0.0))
-    for name in ("open_share", "layer"):
-        rows[name] = np.r_[numbers(CONTRACTS, duals, name, 1.0), 1.0][place]
+    for name, default in (("open_share", 1.0), ("layer", 1.0), ("auction_forgone", 0.0)):
+        rows[name] = np.r_[numbers(CONTRACTS, duals, name, default), default][place]
     return rows.assign(through=rows["open_share"] / rows["layer"]), unlike
 
 
@@ -154,15 +164,15 @@ def audit(
             rows = engine.rows(name, prices) if run.duals_only else store.large(name, run.plan_id)
             present, wanted = (
                 rows.columns if problem.on_spark else rows.column_names,
-                plan_schema(name, bool(problem.horizon), layered=run.layered).names,
+                plan_schema(name, problem.features._replace(layered=run.layered)).names,
             )
             tables[name] = rows.select([column for column in wanted if column in present])
         since = problem.horizon.first if problem.horizon else None
-        check = partial(_check, contracts=contracts, since=since, by_page=problem.settings.page_exclusivity, also=also)
+        check = partial(_check, contracts=contracts, since=since, settings=problem.settings, also=also)
         worst, sums, more = by_pages(
             tables, check, engine.edges * (3 if problem.horizon else 1) + problem.periods, len(contracts)
         )
-    live, delivered = theta > 0, sums["delivered"] * through
+    live, delivered, forgone = theta > 0, sums["delivered"] * through, sums["forgone"]
     even: Floats = np.divide(demand / through, sums["eligible"], out=np.zeros(len(demand)), where=sums["eligible"] > 0)
     per_demand = 1 / np.maximum(demand[live], np.finfo(float).tiny)
     return {
@@ -174,4 +184,9 @@ def audit(
         "requests as given": float(sums["changed"]),
         "contracts as given": unlike + _apart(theta, even),
         **shares,
+        **(
+            {"auction": _largest(np.abs(forgone - contracts["auction_forgone"]) / (forgone.sum() or 1))}
+            if run.auction
+            else {}
+        ),
     }, more

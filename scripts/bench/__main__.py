@@ -1,9 +1,9 @@
 import click
 
 from scripts.bench import (
-    cap_costs,
     decisions,
     delivery,
+    feature_costs,
     in_process,
     large_flights,
     on_spark,
@@ -26,6 +26,6 @@ commands = [
 ]
 commands += [over_time.flights, over_time.forecast, over_time.pace, over_time.quotes, large_flights.large_flights]
 commands += [delivery.delivery, serving.latency, decisions.decisions, policies.policies]
-commands += [page_views.served_views, cap_costs.cap_costs]
+commands += [page_views.served_views, feature_costs.feature_costs]
 if __name__ == "__main__":
     click.Group(commands=commands, help="Each prints a Markdown table; docs/benchmarks.md gives the method.")()

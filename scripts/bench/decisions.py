@@ -18,7 +18,9 @@ import psutil
 import redis
 
 from mgd_spark import pace
+from mgd_spark.preparation.synthetic import BAND_FACTORS
 from mgd_spark.serving import AdServer, Page, Plan, Request
+from mgd_spark.tables.schema import BANDS
 from scripts.bench.families import first_seed, print_table
 from tests.helpers import valkey_server
 
@@ -26,7 +28,7 @@ SLOTS, CANDIDATES, SECTIONS, DAYS, USERS = 4, 50, 20, 14, 5000
 START = datetime(2026, 5, 4, tzinfo=timezone.utc)
 
 
-def _publish(folder: Path, sections: int, seed: int) -> pd.DataFrame:
+def _publish(folder: Path, sections: int, seed: int, priced: bool = False) -> pd.DataFrame:
     """Each section has its own contracts, 60% of which are capped, and they book 90% of its slots."""
     rng, count, hours = (
         np.random.default_rng(seed),
@@ -38,6 +40,8 @@ def _publish(folder: Path, sections: int, seed: int) -> pd.DataFrame:
     periods = pd.DataFrame(
         {"supply": 1e5, "slots": SLOTS, "starts_at": hours, "ends_at": hours + pd.Timedelta(hours=1)}
     )
+    if priced:
+        periods = periods.assign(auction_price=1.0, **dict(zip(BANDS, BAND_FACTORS, strict=True)))
     caps = np.where(rng.random(count) < 0.6, rng.choice([1, 3, 5], count), np.nan)
     rules = {"source": "targeting", "attribute": "section", "operator": "in", "value": section}
     tables = {
@@ -55,15 +59,22 @@ def _publish(folder: Path, sections: int, seed: int) -> pd.DataFrame:
     return tables["edges"]
 
 
-def _view(server: AdServer, show: bool, section: int, user: str, at: datetime) -> int:
+def _view(server: AdServer, show: bool, price: float | None, section: int, user: str, at: datetime) -> int:
     """Return the number of calls."""
-    ads = [ad for ad in server.decide({"section": section, "device": "phone"}, user=user, slots=SLOTS, at=at) if ad]
+    ads = [
+        ad
+        for ad in server.decide(
+            {"section": section, "device": "phone"}, user=user, slots=SLOTS, auction_price=price, at=at
+        )
+        if ad
+    ]
     return 1 + (sum(server.shown(ad.token, at) for ad in ads) if show else 0)
 
 
 def _latencies(folder: Path, seed: int, views: int) -> Iterator[list[str]]:
     edges, rng = _publish(folder / "few", SECTIONS, seed), np.random.default_rng(seed)
     _publish(folder / "many", 10 * SECTIONS, seed)
+    _publish(folder / "priced", SECTIONS, seed, priced=True)
     few, requests = folder / "few/plans", [Request(slots=SLOTS)]
     plan, ids, interest = Plan.load(few, duals_only=True), edges.contract_id.to_numpy(), edges.interest.to_numpy()
     given = [
@@ -73,8 +84,10 @@ def _latencies(folder: Path, seed: int, views: int) -> Iterator[list[str]]:
     with ExitStack() as stack:
         url = stack.enter_context(valkey_server(folder)).url
 
-        def served(show: bool, plans: Path = few, **options: str) -> Callable[[int, str, datetime], int]:
-            return partial(_view, stack.enter_context(AdServer(plans, **options)), show)  # type: ignore[arg-type]
+        def served(
+            show: bool, plans: Path = few, price: float | None = None, **options: str
+        ) -> Callable[[int, str, datetime], int]:
+            return partial(_view, stack.enter_context(AdServer(plans, **options)), show, price)  # type: ignore[arg-type]
 
         methods: dict[str, Callable[[int, str, datetime], object]] = {
             "fill_page, with its Page made for the view": lambda k, _, at: plan.fill_page(
@@ -83,6 +96,7 @@ def _latencies(folder: Path, seed: int, views: int) -> Iterator[list[str]]:
             "fill_page, on a Page made before": lambda k, _, at: plan.fill_page(pages[k], rng, at),
             "decide, in memory": served(False),
             "the same, with ten times the contracts": served(False, folder / "many/plans"),
+            "the same, with the view's auction price": served(False, folder / "priced/plans", 0.9),
             "decide and its showns, embedded, with events": served(True, events=str(folder / "events")),
             "decide and its showns, on Valkey": served(True, counters=url),
         }
@@ -111,7 +125,7 @@ def _days(folder: Path, daily: int) -> list[str]:
     with AdServer(plans, events=folder / str(daily), counters="memory") as server:
         for day in range(DAYS - 2):
             for k in range(daily):
-                _view(server, True, k % SECTIONS, f"{day} {k}", START + timedelta(day + k / daily))
+                _view(server, True, None, k % SECTIONS, f"{day} {k}", START + timedelta(day + k / daily))
                 if k % 500 == 0:
                     server.flush()
             memory.append(psutil.Process().memory_info().rss / 1e6)

@@ -32,6 +32,14 @@ class Book(NamedTuple):
     demand: Floats
 
 
+class Outcome(NamedTuple):
+    filled: str
+    click_rate: float
+    auction: float  # The part of all slots' worth that was left free.
+    unevenness: float
+    broken: int  # Ads that were chosen against targeting, a flight, a cap or a demand.
+
+
 class Referee:
     """It counts what each user has seen, and says which contracts a view may have."""
 
@@ -57,6 +65,8 @@ def _site(seed: int, daily: int, visits: float) -> tuple[pd.DataFrame, pd.DataFr
     drawn = page_views(rng, rng.lognormal(0, 1, AUDIENCES), 14 + DAYS, daily, visits)
     views = pd.DataFrame({"user": drawn.user, "audience": drawn.page, "day": (drawn.second // 86_400).astype(int) - 14})
     views["time"] = (START + pd.to_timedelta(drawn.second - 14 * 86_400, "s")).floor("s")
+    level = np.random.default_rng([seed, 1]).lognormal(-0.5, 0.4, AUDIENCES)
+    views["price"] = np.random.default_rng([seed, 2]).lognormal(np.log(level[drawn.page]), 0.8)
     targeted = rng.random((AUDIENCES, CONTRACTS)) < rng.uniform(0.2, 0.9, CONTRACTS)
     targeted[rng.integers(AUDIENCES, size=CONTRACTS), np.arange(CONTRACTS)] = True
     first, day = rng.choice([0, 0, 1, 2, 3], CONTRACTS), np.arange(DAYS)[:, None]
@@ -93,16 +103,16 @@ def _prepare(folder: Path, history: pd.DataFrame, book: Book) -> None:
     tables = {"log": history, "contracts": contracts.replace(np.inf, np.nan), "scores": scores, "targeting": targeting}
     for name, rows in tables.items():
         rows.to_csv(folder / f"{name}.csv", index=False)
-    roles = ["--audience=audience", "--user=user", "--time=time", f"--slots={SLOTS}", "--period=hour"]
-    span = [f"--start={START.date()}", f"--horizon-days={DAYS}", f"--output={folder}/input"]
+    roles = ["--audience=audience", "--user=user", "--time=time", f"--slots={SLOTS}", "--auction-price=price"]
+    span = ["--period=hour", f"--start={START.date()}", f"--horizon-days={DAYS}", f"--output={folder}/input"]
     measured("mgd_spark", "prepare", *(f"--{name}={folder}/{name}.csv" for name in tables), *roles, *span)
 
 
-def _play(views: pd.DataFrame, book: Book, due: Floats, lost: Floats, folder: Path | None) -> tuple[str, float, str]:
+def _play(views: pd.DataFrame, book: Book, due: Floats, lost: Floats, folder: Path | None) -> Outcome:
     """Serve the views from the plans in a folder, or else by the rule. `due` is each schedule at each hour's start."""
     referee, rng = Referee(book, views.user.max() + 1), np.random.default_rng(0)
     server = folder and AdServer(folder / "plans", events=folder / "events", seed=0)
-    clicks, broken, stray = 0.0, 0, np.zeros(CONTRACTS)
+    clicks, free, broken, stray = 0.0, 0.0, 0, np.zeros(CONTRACTS)
     for hour, own in views.groupby((views.time - START) // pd.Timedelta(hours=1)):
         if server and folder:
             server.flush()
@@ -111,7 +121,9 @@ def _play(views: pd.DataFrame, book: Book, due: Floats, lost: Floats, folder: Pa
         for view in own.itertuples():
             allowed = referee.open(view.user, view.audience, view.day)
             if server:
-                ads = server.decide({"audience": view.audience}, user=view.user, slots=SLOTS, at=view.time)
+                ads = server.decide(
+                    {"audience": view.audience}, user=view.user, slots=SLOTS, auction_price=view.price, at=view.time
+                )
                 tokens = {IDS.index(ad.contract_id): ad.token for ad in ads if ad}
                 chosen = np.array([*tokens], int)
             else:
@@ -121,15 +133,17 @@ def _play(views: pd.DataFrame, book: Book, due: Floats, lost: Floats, folder: Pa
             shown = chosen[rng.random(len(chosen)) >= lost[chosen]]
             referee.count(view.user, shown)
             clicks, broken = clicks + book.interest[view.audience, shown].sum(), broken + (~allowed[chosen]).sum()
-            for j in shown if server else ():
-                server and server.shown(tokens[j], view.time)
+            free += view.price * (1 - len(chosen) / SLOTS)
+            if server:
+                for j in shown:
+                    server.shown(tokens[j], view.time)
         stray = np.maximum(stray, np.abs(referee.delivered / book.demand - due[hour + 1]))
     if server:
         server.close()
     filled = (
         f"{referee.delivered.sum() / book.demand.sum():.2%} / {np.mean(referee.delivered >= 0.99 * book.demand):.0%}"
     )
-    return filled, clicks / referee.delivered.sum(), f"{stray.mean():.3f} | {broken}"
+    return Outcome(filled, clicks / referee.delivered.sum(), free / views.price.sum(), stray.mean(), broken)
 
 
 def _rows(seed: int, daily: int, visits: float) -> Iterator[list[str]]:
@@ -147,10 +161,15 @@ def _rows(seed: int, daily: int, visits: float) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as scratch:
         _prepare(Path(scratch), history, book)
         for name, (came, lost) in scenarios.items():
-            folder = Path(scratch, name)
-            measured("mgd_spark", "solve", f"--input={scratch}/input", f"--output={folder}/plans", "--engine=process")
-            ours, rule = (_play(came, book, due, lost, place) for place in (folder, None))
-            yield [f"{visits:g}", name, ours[0], rule[0], f"{ours[1] / rule[1]:.2f}", ours[2]]
+            found = {"behind": _play(came, book, due, lost, None)}
+            for policy, weight in (("mgd_spark, auction weight 0", 0), ("mgd_spark", 1)):
+                folder = Path(scratch, f"{name} {weight}")
+                given = [f"--input={scratch}/input", f"--output={folder}/plans", f"--auction-weight={weight}"]
+                measured("mgd_spark", "solve", *given, "--engine=process")
+                found[policy] = _play(came, book, due, lost, folder)
+            for policy, one in found.items():
+                figures = f"{one.click_rate:.2%}", f"{one.auction:.1%}", f"{one.unevenness:.3f}", str(one.broken)
+                yield [f"{visits:g}", name, policy, one.filled, *figures]
 
 
 @click.command("page-views", help=__doc__)
@@ -158,5 +177,5 @@ def _rows(seed: int, daily: int, visits: float) -> Iterator[list[str]]:
 @click.option("--daily", default=10_000, help="Views a day.")
 @click.option("--visits", multiple=True, default=[1.5, 0.15], help="A user's mean visits a day, for each site.")
 def served_views(seed: int, daily: int, visits: tuple[float, ...]) -> None:
-    header = ["visits a day", "traffic", "mgd_spark", "behind", "click rate over behind's", "unevenness", "broken"]
+    header = ["visits a day", "traffic", "policy", "filled", "click rate", "auction", "unevenness", "broken"]
     print_table(header, (row for k, one in enumerate(visits) for row in _rows(seed + k, daily, one)))

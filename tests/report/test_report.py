@@ -98,3 +98,20 @@ def test_a_cap_as_the_reason_and_reach_from_events(mgd, browse, tmp_path):
     *_, users, frequency, _, why = cells(page)[0]
     assert (users, frequency, "cap_per_day 3 to fill it" in why) == ("2", "1.5", True)
     assert page.locator("td[title]").get_attribute("title") == "1: 50%, 2: 50%"
+
+
+def test_money_and_the_trade_with_the_click_rate(mgd, browse, tmp_path):
+    """The contract needs one of two requests, and users like it on the dear one."""
+    supply = pd.DataFrame({"request_id": ["cheap", "dear"], "supply": 100, "auction_price": [1, 9]})
+    edges = supply[["request_id"]].assign(contract_id="c", interest=[0.01, 0.06])
+    folder = write_input(tmp_path / "input", supply, pd.DataFrame({"contract_id": ["c"], "demand": 100}), edges)
+    mgd("solve", "--input", folder, "--output", tmp_path / "plans", "--engine=process")
+    mgd("report", "--output", tmp_path / "plans", "--html", tmp_path / "report.html")
+    page = browse(tmp_path / "report.html")
+    assert ("free slots are worth 900, of 1,000" in page.locator("#auction").inner_text(), cells(page)[0][4]) == (
+        True,
+        "100",
+    )
+    weights = [row.split() for row in page.locator("#auction tr").all_inner_texts()[1:]]
+    assert (weights[0], weights[-1]) == (["0", "10.0%", "0.06", "100.00%"], ["10", "90.0%", "0.01", "100.00%"])
+    assert page.locator("img[alt*='auction weights']").evaluate("image => image.naturalWidth > 0")

@@ -12,6 +12,7 @@ const formats = {
   scheduled: whole,
   expected: whole,
   reach: whole,
+  forgone: new Intl.NumberFormat("en", { maximumSignificantDigits: 4 }),
   frequency: new Intl.NumberFormat("en", { minimumFractionDigits: 1, maximumFractionDigits: 1 }),
   filled: new Intl.NumberFormat("en", { style: "percent", minimumFractionDigits: 1 }),
   change: new Intl.NumberFormat("en", { maximumFractionDigits: 0, signDisplay: "exceptZero" }),

@@ -1,4 +1,4 @@
-"""What frequency caps cost a solve and a call of pace: the same simulated problem with and without them."""
+"""What frequency caps, or bands of price, cost a solve and a call of pace: one simulated problem with and without."""
 
 import re
 import tempfile
@@ -13,10 +13,11 @@ from mgd_spark.spark.session import Session
 from mgd_spark.store.runs import find
 from mgd_spark.store.tables import Store
 from mgd_spark.tables.moments import as_datetime
-from mgd_spark.tables.schema import CAPS
 from mgd_spark.workflows.stored_outlook import outlook_of
 from scripts.bench.families import first_seed, print_table
 from scripts.bench.on_spark import Measured, measured
+
+FEATURES = {"caps": "--capped=0.6", "prices": "--auction-price=1"}
 
 
 def _pace(plans: Path, seed: int) -> Measured:
@@ -29,33 +30,34 @@ def _pace(plans: Path, seed: int) -> Measured:
     return measured("mgd_spark", "pace", "--output", plans, "--delivered", counts, "--at", as_datetime(now).isoformat())
 
 
-def _row(name: str, plain: Measured, capped: Measured) -> list[str]:
-    passes = [count for job in (plain, capped) for count in re.findall(r"after (\d+) pass", job.output)]
-    pairs = (plain.seconds, capped.seconds), (plain.peak / 1e9, capped.peak / 1e9)
+def _row(name: str, plain: Measured, richer: Measured) -> list[str]:
+    passes = [count for job in (plain, richer) for count in re.findall(r"after (\d+) pass", job.output)]
+    pairs = (plain.seconds, richer.seconds), (plain.peak / 1e9, richer.peak / 1e9)
     return [name, " / ".join(passes), *(f"{one:.1f} / {other:.1f} ({other / one:.2f}×)" for one, other in pairs)]
 
 
-@click.command("cap-costs", help=__doc__)
+@click.command("feature-costs", help=__doc__)
+@click.argument("feature", type=click.Choice(list(FEATURES)))
 @first_seed
 @click.option("--edges", default=10_000_000)
 @click.option("--days", default=0, help="With daily periods, pace is measured too.")
 @click.option("--engine", multiple=True, default=["spark", "process"])
 @click.option("--scratch", type=click.Path(path_type=Path), help="Keep the generated inputs here, and reuse them.")
-def cap_costs(seed: int, edges: int, days: int, engine: tuple[str, ...], scratch: Path | None) -> None:
+def feature_costs(
+    feature: str, seed: int, edges: int, days: int, engine: tuple[str, ...], scratch: Path | None
+) -> None:
     def rows(folder: Path) -> Iterator[list[str]]:
-        given = (scratch or folder) / f"capped-{edges}-{days}-{seed}"
-        if not given.exists():
-            shape = [f"--edges={edges}", "--contracts=1000", "--slots=1", f"--days={days}", "--sell-through=0.7"]
-            measured("mgd_spark", "generate", "--output", given, *shape, "--capped=0.6", "--seed", seed)
-        contracts = pd.read_parquet(given / "contracts.parquet")
-        contracts.drop(columns=list(CAPS), errors="ignore").to_csv(folder / "plain.csv", index=False)
-        kinds = {"plain": folder / "plain.csv", "capped": given / "contracts.parquet"}
+        shape = [f"--edges={edges}", "--contracts=1000", "--slots=1", f"--days={days}", "--sell-through=0.7"]
+        kinds = {kind: (scratch or folder) / f"{kind}-{edges}-{days}-{seed}" for kind in ("plain", feature)}
+        for given, more in zip(kinds.values(), ([], [FEATURES[feature]]), strict=True):
+            if not given.exists():
+                measured("mgd_spark", "generate", "--output", given, *shape, *more, "--seed", seed)
         for name in engine:
-            solve = ["mgd_spark", "solve", "--input", given, "--engine", name]
-            jobs = [measured(*solve, "--contracts", file, "--output", folder / kind) for kind, file in kinds.items()]
+            solve = ["mgd_spark", "solve", "--engine", name]
+            jobs = [measured(*solve, "--input", given, "--output", folder / kind) for kind, given in kinds.items()]
             yield _row(f"`mgd solve --engine {name}`", *jobs)
         if days:
             yield _row("`mgd pace`", *(_pace(folder / kind, seed) for kind in kinds))
 
     with tempfile.TemporaryDirectory() as folder:
-        print_table(["without caps / with", "passes", "seconds", "peak GB"], rows(Path(folder)))
+        print_table([f"without {feature} / with", "passes", "seconds", "peak GB"], rows(Path(folder)))
