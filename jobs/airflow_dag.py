@@ -1,4 +1,4 @@
-"""Plan guaranteed contracts every day, and pace them every hour. docs/operations.md lists the settings."""
+"""Forecast and plan guaranteed contracts every day, and pace them every hour. docs/operations.md lists the settings."""
 
 import inspect
 import json
@@ -6,11 +6,13 @@ import os
 import re
 import shlex
 import subprocess
+from collections.abc import Iterable
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from typing import Any
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
+from airflow.timetables.trigger import CronTriggerTimetable
 
 try:
     from airflow.providers.standard.operators.python import PythonOperator
@@ -23,8 +25,8 @@ JOBS = os.environ.get("MGD_JOBS", str(Path(__file__).resolve().parent))
 MGD = shlex.split(os.environ.get("MGD_COMMAND", "mgd"))
 OUTPUT = "{{ var.value.mgd_output }}"
 # A run that is triggered by hand may have no logical date.
-DATE = "(dag_run.logical_date or dag_run.run_after).strftime('%Y-%m-%d')"
-NOW = "(dag_run.data_interval_end if dag_run.run_type == 'scheduled' else dag_run.logical_date or dag_run.run_after)"
+NOW = "(dag_run.logical_date or dag_run.run_after)"
+DATE, AT = f"{NOW}.strftime('%Y-%m-%d')", f"--at={{{{ {NOW}.isoformat() }}}}"
 RUN_ID, BACKFILL = f"--run-id={{{{ {DATE} }}}}", "dag_run.run_type == 'backfill'"
 # Backfills have their own limit on runs, so it is the tasks that are kept to one at a time.
 TASKS = {
@@ -32,6 +34,7 @@ TASKS = {
     "retry_delay": timedelta(minutes=5),
     "max_active_tis_per_dag": 1,
 }
+POOL: dict[str, Any] = {"pool": os.environ["MGD_POOL"]} if "MGD_POOL" in os.environ else {}
 SHARED: dict[str, Any] = {
     "doc_md": __doc__,
     "start_date": datetime(2026, 1, 1, tzinfo=timezone.utc),
@@ -67,10 +70,46 @@ def ask_store(command: str, output: str, *arguments: str) -> str:
     return done.stdout
 
 
+def given(arguments: Iterable[str]) -> list[str]:
+    """Leave out the options whose variables are not set."""
+    return [one for one in arguments if not one.endswith("=")]
+
+
+def is_there(location: str) -> bool:
+    """A worker can tell only of a local path."""
+    return bool(location) and (":" in location or os.path.exists(location))
+
+
+def with_counts(arguments: list[str]) -> list[str]:
+    """Keep the best of the solve's sources of counts: the events, this hour's table, or else the store's newest."""
+    options = {name: value for name, _, value in (one.partition("=") for one in arguments)}
+    rest = [one for one in arguments if one.partition("=")[0] not in ("--events", "--delivered", "--at")]
+    if "--backfill" in options or options["--at"] == "" or not (options["--events"] or options["--delivered"]):
+        return rest
+    source = "--events" if options["--events"] else "--delivered"
+    if not is_there(options[source]):
+        return [*rest, "--delivered=current"]
+    return [*rest, f"{source}={options[source]}", f"--at={options['--at']}"]
+
+
+class PrepareJob(SparkSubmitOperator):
+    """It does nothing unless it has a settings file. A log, if one is named, goes before the events."""
+
+    def execute(self, context: Any) -> None:
+        arguments = given(self.application_args)
+        if any(one.startswith("--log=") for one in arguments):
+            arguments = [one for one in arguments if not one.startswith("--events=")]
+        if any(one.startswith("--config=") for one in arguments):
+            self.application_args = arguments
+            super().execute(context)
+
+
 class StoreJob(SparkSubmitOperator):
     """Succeeds only if the store shows the job's work, since spark-submit can exit with 0 after a failure."""
 
     def execute(self, context: Any) -> None:
+        if self.task_id == "solve":
+            self.application_args = with_counts(self.application_args)
         output, *arguments = self.application_args
         output = output.removeprefix("--output=")
 
@@ -100,28 +139,30 @@ class StoreJob(SparkSubmitOperator):
             raise RuntimeError(f"spark-submit reported success, but {output} does not show it. See the driver's log.")
 
 
-def submit(job: str, *arguments: str) -> StoreJob:
+def submit(job: str, *arguments: str, output: str = OUTPUT) -> SparkSubmitOperator:
     settings = spark_settings()
     # The operator follows a driver only if it is told the deploy mode itself. Its durable mode needs more set-up.
     more = {"deploy_mode": settings.pop("spark.submit.deployMode", None), "durable": False}
-    return StoreJob(
+    return (PrepareJob if job == "prepare" else StoreJob)(
         task_id=job,
         name=f"mgd-{job}",
         application=f"{JOBS}/{job}.py",
-        application_args=[f"--output={OUTPUT}", *arguments],
+        application_args=[f"--output={output}", *arguments],
         conf=settings,
         **{
             key: value
             for key, value in more.items()
             if key in inspect.signature(SparkSubmitOperator.__init__).parameters
         },
-        **({"pool": os.environ["MGD_POOL"]} if "MGD_POOL" in os.environ else {}),
+        **({} if job == "prepare" else POOL),
     )
 
 
 def pace(*arguments: str) -> None:
+    """The last argument has the ids of the paused contracts, one on each line."""
+    arguments = (*arguments[:-1], *(f"--paused={one.strip()}" for one in arguments[-1].splitlines()))
     done = subprocess.run(
-        [*MGD, "pace", *(one for one in arguments if not one.endswith("="))],
+        [*MGD, "pace", *given(arguments)],
         capture_output=True,
         text=True,
         check=False,
@@ -130,35 +171,40 @@ def pace(*arguments: str) -> None:
     done.check_returncode()
 
 
-def dated(variable: str, when: str) -> str:
-    day, hour = f"{when}.strftime('%Y-%m-%d')", f"{when}.strftime('%H')"
-    return f"{{{{ {variable} | replace('{{ds}}', {day}) | replace('{{hour}}', {hour}) }}}}"
+def dated(name: str, unless: str = "false") -> str:
+    """Return a template for a variable that may be unset, with the time of the run put in."""
+    value = f"('' if {unless} else var.value.get('{name}', ''))"
+    return f"{{{{ {value} | replace('{{ds}}', {DATE}) | replace('{{hour}}', {NOW}.strftime('%H')) }}}}"
 
 
-with DAG("mgd_daily_plan", schedule="@daily", default_args=TASKS, **SHARED):
-    config = f"--config={{{{ var.value.get('mgd_config', '{os.devnull}') }}}}"
+# Under these timetables a run's logical date is the time at which it starts, on Airflow 2 as on 3.
+DAILY, HOURLY = (CronTriggerTimetable(cron, timezone="UTC") for cron in ("0 0 * * *", "0 * * * *"))
+EVENTS, HAS_EVENTS = "--events=" + dated("mgd_events"), "var.value.get('mgd_events', '')"
+DELIVERED = "--delivered=" + dated("mgd_delivered", unless=HAS_EVENTS)
+
+with DAG("mgd_daily_plan", schedule=DAILY, default_args=TASKS, **SHARED):
+    folder = f"{{{{ var.value.mgd_input | replace('{{ds}}', {DATE}) }}}}"
+    sources = EVENTS, "--log=" + dated("mgd_log"), "--contracts=" + dated("mgd_contracts")
+    settings = "--config=" + dated("mgd_prepare_config"), f"--start={{{{ {DATE} }}}}", "--overwrite"
+    prepare = submit("prepare", *sources, *settings, output=folder)
     solve = submit(
         "solve",
-        f"--input={{{{ var.value.mgd_input | replace('{{ds}}', {DATE}) }}}}",
+        f"--input={folder}",
         RUN_ID,
         f"--as-of={{{{ {DATE} }}}}",
         f"--{{{{ '' if {BACKFILL} else 'no-' }}}}backfill",
         "--hold",
         "--warm-start=current",
-        config,
+        f"--config={{{{ var.value.get('mgd_config', '{os.devnull}') }}}}",
+        EVENTS,
+        DELIVERED,
+        f"--at={{{{ '' if var.value.get('mgd_demands_are_net', '') else {NOW}.isoformat() }}}}",
     )
     # A backfill prunes nothing, so that its solve is its only task that writes to the table `runs`.
     keep = f"{{{{ '--dry-run' if {BACKFILL} else '--keep=' ~ var.value.get('mgd_keep', 14) }}}}"
-    solve >> submit("verify", RUN_ID, "--promote") >> submit("prune", keep)
+    prepare >> solve >> submit("verify", RUN_ID, "--promote") >> submit("prune", keep)
 
-with DAG("mgd_hourly_pacing", schedule="@hourly", default_args=TASKS, **SHARED):
-    PythonOperator(
-        task_id="pace",
-        python_callable=pace,
-        op_args=[
-            f"--output={OUTPUT}",
-            "--delivered=" + dated("var.value.mgd_delivered", NOW),
-            "--traffic=" + dated("var.value.get('mgd_traffic', '')", NOW),
-            f"--at={{{{ {NOW}.isoformat() }}}}",
-        ],
-    )
+with DAG("mgd_hourly_pacing", schedule=HOURLY, default_args=TASKS, **SHARED):
+    counts = EVENTS, DELIVERED, "--traffic=" + dated("mgd_traffic", unless=HAS_EVENTS)
+    paused = "{{ var.value.get('mgd_paused', '') }}"
+    PythonOperator(task_id="pace", python_callable=pace, op_args=[f"--output={OUTPUT}", *counts, AT, paused], **POOL)

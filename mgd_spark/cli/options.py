@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
@@ -122,7 +123,9 @@ problem = together(
     hints,
 )
 delivered = together(
-    click.option("--delivered", metavar="TABLE", help="Impressions delivered so far, to take off the demands."),
+    click.option(
+        "--delivered", metavar="TABLE", help="Impressions so far, to take off the demands; `current` for the store's."
+    ),
     click.option("--events", metavar="DIR", help="Or the events of AdServers, in which they are counted."),
 )
 output = click.option("--output", metavar="DIR", required=True, help="The plan store: a path, a URI or catalog:SCHEMA.")
@@ -182,13 +185,19 @@ def inputs_of(session: Session, given: Mapping[str, Any]) -> Inputs:
     return Inputs(session, hints_of(given))
 
 
+def wants_stored_counts(given: Mapping[str, Any]) -> bool:
+    """A table that is really called `current` goes first."""
+    return given.get("delivered") == "current" and bool(given.get("output")) and not os.path.exists("current")
+
+
 def counts_of(inputs: Inputs, given: Mapping[str, Any]) -> dict[str, Source]:
     """Return where the impressions so far are counted, if anywhere."""
     if given.get("delivered") and given.get("events"):
         raise click.UsageError("--events stands in for --delivered, so give only one of them")
     if given.get("events"):
         return {"events": Source(Place.parse(given["events"]).text)}
-    return {"delivered": inputs.locate("delivered", given["delivered"])} if given.get("delivered") else {}
+    named = given.get("delivered") and not wants_stored_counts(given)
+    return {"delivered": inputs.locate("delivered", given["delivered"])} if named else {}
 
 
 def prepared_beside(inputs: Inputs, supply: Source, *names: str) -> dict[str, Source]:

@@ -20,15 +20,24 @@ SETTINGS = (
 OUTCOMES = {
     "paced": "new duals are committed",
     "superseded": "a later call has already paced the plan, so nothing changed",
-    "ended": "the forecast has ended, so nothing changed",
+    "ended": "the forecast has ended, so its last day stands in for up to a week",
 }
 
 
 def _row(c: dict[str, Any]) -> list[str]:
-    pace = f"{c['delivered'] / c['scheduled']:.1%}" if c["scheduled"] else "-"
+    pace = f"{c['delivered'] / c['scheduled']:.1%}" if c["scheduled"] and c["delivered"] is not None else "-"
     final = f"{c['expected'] / c['goal']:.1%}" if c["goal"] else "-"
-    amounts = [text.amount(c[name]) for name in ("goal", "delivered", "scheduled", "expected")]
-    return [c["contract_id"], *amounts[:3], pace, amounts[3], final, "at risk" * c["at_risk"]]
+    amounts = [
+        "-" if c[name] is None else text.amount(c[name]) for name in ("goal", "delivered", "scheduled", "expected")
+    ]
+    return [
+        c["contract_id"],
+        *amounts[:3],
+        pace,
+        amounts[3],
+        final,
+        ", ".join(["paused"] * c["paused"] + ["at risk"] * c["at_risk"]),
+    ]
 
 
 @click.command()
@@ -37,6 +46,7 @@ def _row(c: dict[str, Any]) -> list[str]:
 @click.option("--traffic", metavar="TABLE", help="The supply that really came so far, by request and period.")
 @click.option("--events", metavar="DIR", help="Or the events of AdServers, in place of both.")
 @click.option("--at", metavar="TIME", help="The time of the counts.  [default: now]")
+@click.option("--paused", metavar="ID", multiple=True, help="A contract that is paused now. Name them all, each time.")
 @options.which_plan
 @click.option("--trust-counts", is_flag=True, help="Take counts that have fallen as they stand.")
 @click.option("--time-zone", metavar="ZONE", help="The zone of times that have no offset.  [default: the plan's]")
@@ -46,7 +56,7 @@ def _row(c: dict[str, Any]) -> list[str]:
 @options.hints
 @options.config
 def pace(**given: Any) -> int:
-    """Correct the current plan's duals from what was delivered and what traffic came. It needs no JVM.
+    """Correct the duals in force from what was delivered and what traffic came. It needs no JVM.
 
     Exits with 3 if the solve stops short; serving then keeps the duals that it had.
     """
@@ -55,7 +65,12 @@ def pace(**given: Any) -> int:
     if not (given["delivered"] or given["events"]):
         raise click.UsageError("Missing option '--delivered', or '--events'.")
     found = correct(
-        given["output"], given["delivered"], given["traffic"], given["at"], **{name: given[name] for name in SETTINGS}
+        given["output"],
+        given["delivered"],
+        given["traffic"],
+        given["at"],
+        paused=given["paused"] or None,
+        **{name: given[name] for name in SETTINGS},
     )
     contracts = sorted(
         found.contracts.to_pylist(),

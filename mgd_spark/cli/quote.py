@@ -77,6 +77,7 @@ def quote(**given: Any) -> None:
     from mgd_spark.targeting.rules import TARGETING
     from mgd_spark.workflows.opening import open_problem
     from mgd_spark.workflows.quote import quote_problem
+    from mgd_spark.workflows.stored_counts import as_paced
 
     if bool(given["proposal_edges"]) == bool(given["proposal_targeting"]):
         raise click.UsageError("give either --proposal-edges or --proposal-targeting")
@@ -104,6 +105,8 @@ def quote(**given: Any) -> None:
         }
         if given["output"]:
             problem = recorded_problem(inputs, sources, settings, store, run, quoting=True)
+            if options.wants_stored_counts(given) or not (given["delivered"] or given["events"]):
+                problem = as_paced(problem, store, run, move_on=not given["at"])
         else:
             problem = open_problem(inputs, sources, settings, quoting=True)[0]
         proposals = inputs.whole(proposals_table(settings.exclusive_by), own["proposals"], MAX_CONTRACTS)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-import pyarrow.compute as pc
+import numpy as np
 
 from mgd_spark.base.settings import Settings
 from mgd_spark.cli import options
@@ -13,6 +13,7 @@ from mgd_spark.planning.problem import Problem
 from mgd_spark.spark.session import Session
 from mgd_spark.store.runs import Run
 from mgd_spark.store.tables import Store
+from mgd_spark.tables.lookup import lookup
 from mgd_spark.workflows.opening import open_problem
 
 
@@ -45,10 +46,10 @@ def recorded_inputs(session: Session, run: Run, given: Mapping[str, Any]) -> tup
 def recorded_problem(
     inputs: Inputs, sources: Mapping[str, Source], settings: Settings, store: Store, run: Run, quoting: bool = False
 ) -> Problem:
-    """Events have grown since the solve, so unless other counts are given, it has those that the solve took."""
+    """Events and stored counts move on, so unless other counts are given, it has those that the solve took."""
     problem = open_problem(inputs, sources, settings, quoting)[0]
-    if "events" not in run.record or {"delivered", "events"} & sources.keys():
+    if not run.record.get("counted") or {"delivered", "events"} & sources.keys():
         return problem
-    counts = store.rows("bookings", run.plan_id).select(["contract_id", "delivered"])
-    ids = problem.contracts["contract_id"].combine_chunks()
-    return problem.after(counts.filter(pc.is_in(counts["contract_id"].cast(ids.type), ids)))
+    counts = store.rows("bookings", run.plan_id)
+    place = lookup(problem.contracts["contract_id"], counts["contract_id"])
+    return problem.after(np.r_[counts["delivered"].to_numpy(), 0.0][place])

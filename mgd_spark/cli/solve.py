@@ -7,6 +7,7 @@ import click
 
 from mgd_spark.cli import options, summary
 from mgd_spark.cli.options import Number
+from mgd_spark.tables.moments import SECOND
 
 
 @click.command()
@@ -48,6 +49,7 @@ def solve(**given: Any) -> int:
             given["warm_start"],
             given["checkpoint_seconds"],
             started,
+            options.wants_stored_counts(given),
         )
         store = Store(session, given["output"])
         run, duals, survey, seconds = run_job(job, inputs, sources, store)
@@ -57,7 +59,8 @@ def solve(**given: Any) -> int:
     elif run.held_back:
         code, standing = 0 if run.held_back in (BACKFILL, HELD) else 4, f"not current: {run.held_back}"
     else:
-        code, standing = 0, "now the current plan"
+        waits = run.takes_over_at > time.time() * SECOND
+        code, standing = 0, "now the current plan" + ", which takes over when its forecast begins" * waits
     lines = [
         *summary.headline(run),
         *summary.money(run, duals),

@@ -11,6 +11,7 @@ from mgd_spark.store.runs import Run
 from mgd_spark.tables.flights import outside, share_within
 from mgd_spark.tables.moments import as_datetime
 from mgd_spark.tables.schema import CAPS, TIMES
+from mgd_spark.tables.validate import paused_contracts
 
 FAINT = 0.05  # A price that is this part of smoothness moves a share by as small a part of itself.
 
@@ -99,6 +100,8 @@ def shortfalls(run: Run, duals: pa.Table) -> Iterator[str]:
         rows = ([c["contract_id"], _caps(c), c["filling_caps"], f"{c['open_share']:.0%}"] for c in capped[:5])
         yield table(["contract", "has", "would be filled with", "views left to it"], rows, left=3) + "\n"
     ids, explained = np.array(duals["contract_id"].to_pylist(), object), np.zeros(len(duals), bool)
+    paused = paused_contracts(duals)
+    yield from named("Paused contracts, which get nothing", int(paused.sum()), sorted(ids[paused]))
     if horizon := run.horizon:
         explained, share = outside(duals, horizon), share_within(duals, horizon)
         yield from named(
@@ -112,5 +115,5 @@ def shortfalls(run: Run, duals: pa.Table) -> Iterator[str]:
         ("Contracts without demand", "demand"),
         ("Contracts without eligible supply", "eligible_supply"),
     ):
-        found = sorted(ids[(duals[column].to_numpy() == 0) & ~explained])
+        found = sorted(ids[(duals[column].to_numpy() == 0) & ~explained & ~paused])
         yield from named(what, len(found), found)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from mgd_spark.base.errors import EXAMPLES, Fault, merge_faults
 from mgd_spark.core.model import Floats, Reach
 from mgd_spark.tables.graph import Graph
@@ -19,6 +21,7 @@ class Survey(NamedTuple):
     idle_examples: list[str]
     digest: int  # of the rows, whatever their order
     seconds: Floats  # that tasks spent on the rules, and on packing
+    without_edges: int = 0  # requests that have supply
 
     def merge(self, other: "Survey") -> "Survey":
         return Survey(
@@ -31,6 +34,7 @@ class Survey(NamedTuple):
             sorted(self.idle_examples + other.idle_examples)[:EXAMPLES],
             (self.digest + other.digest) % 2**64,
             self.seconds + other.seconds,
+            self.without_edges + other.without_edges,
         )
 
     @classmethod
@@ -46,4 +50,7 @@ class Survey(NamedTuple):
             idle.sort()[:EXAMPLES].to_pylist(),
             digest,
             seconds,
+            int(
+                ((np.diff(graph.edge_start) == 0) & (graph.supply["supply"].to_numpy()[graph.request_order] > 0)).sum()
+            ),
         )

@@ -18,6 +18,7 @@ from mgd_spark.tables.given import select, union
 from mgd_spark.tables.schema import Table
 
 PARQUET, WORKBOOK = b"PAR1", b"PK\x03\x04"
+BLANK = b" \t\r\n\x00\xef\xbb\xbf\xff\xfe"  # the bytes of spaces and of byte-order marks
 
 
 @contextmanager
@@ -28,12 +29,18 @@ def file_errors(table: Table, where: object) -> Iterator[None]:
         raise InputError(f"table {table.name}: cannot read {where}: {error}") from error
 
 
+def _no_rows(table: Table) -> pa.Table:
+    return pa.table({column.name: pa.nulls(0) for column in table.columns if column.required})
+
+
 def from_contents(table: Table, contents: Sequence[tuple[bytes, dict[str, str]]], hints: Hints) -> pa.Table:
     """Return the known columns of some files, given each one's content and what its folders say."""
     parts, sheets, reports = {}, {}, {}
     for k, (content, partition) in enumerate(contents):
         own = table.without(partition)
-        if content.startswith(PARQUET):
+        if table.may_be_blank and not content.strip(BLANK):
+            parts[k] = _no_rows(table)
+        elif content.startswith(PARQUET):
             parts[k] = select(own, read_parquet(pa.BufferReader(content)))
         elif content.startswith(WORKBOOK):
             from mgd_spark.inputs.workbook import read_workbook
@@ -68,7 +75,7 @@ def data_files(table: Table, place: Place, folder: Folder) -> list[File]:
 
 def read_files(table: Table, folder: Folder, files: Sequence[File], hints: Hints) -> pa.Table:
     if not files:
-        return pa.table({column.name: pa.nulls(0) for column in table.columns if column.required})
+        return _no_rows(table)
     return from_contents(table, [(folder.head(file, -1), file.partition) for file in files], hints)
 
 

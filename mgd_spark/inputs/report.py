@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
-from mgd_spark.tables.schema import Table, canonical
+from mgd_spark.tables.schema import DASH, Table, canonical
 
 TITLE_ROWS = 5000  # how far down the header may stand
 FOOTER_ROWS = 40
@@ -19,18 +19,23 @@ def filled(row: Row) -> int:
 def _is_data(table: Table, positions: dict[str, int], row: Row) -> bool:
     """Whether a row has a number where one is due, or in a table without any, all its required cells."""
     required = {name: row[k].strip() if k < len(row) else "" for name, k in positions.items() if table[name].required}
-    numbers = [cell for name, cell in required.items() if not table[name].text]
+    numbers = [
+        "0" if table[name].may_be_dash and cell and re.match(DASH, cell) else cell
+        for name, cell in required.items()
+        if not table[name].text
+    ]
     return any(map(NUMBERLIKE.fullmatch, numbers)) if numbers else all(required.values())
 
 
 def find_header(table: Table, rows: Iterable[Row]) -> tuple[int, int]:
     """Return how many known columns the likeliest header names, and its row.
 
-    A preamble may list the columns too. Of rows that name as many, the header is the first with data under it.
+    A preamble may list the columns too. Of rows that name as many, the header is the first with data under it. If no
+    row names any, it is the first of the widest, so that a refusal lists the user's own headers and not a title.
     """
     keys = {canonical(column.name): column for column in table.columns}
     required = {key for key, column in keys.items() if column.required}
-    best, before = (-1, False, 0), None
+    best, before, widest = (-1, False, 0), None, (0, 0)
     for k, row in islice(((k, row) for k, row in enumerate(rows) if filled(row)), TITLE_ROWS):
         if before:
             top, header, named = before
@@ -41,8 +46,8 @@ def find_header(table: Table, rows: Iterable[Row]) -> tuple[int, int]:
                     break
         named = {canonical(cell) for cell in row if len(cell) < 200} & keys.keys()
         before = (k, row, named) if named else None
-        best = max(best, (len(named), False, -k))
-    return max(best[0], 0), -best[2]
+        best, widest = max(best, (len(named), False, -k)), max(widest, (filled(row), -k))
+    return (best[0], -best[2]) if best[0] > 0 else (0, -widest[1])
 
 
 def footer_start(table: Table, positions: dict[str, int], header: Row, rows: Sequence[Row]) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mgd_spark.core.model import Floats, Ints
+from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.tables.flow import Flow
 from mgd_spark.tables.moments import DAY, HOUR
 
@@ -15,7 +15,8 @@ STEPS = 168  # of an hour, or of a period where those are longer: how far back t
 FAST, SLOW = 2 * HOUR, 12 * HOUR  # the half-lives of two averages: what is happening, and what has been
 FADING = 8 * HOUR  # the half-life with which the future goes from the fast one to the slow one
 FEW = 50  # impressions; a page with fewer goes mostly by the ratio of all pages
-LEAST, MOST = 0.05, 2.0  # bounds on a ratio. More traffic is believed less, since being wrong about it costs more
+BURST = 5  # One or two steps in which a page has so many times its usual ratio are taken for bots.
+LEAST, MOST = 0.001, 2.0  # bounds on a ratio. More traffic is believed less, since being wrong about it costs more
 FIRST_ERROR, FIRST_DAYS = 0.15, 1.0  # the daily error that is assumed, and how many observed days that is worth
 HEDGE, LEAST_MARGIN, MOST_MARGIN = 1.0, 0.03, 0.2  # the margin, in daily errors, and its bounds
 
@@ -52,8 +53,23 @@ def reported(actual: Flow, marks: Floats) -> Floats:
 def _ratio(came: Floats, due: Floats, age: Floats, half_life: float) -> Floats:
     weight = 0.5 ** (age / half_life)
     came, due = came @ weight, due @ weight
-    overall = (came.sum() + FEW) / (due.sum() + FEW)
+    overall = (np.minimum(came, MOST * due + FEW).sum() + FEW) / (due.sum() + FEW)
     return np.asarray(np.clip((came + FEW * overall) / (due + FEW), LEAST, MOST))
+
+
+def _without_bursts(came: Floats, due: Floats) -> Floats:
+    usual = due * (np.minimum(came, BURST * due + FEW).sum(axis=1) / np.maximum(due.sum(axis=1), 1))[:, None]
+    high = np.pad(came > BURST * (usual + FEW), ((0, 0), (2, 2)))
+    three = high[:, :-2] & high[:, 1:-1] & high[:, 2:]
+    burst = high[:, 2:-2] & ~(three[:, :-2] | three[:, 1:-1] | three[:, 2:])
+    others = (came * ~burst).sum(axis=1) / np.maximum((due * ~burst).sum(axis=1), 1)
+    return np.where(burst, due * others[:, None], came)
+
+
+def _gone(came: Floats, due: Floats, step: float) -> Flags:
+    """Mark the pages that have had no traffic for a day or more, where too much was due for that to be chance."""
+    silent = np.logical_and.accumulate(came[:, ::-1] == 0, axis=1)[:, ::-1]
+    return np.asarray((step * (silent & (due > 0)).sum(axis=1) >= DAY) & ((due * silent).sum(axis=1) > FEW))
 
 
 def _daily_error(came: Floats, due: Floats, step: float) -> float:
@@ -82,7 +98,7 @@ def correct(forecast: Flow, actual: Flow, page: Ints, at: float) -> Correction:
             "table traffic: %.0f hours have no rows, and are taken to be unknown",
             (gaps * step + (at - last) * (at - last > 2 * step)) / HOUR,
         )
-    came, due = came * (due.sum(axis=0) > 0), due * covered
+    came, due = came * (due.sum(axis=0) > 0) * (marks[1:] > forecast.begins()[:, None]), due * covered
     if (silent := ~actual.listed & (due.sum(axis=1) > FEW)).any():
         log.warning(
             "table traffic: %d requests with a forecast have no rows, and are taken to be like the rest", silent.sum()
@@ -91,7 +107,8 @@ def correct(forecast: Flow, actual: Flow, page: Ints, at: float) -> Correction:
     by_page = np.zeros((2, pages, len(marks) - 1))
     np.add.at(by_page[0], page, came)
     np.add.at(by_page[1], page, due)
-    came, due, age = *by_page, last - marks[1:]
+    came, due, age = _without_bursts(*by_page), by_page[1], last - marks[1:]
     slow, fast = (_ratio(came, due, age, max(half_life, step * half_life / SLOW * 2)) for half_life in (SLOW, FAST))
     fast = slow + (fast - slow) * 0.5 ** ((at - last) / FADING)
-    return Correction(fast, slow, _margin(_daily_error(came, due, step)))
+    gone = _gone(came, due, step)
+    return Correction(np.where(gone, LEAST, fast), np.where(gone, LEAST, slow), _margin(_daily_error(came, due, step)))

@@ -76,8 +76,7 @@ class CapForecast:
         self.is_informed = len(page) > 0
         self._visits, self._known = sample.visits(page, contract, count)
         self._hours, covered, self._to_monday = _flight_times(problem)
-        assert problem.bookings is not None
-        self._caps, self._delivered = frequency_caps(problem.contracts), problem.bookings["delivered"].to_numpy()
+        self._caps, self._delivered = frequency_caps(problem.contracts), problem.delivered
         self._demand, self._edges, (self._views, room) = (
             problem.contracts["demand"].to_numpy(),
             engine.edges,

@@ -15,22 +15,23 @@ import pyarrow.compute as pc
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.cap_curves import CapCurves
 from mgd_spark.core.layers import Layers, split_block
-from mgd_spark.core.model import Block, Floats, Ints, Prices, prices_at
+from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, prices_at
 from mgd_spark.core.solution import owners
 from mgd_spark.core.sweep import allocate
 from mgd_spark.engines.protocol import Engine, Held
 from mgd_spark.planning.frequency_caps import capped_contracts
 from mgd_spark.planning.problem import Problem
-from mgd_spark.tables.flights import Horizon, share_within
+from mgd_spark.tables.flights import Horizon, flights, share_within
 from mgd_spark.tables.flow import Flow
 from mgd_spark.tables.given import select
 from mgd_spark.tables.graph import number_pages
 from mgd_spark.tables.layered import stored_layers
+from mgd_spark.tables.lookup import lookup
 from mgd_spark.tables.moments import DAY, Clock
 from mgd_spark.tables.price_bands import band_share, scaled_supply
 from mgd_spark.tables.schema import AUCTION, EDGES, SUPPLY
 from mgd_spark.tables.times import micros
-from mgd_spark.tables.validate import group_numbers
+from mgd_spark.tables.validate import group_numbers, paused_contracts
 
 CURVE_POINTS = 48
 MOST_DAYS = 400  # in a calendar
@@ -167,6 +168,27 @@ class Outlook:
         found = self._blocks.inspect(partial(_replayed, ids=self.request_id, flow=flow, **terms))  # type: ignore[arg-type]
         return Replayed(found.impressions / self.planned_ratio, found.eligible / self.eligible_ratio)
 
+    def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
+        """Return the request and the contract of each of these contracts' edges."""
+        j = lookup(self.edges["contract_id"], self.duals["contract_id"])
+        return lookup(self.edges["request_id"].filter(contracts[j]), pa.chunked_array([self.request_id])), j[
+            contracts[j]
+        ]
+
+    @cached_property
+    def supply_rate(self) -> Floats:
+        """Each contract's eligible supply in a microsecond of an average day, at the end of the forecast."""
+        first, last = np.clip(flights(self.duals), *self.horizon)
+        span = self.horizon.last - self.forecast.first.min()
+        span = min(span // DAY, 7) * DAY or span  # Whole days, so that the time of day plays no part.
+        since, until, (begin, end) = (
+            self.forecast.total_until(at) for at in (first, last, self.horizon.last - np.array([span, 0]))
+        )
+        eligible = self.duals["eligible_supply"].to_numpy()
+        return np.asarray(
+            np.divide(eligible, until - since, out=0 * eligible, where=until > since) * (end - begin) / span
+        )
+
     @cached_property
     def _begun(self) -> Floats:
         return self.forecast.until(self._planned.request, self._planned.first)
@@ -179,8 +201,11 @@ class Outlook:
     @cached_property
     def before(self) -> Floats:
         """What the solve was told had been delivered."""
+        if "counted" in self.duals.column_names and not self.duals["counted"].null_count:
+            return np.asarray(self.duals["counted"].to_numpy())
+        # Plans of format 2 show it only by what is left of each demand.
         share, booked = share_within(self.duals, self.horizon), self.duals["booked"].to_numpy()
-        return np.maximum(
+        return ~paused_contracts(self.duals) * np.maximum(
             booked - np.divide(self.duals["demand"].to_numpy(), share, out=booked.copy(), where=share > 0), 0
         )
 

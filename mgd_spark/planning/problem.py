@@ -1,6 +1,7 @@
 """A problem as the engines take it: known columns only, times as instants, and the demand that is asked of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.settings import Settings
+from mgd_spark.core.model import Floats
 from mgd_spark.core.warming import warm_up
 from mgd_spark.engines.local import LocalEngine
 from mgd_spark.engines.protocol import Engine
+from mgd_spark.planning import obligations
 from mgd_spark.tables import times
-from mgd_spark.tables.flights import Horizon, share_within
+from mgd_spark.tables.flights import Horizon
 from mgd_spark.tables.given import select
 from mgd_spark.tables.graph import Rules
 from mgd_spark.tables.moments import Clock, as_datetime
@@ -30,7 +33,7 @@ from mgd_spark.tables.schema import (
     with_group,
 )
 from mgd_spark.tables.stored import Features
-from mgd_spark.tables.validate import checked, checked_contracts, clean, delivered_by_contract
+from mgd_spark.tables.validate import checked, checked_contracts, paused_contracts
 
 
 def on_spark(rows: Any) -> bool:
@@ -80,20 +83,15 @@ def _timed_supply(supply: Any, clock: Clock) -> tuple[Any, Horizon | None, int]:
     return supply.drop(*TIMES), None, 0
 
 
-def posed_contracts(
-    name: str, given: pa.Table, delivered: Any, horizon: Horizon | None, settings: Settings
-) -> pa.Table:
+def posed_contracts(name: str, given: pa.Table, horizon: Horizon | None, settings: Settings) -> pa.Table:
     """Return checked contracts. With a horizon they have flights, and `booked` keeps the demand as it was given."""
-    contracts = checked_contracts(given, delivered, settings.exclusive_by)
+    contracts = checked_contracts(given, settings.exclusive_by)
     if not horizon:
         times.warn_ignored(name, times.given_times(given))
         return contracts
     spans = times.with_flights(name, given, clock_of(settings))
-    columns = {column: contracts[column] for column in contracts.column_names} | {
-        column: spans[column] for column in TIMES
-    }
-    asked = contracts["demand"].to_numpy() * share_within(spans, horizon)
-    return pa.table(columns | {"demand": asked, "booked": checked(CONTRACTS, given)["demand"]})
+    columns = {column: contracts[column] for column in contracts.column_names}
+    return pa.table(columns | {column: spans[column] for column in TIMES} | {"booked": contracts["demand"]})
 
 
 @dataclass(frozen=True)
@@ -105,7 +103,9 @@ class Problem:
     horizon: Horizon | None
     periods: int
     edge_count: int | None = None  # about how many, where that is known without counting
-    bookings: pa.Table | None = None  # by contract: the demand as it was `booked`, and what was `delivered` of it
+    booked: Floats = field(default_factory=partial(np.empty, 0))  # by contract: the demand as it was given
+    delivered: Floats = field(default_factory=partial(np.empty, 0))  # and what was delivered of it
+    counted: bool = False  # whether any counts were given
     user_views: Any = None  # a checked Arrow table, if there is one
 
     @classmethod
@@ -114,31 +114,36 @@ class Problem:
             raise InputError("supply and edges must both be Spark DataFrames, or neither")
         clock, given = clock_of(settings), in_memory(with_group(CONTRACTS, settings.exclusive_by), contracts)
         supply, horizon, periods = _timed_supply(known_columns(SUPPLY, supply), clock)
-        if settings.at is not None:
-            at = clock.at(settings.at)
-            if not horizon:
-                raise InputError("at needs a supply with periods; without them, give the supply that is still to come")
-            if at >= horizon.last:
-                raise InputError(f"at is not before the forecast's end, {as_datetime(horizon.last).isoformat()}")
-            horizon, settings = (
-                Horizon(max(horizon.first, at), horizon.last),
-                replace(settings, at=as_datetime(at).isoformat()),
-            )
-        posed = posed_contracts("contracts", given, None, horizon, settings)
-        booked = clean(CONTRACTS, given.select(["demand"]))[0]["demand"]
-        bookings = pa.table({"contract_id": posed["contract_id"], "booked": booked, "delivered": np.zeros(len(posed))})
-        problem = cls(supply, posed, known_columns(EDGES, edges), settings, horizon, periods, bookings=bookings)
-        return problem if delivered is None else problem.after(in_memory(DELIVERED, delivered))
+        posed = posed_contracts("contracts", given, horizon, settings)
+        booked, edges = posed["demand"].to_numpy(), known_columns(EDGES, edges)
+        problem = cls(supply, posed, edges, settings, horizon, periods, booked=booked, delivered=0 * booked)
+        problem = problem.with_demands() if settings.at is None else problem.since(settings.at)
+        if delivered is None:
+            return problem
+        return problem.after(obligations.counts_by_contract(in_memory(DELIVERED, delivered), posed["contract_id"]))
 
-    def after(self, delivered: pa.Table) -> "Problem":
-        """Return the problem that is left once these impressions are delivered."""
-        assert self.bookings is not None
-        so_far = delivered_by_contract(delivered, self.contracts["contract_id"])
-        left = np.maximum(self.bookings["booked"].to_numpy() - so_far, 0)
-        asked = left * share_within(self.contracts, self.horizon) if self.horizon else left
-        contracts = self.contracts.set_column(self.contracts.column_names.index("demand"), "demand", [asked])
-        bookings = self.bookings.drop_columns("delivered").append_column("delivered", [so_far])
-        return replace(self, contracts=contracts, bookings=bookings)
+    def with_demands(self) -> "Problem":
+        """Set each demand to what this forecast is asked for. A contract that is paused asks for nothing."""
+        left = obligations.owed(self.booked, self.delivered) * ~paused_contracts(self.contracts)
+        place, asked = (
+            self.contracts.column_names.index("demand"),
+            obligations.asked(self.contracts, left, self.horizon),
+        )
+        return replace(self, contracts=self.contracts.set_column(place, "demand", [asked]))
+
+    def since(self, given: Any) -> "Problem":
+        """Return the problem that is left at this time."""
+        at = clock_of(self.settings).at(given)
+        if not self.horizon:
+            raise InputError("at needs a supply with periods; without them, give the supply that is still to come")
+        if at >= self.horizon.last:
+            raise InputError(f"at is not before the forecast's end, {as_datetime(self.horizon.last).isoformat()}")
+        settings = replace(self.settings, at=as_datetime(at).isoformat())
+        return replace(self, horizon=obligations.time_left(self.horizon, at), settings=settings).with_demands()
+
+    def after(self, delivered: Floats) -> "Problem":
+        """Return the problem that is left once these impressions are delivered. NaN stands for none."""
+        return replace(self, delivered=np.nan_to_num(delivered), counted=True).with_demands()
 
     def with_users(self, user_views: Any) -> "Problem":
         """Return the problem with this sample of users, if one is given."""
@@ -164,7 +169,10 @@ class Problem:
         """Whether the plan has layers too depends on what its users turn out to say."""
         given = self.contracts.column_names
         return Features.of_rows(self.supply_columns)._replace(
-            grouped="exclusion_group" in given, capped=CAPS[0] in given
+            counted=bool(self.horizon) and self.counted,
+            paused="paused" in given,
+            grouped="exclusion_group" in given,
+            capped=CAPS[0] in given,
         )
 
     @property

@@ -4,14 +4,16 @@ import re
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.planning.problem import Problem, in_memory, known_columns, posed_contracts
 from mgd_spark.tables.given import union
+from mgd_spark.tables.lookup import lookup
 from mgd_spark.tables.schema import CONTRACTS, EDGES, Table, with_group
-from mgd_spark.tables.validate import checked, delivered_by_contract
+from mgd_spark.tables.validate import checked
 
 PROPOSALS = Table(
     "proposals", tuple(replace(c, required=False) if c.name == "demand" else c for c in CONTRACTS.columns)
@@ -64,16 +66,15 @@ def with_proposals(problem: Problem, proposals: Any, edges: Any) -> tuple[Proble
         c.name: pa.nulls(len(given)) for c in with_group(CONTRACTS, problem.settings.exclusive_by).columns if c.required
     }
     columns |= {name: given[name] for name in given.column_names} | {"demand": asked["demand"].fill_null(0)}
-    assert problem.bookings is not None
-    delivered = problem.bookings.select(["contract_id", "delivered"])  # toward a booking that is being changed
-    delivered = delivered.filter(pc.is_in(delivered["contract_id"], clean["contract_id"].combine_chunks()))
-    posed = posed_contracts(table.name, pa.table(columns), delivered, problem.horizon, problem.settings)
+    posed = posed_contracts(table.name, pa.table(columns), problem.horizon, problem.settings)
+    # A proposal that changes a booking starts from what that booking has had.
+    earlier = lookup(clean["contract_id"], problem.contracts["contract_id"])
+    delivered = np.r_[problem.delivered, np.where(earlier >= 0, problem.delivered[earlier], 0)]
     posed = posed.set_column(0, "contract_id", _marked(posed["contract_id"]))
     contracts = pa.concat_tables([problem.contracts, posed], promote_options="permissive")
-    so_far = delivered_by_contract(delivered, clean["contract_id"])
-    bookings = pa.table([posed["contract_id"], asked["demand"].fill_null(0), so_far], schema=problem.bookings.schema)
-    bookings = pa.concat_tables([problem.bookings, bookings])
-    return replace(problem, contracts=contracts, edges=_marked_edges(problem, edges), bookings=bookings), asked
+    contracts = contracts.select([name for name in contracts.column_names if name != "paused"])  # It is still owed.
+    booked, edges = np.r_[problem.booked, posed["demand"].to_numpy()], _marked_edges(problem, edges)
+    return replace(problem, contracts=contracts, edges=edges, booked=booked, delivered=delivered).with_demands(), asked
 
 
 def unmarked(error: InputError) -> InputError:

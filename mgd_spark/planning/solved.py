@@ -75,6 +75,8 @@ class Solved:
                 "layer": self.layers.layer,
                 "filling_caps": self.caps.filling_caps(self.planned, self.short),
             }
+        if self.features.counted:
+            solved["counted"] = self.problem.delivered
         if self.auction:
             solved["auction_forgone"] = self.auction.forgone
         return conform(plan_schema("contract_duals", self.features), given | solved)

@@ -19,6 +19,7 @@ from mgd_spark.core.sweep import Sums, sweep
 from mgd_spark.engines.layered import layered
 from mgd_spark.engines.protocol import Engine
 from mgd_spark.planning.frequency_caps import CapForecast
+from mgd_spark.planning.lookalikes import warn_of_lookalikes
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solved import Solved
 from mgd_spark.tables.schema import Column, Table, identifier, quoted
@@ -73,6 +74,7 @@ def optimise(
     on_pass: Callable[[Pass, Floats], None] | None = None,
 ) -> Solved:
     """Run the passes. The time limit counts from `started`, on the clock of time.monotonic."""
+    warn_of_lookalikes(problem, engine.survey)
     caps, whole = CapForecast.of(problem, engine), engine
     layers = caps.layers(problem.contracts["demand"].to_numpy()) if caps else None
     engine = layered(whole, layers)

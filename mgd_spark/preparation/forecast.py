@@ -14,6 +14,7 @@ THIN = 0.1  # an hour with less than this part of its usual traffic is taken for
 PART = 0.7  # likewise for the log's first and last period, which are often cut short
 SURE = 20  # impressions; where fewer are usual, having none proves nothing
 OUTLYING, PAGE_OUTLYING = 1.8, 4  # a day is outlying if it is so many times off the others of its weekday
+GAP_DEVIATIONS = 5  # standard deviations; a smaller gap is allowed for too, but is not worth a warning
 FEWEST_DAYS = 5  # among fewer, none is outlying
 LEVEL_DAYS = 5  # half-life
 WEEKDAY_WEEKS, WEEKDAY_VIEWS = 0.4, 50  # what the common weekly pattern is worth, in weeks and in impressions
@@ -57,6 +58,26 @@ def _outlying(totals: Floats, seen: Flags, weekday: Ints, factor: float, floor: 
     return found
 
 
+def _since_last_change(totals: Floats, days: Ints) -> Ints:
+    """Return the first column that counts for each page: 0, or that at which it was opened, closed or transformed.
+
+    Every day from there on must be far off the week before. Only the same weekdays are compared, so a page that is
+    quiet at weekends is not taken for closed on a Monday.
+    """
+    first, changed = np.zeros(len(totals), np.int64), np.zeros(len(totals), bool)
+    values = totals + SURE
+    for k in range(1, len(days) - 1):
+        alike = (days[k] - 7 <= days[:k]) & np.isin(days[:k] % 7, days[k:] % 7)
+        if not alike.any() and len(days) - k < 3:
+            continue
+        before = np.median(values[:, :k][:, alike] if alike.any() else values[:, :k], axis=1)
+        now = (values[:, k:].min(axis=1) > PAGE_OUTLYING * before) | (
+            PAGE_OUTLYING * values[:, k:].max(axis=1) < before
+        )
+        first, changed = np.where(now & ~changed, k, first), now
+    return first
+
+
 def _by_weekday(totals: Floats, weight: Floats, weekday: Ints) -> tuple[Floats, Floats]:
     """Return each weekday's traffic over the mean day's, and the number of days behind it."""
     days, sums = ((values @ (weekday[:, None] == np.arange(7))) for values in (weight, totals * weight))
@@ -90,6 +111,14 @@ def season(days: Ints, totals: Floats) -> Season:
     return Season(days, known, shape, 1 + (week - 1) * views / (views + WEEKDAY_VIEWS))
 
 
+def gaps(common: Season, totals: Floats) -> Flags:
+    """Mark the days whose missing hours are more than the ups and downs of those hours on other days explain."""
+    known, days = common.known, np.maximum(common.known.sum(axis=0), 1)
+    mean = (totals * known).sum(axis=0) / days
+    spread = np.sqrt((np.square(totals - mean) * known).sum(axis=0) / days + mean + 1)
+    return np.asarray((np.maximum(mean - totals, 0) / spread * ~known).sum(axis=1) > GAP_DEVIATIONS)
+
+
 def forecast(common: Season, by_day: Floats, by_hour: Floats, days: Ints, hours: Ints | None) -> Floats:
     """Return impressions by page and period, for these days, or for these hours of them.
 
@@ -98,7 +127,10 @@ def forecast(common: Season, by_day: Floats, by_hour: Floats, days: Ints, hours:
     cover, weekday = common.cover, common.weekday
     daily = np.divide(by_day, cover, out=np.zeros(by_day.shape), where=cover > 0)
     odd = _outlying(daily / common.week[weekday].clip(min=1e-9), cover > 0, weekday, PAGE_OUTLYING, SURE)
-    weight = cover * ~odd
+    first = np.zeros(len(daily), np.int64)
+    if (seen_days := np.flatnonzero(cover > 0)).size:
+        first = np.r_[0, seen_days[1:]][_since_last_change(daily[:, seen_days], common.days[seen_days])]
+    weight = cover * np.where(first[:, None] > 0, np.arange(len(cover)) >= first[:, None], ~odd)
     own, seen = _by_weekday(daily, weight, weekday)
     views = seen * (by_day.sum(axis=1, keepdims=True) / cover.sum())
     week = common.week + (own - common.week) * seen / (seen + WEEKDAY_WEEKS) * views / (views + WEEKDAY_VIEWS)

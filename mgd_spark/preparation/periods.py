@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import ExitStack
 from datetime import date, datetime, time, timedelta
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +14,8 @@ from pyspark.sql import functions as F
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import Floats, Ints
-from mgd_spark.preparation.forecast import Season, forecast, season
+from mgd_spark.preparation.forecast import Season, forecast, gaps, season
+from mgd_spark.preparation.log_flaws import dates, sent_twice, warn_of_bursts, without_bursts
 from mgd_spark.spark.frames import as_text, to_spark
 from mgd_spark.spark.notes import Batches
 from mgd_spark.tables.moments import HOUR, Clock, Moment, as_datetime
@@ -102,54 +104,69 @@ def _pages(batches: Batches, common: Season, future: Future) -> Iterator[pa.Reco
             yield pa.record_batch(columns, ["page_id", "views", "starts_at", "ends_at"])
 
 
-def _say_what_is_left_out(common: Season) -> None:
+def _say_what_is_left_out(common: Season, totals: Floats) -> None:
     for days, what in (
         (~common.known.any(axis=1), "missing, cut short or outlying"),
-        (common.known.any(axis=1) & ~common.known.all(axis=1), "partly missing"),
+        (common.known.any(axis=1) & gaps(common, totals), "partly missing"),
     ):
         if days.any():
-            dates = ", ".join(str(date.fromordinal(FIRST_DAY + day)) for day in common.days[days][:5].tolist())
-            log.warning(
-                "table log: %d of %d days are %s, which the forecast allows for: %s",
-                days.sum(),
-                len(common.days),
-                what,
-                dates,
-            )
+            counts = f"{days.sum()} of {len(common.days)} days"
+            log.warning(f"table log: {counts} are {what}, which the forecast allows for: {dates(common.days[days])}")
+
+
+def _lengths(cells: Ints, clock: Clock) -> Floats:
+    """Return how long each hour on the wall clock lasted: 0 if the clocks skipped it, and 2 if they repeated it."""
+    starts = (Moment(datetime(1970, 1, 1) + timedelta(hours=hour), None) for hour in range(cells[0], cells[-1] + 2))
+    return np.diff([clock.place(start) for start in starts]) / HOUR
+
+
+def _history(cells: DataFrame, width: int, clock: Clock) -> tuple[DataFrame, Season]:
+    """Return the pages' recent counts without their flaws, numbered from the first day, and what they show together."""
+    sums = cells.groupBy("cell").agg(F.sum("views"), F.bit_xor("rows") == 0).collect()
+    cell, views, paired = np.array(sorted(sums), float).reshape(-1, 3).T
+    if not len(cell):
+        raise InputError("table log: it has no impressions")
+    last = int(cell.max()) // width
+    recent = cell // width > last - HISTORY_DAYS
+    found, first = cell[recent].astype(np.int64), int(cell[recent].min()) // width
+    every = np.arange(first * width, (last + 1) * width)
+    lengths = _lengths(every, clock) if width > 1 else np.ones(len(every))
+    copies, place = lengths.copy(), found - every[0]
+    copies[place] *= 1 + sent_twice(found, views[recent] / lengths[place].clip(min=1), paired[recent] > 0, width)
+    divisors = to_spark(cells.sparkSession, pa.table({"cell": every, "copies": copies.clip(min=1)}))
+    cells = cells.join(F.broadcast(divisors), "cell").withColumn("views", F.col("views") / F.col("copies"))
+    cells = without_bursts(cells, last + 1 - first if width > 1 else 0).withColumn(
+        "cell", F.col("cell") - int(every[0])
+    )
+    place, views, bursts = np.array(cells.groupBy("cell").agg(F.sum("views"), F.max("burst")).collect(), float).T
+    if bursts.any():
+        warn_of_bursts(cells)
+    totals = np.bincount(place.astype(int), views, len(every)).astype(float).reshape(-1, width)
+    common = season(np.arange(first, last + 1), totals)
+    _say_what_is_left_out(common, np.where(lengths.reshape(-1, width) > 0, totals, totals.mean(axis=0) * 2))
+    return cells, common
 
 
 def page_forecast(
-    rows: DataFrame, by_day: bool, hourly: bool, start: str | None, days: float, clock: Clock
+    rows: DataFrame, by_day: bool, hourly: bool, start: str | None, days: float, clock: Clock, held: ExitStack
 ) -> DataFrame:
-    """Return each page's `views` by period. `rows` has page_id, hour and impressions."""
+    """Return each page's `views` by period. `rows` has page_id, hour and impressions. `held` frees what is cached."""
     if hourly and by_day:
         raise InputError(
             "table log: its times are dates alone, so it gives no forecast by hour. Pass --period day, or --hour."
         )
     width = 1 if by_day else 24
+    # The hashes of rows that come in pairs cancel out, which shows a resending with no shuffle of the rows.
     cells = rows.groupBy("page_id", F.floor(F.col("hour") * width / 24).alias("cell")).agg(
-        F.sum("impressions").alias("views")
+        F.sum("impressions").alias("views"), F.bit_xor(F.xxhash64(*rows.columns)).alias("rows")
     )
-    found = np.array(cells.where("views > 0").groupBy("cell").agg(F.sum("views")).collect(), float).reshape(-1, 2)
-    if not len(found):
-        raise InputError("table log: it has no impressions")
-    last = int(found[:, 0].max()) // width
-    found = found[found[:, 0] // width > last - HISTORY_DAYS]
-    first = int(found[:, 0].min()) // width
-    totals = np.bincount(found[:, 0].astype(int) - first * width, found[:, 1], (last + 1 - first) * width).reshape(
-        -1, width
-    )
-    common = season(np.arange(first, last + 1), totals.astype(float))
-    _say_what_is_left_out(common)
+    held.callback((cells := cells.where("views > 0").persist()).unpersist)
+    cells, common = _history(cells, width, clock)
+    last = int(common.days[-1])
     begin = (
         as_datetime(clock.at(start, "--start")).astimezone(clock.zone).date()
         if start
         else date.fromordinal(FIRST_DAY + last + 1)
     )
-    cell = F.struct((F.col("cell") - first * width).alias("cell"), "views")
-    pages = (
-        cells.where(F.col("cell").between(first * width, (last + 1) * width - 1))
-        .groupBy("page_id")
-        .agg(F.collect_list(cell).alias("cells"))
-    )
+    pages = cells.groupBy("page_id").agg(F.collect_list(F.struct("cell", "views")).alias("cells"))
     return pages.mapInArrow(partial(_pages, common=common, future=_future(begin, days, hourly, clock)), SCHEMA)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -71,10 +71,12 @@ def _scale(log: DataFrame, recipe: Recipe) -> float:
     return recipe.scale * recipe.horizon_days / len(days)
 
 
-def _by_period(rows: DataFrame, by_day: bool, requests: DataFrame, recipe: Recipe, clock: Clock) -> DataFrame:
+def _by_period(
+    rows: DataFrame, by_day: bool, requests: DataFrame, recipe: Recipe, clock: Clock, held: ExitStack
+) -> DataFrame:
     """A page's requests keep their shares of it, which lets the solver merge its periods."""
     pages = periods.page_forecast(
-        rows, by_day, recipe.period == "hour", recipe.start, recipe.horizon_days or DAYS_AHEAD, clock
+        rows, by_day, recipe.period == "hour", recipe.start, recipe.horizon_days or DAYS_AHEAD, clock, held
     )
     share = F.coalesce(F.try_divide("supply", F.sum("supply").over(Window.partitionBy("page_id"))), F.lit(0.0))
     return (
@@ -98,7 +100,7 @@ def _contracts(inputs: Inputs, source: Source, recipe: Recipe, clock: Clock) -> 
     """Return the checked contracts, with the user's own columns, and for a forecast with periods, their flights."""
     table = replace(schema.with_group(CONTRACTS, recipe.exclusive_by), carries_others=True)
     given = select(table, inputs.whole(table, source, MAX_CONTRACTS))
-    contracts = checked_contracts(given, None, recipe.exclusive_by)
+    contracts = checked_contracts(given, recipe.exclusive_by)
     if recipe.exclusive_by:
         known = CONTRACTS.positions([recipe.exclusive_by])
         contracts = (
@@ -148,7 +150,8 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
     keys = ["request_id", "page_id", "position", "slots", *recipe.page_fields.values()]
     sums = (F.sum(name).alias(name) for name in ("impressions", "shown", "clicks"))
     cells = log.groupBy(*keys, "contract_id").agg(*sums).persist()
-    try:
+    with ExitStack() as held:
+        held.callback(cells.unpersist)
         requests = cells.groupBy(keys).agg((F.sum("impressions") * scale).alias("supply"))
         tables = {"attributes": targeting.attribute_rows(requests, fields)} if fields else {}
         if fields:
@@ -167,7 +170,7 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
         if recipe.time and (recipe.period or recipe.user):
             hourly, by_day = periods.with_hours(log, recipe.time, clock)
         if recipe.period:
-            supply = _by_period(hourly, by_day, requests, recipe, clock).select(*supply.columns, *schema.TIMES)
+            supply = _by_period(hourly, by_day, requests, recipe, clock, held).select(*supply.columns, *schema.TIMES)
         if recipe.auction_price:
             supply = supply.join(auction_prices(log), "request_id", "left")
         small = {"contracts": contracts, "targeting_rules": rules, "log_columns": recipe.log_columns.to_table()}
@@ -175,5 +178,3 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
             small["user_views"] = _user_views(hourly, recipe)
         tables |= {name: to_spark(spark, rows).coalesce(1) for name, rows in small.items()}
         yield tables | {"supply": supply, "edges": edges}
-    finally:
-        cells.unpersist()

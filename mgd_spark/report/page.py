@@ -82,6 +82,7 @@ class Report:
                 row["curve"] = (100 * self.calendar.curves[j] / goal).round().astype(int).tolist()
                 if now := paced.get(name):
                     row |= {key: now[key] for key in ("delivered", "scheduled", "expected")}
+                    row["delivered"] = now["delivered"] if now["counted_at"] or now["delivered"] else None
                     first, last = self.calendar.marks[[0, -1]]
                     row["now"] = [
                         round(float((instant(now["paced_at"]) - first) / (last - first)), 3),
@@ -94,7 +95,7 @@ class Report:
         before, moved = {}, None
         if self.previous:
             before = {c["contract_id"]: c["delivered"] for c in self.previous[1].to_pylist()}
-            moved = change(self.previous[1], self.duals)
+            moved = change(self.previous[1], self.duals, self.run.takes_over_at)
         contracts = self._contracts(before)
         names = {row["id"] for row in contracts}
         pictures = {

@@ -24,9 +24,10 @@ from mgd_spark.events.schema import CLICK, COUNTERS_FOLDER, IMPRESSION
 from mgd_spark.events.writer import EventWriter
 from mgd_spark.serving.ad_request import Attributes, checked_price, checked_text
 from mgd_spark.serving.live_plan import LivePlan
+from mgd_spark.serving.plans_in_force import PlansInForce
 from mgd_spark.serving.tokens import Signer
 from mgd_spark.store.reader import Reader
-from mgd_spark.store.runs import find
+from mgd_spark.store.runs import Run
 from mgd_spark.tables.moments import SECOND
 
 Location = str | os.PathLike[str]
@@ -71,7 +72,8 @@ class AdServer:
         self.after_fork()
         self._random = random.Random(None if seed is None else int(seed))
         reader = Reader(*self._place)
-        self._plan = LivePlan.load(reader, find(reader.runs(), None), None)
+        self._plans = PlansInForce(reader.runs(), None, partial(LivePlan.load, reader), None)
+        self._plans.newest.compile()
         root = None if events is None else Place.parse(events)
         self._events = root and EventWriter(root, storage_options)
         if counters is None:
@@ -89,21 +91,26 @@ class AdServer:
 
     @property
     def plan_id(self) -> str:
-        return self._plan.snapshot.run.plan_id
+        return self._plans.now(self._load_earlier).snapshot.run.plan_id
 
     @property
     def paced_at(self) -> datetime | None:
-        return self._plan.snapshot.paced_at
+        return self._plans.now(self._load_earlier).snapshot.paced_at
 
     @property
     def health(self) -> Health:
         events = self._events
         return Health(self._counters.faults, events.waiting if events else 0, events.dropped if events else 0)
 
-    def _now(self, plan: LivePlan, at: Any) -> float:
+    def _load_earlier(self, run: Run) -> LivePlan:
+        return LivePlan.load(Reader(*self._place), run, None)
+
+    def _in_force(self, at: Any) -> tuple[LivePlan, float]:
         if self._closed:
             raise InputError("this AdServer is closed")
-        return time.time() * SECOND if at is None else plan.clock.at(at)
+        plans = self._plans
+        instant = time.time() * SECOND if at is None else plans.newest.clock.at(at)
+        return plans.at(instant, self._load_earlier), instant
 
     def decide(
         self,
@@ -119,8 +126,8 @@ class AdServer:
         `attributes` maps the log's column names to values. `slots` is a number, or each slot's own attributes.
         `auction_price` is what a slot of this view would earn otherwise, in the unit of the plan's prices.
         """
-        plan, signer = self._plan, self._signer
-        instant, (audience, described) = self._now(plan, at), plan.inventory.view(attributes, slots)
+        (plan, instant), signer = self._in_force(at), self._signer
+        audience, described = plan.inventory.view(attributes, slots)
         price = None if auction_price is None else checked_price(auction_price)
         user = None if user is None else checked_text(user, "user")
         hashed, now = signer.user_hash(user) if user else b"", instant / SECOND
@@ -142,8 +149,7 @@ class AdServer:
         return ads
 
     def _count(self, event: str, token: str, at: datetime | None) -> bool:
-        plan, (receipt, contract_id) = self._plan, self._signer.read(token)
-        instant = self._now(plan, at)
+        (receipt, contract_id), (plan, instant) = self._signer.read(token), self._in_force(at)
         now, counters = instant / SECOND, self._counters
         if now > receipt.decided_at + TOKEN_SECONDS:
             return False
@@ -168,8 +174,11 @@ class AdServer:
         """
         with self._loading:
             reader = self._reader = self._reader or Reader(*self._place)
-            before, self._plan = self._plan, LivePlan.load(reader, find(reader.runs(), None), self._plan)
-            return before is not self._plan
+            before, self._plans = (
+                self._plans,
+                PlansInForce(reader.runs(), None, partial(LivePlan.load, reader), self._plans),
+            )
+            return before.newest is not self._plans.newest or not self._plans.loaded.items() <= before.loaded.items()
 
     def flush(self) -> None:
         """Write the events so far. Raise OSError if that fails, or if any were dropped since the last call."""

@@ -56,16 +56,14 @@ class LivePlan:
 
     @classmethod
     def load(cls, reader: Reader, run: Run, before: "LivePlan | None") -> "LivePlan":
-        """Return `before` itself if nothing is new."""
-        if before and before.snapshot.run.plan_id == run.plan_id:
+        """`before` is what was loaded of the same plan. It is returned itself if nothing is new."""
+        if before:
             paced = before.snapshot.paced(reader)
             return before if paced is before.snapshot else cls(paced, before.inventory)
         snapshot = Snapshot(reader, run, duals_only=True).paced(reader)
         plan = cls(snapshot, Inventory(reader, snapshot))
         if not run.page_exclusivity:
             log.warning("run %r was solved without page exclusivity, which an AdServer keeps all the same", run.run_id)
-        if not before:
-            plan.compile()
         return plan
 
     def compile(self) -> None:

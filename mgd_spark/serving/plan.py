@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Container, Mapping, Sized
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from mgd_spark.base.places import Place
 from mgd_spark.core.model import Flags
 from mgd_spark.serving.bidwords import Query
 from mgd_spark.serving.page import Page, Weights, passing
+from mgd_spark.serving.plans_in_force import PlansInForce
 from mgd_spark.serving.sampler import draw
 from mgd_spark.serving.snapshot import Snapshot
 from mgd_spark.store.reader import Reader
-from mgd_spark.store.runs import find
+from mgd_spark.store.runs import Run
 from mgd_spark.tables.ids import among
 
 
@@ -34,16 +36,31 @@ class Plan:
     def __init__(self, reader: Reader, run_id: str | None, duals_only: bool) -> None:
         self._place = reader.root, reader.options
         self._name, self._duals_only = run_id, duals_only
-        self._now = Snapshot(reader, find(reader.runs(), run_id), duals_only).paced(reader)
+        self._plans = PlansInForce(reader.runs(), run_id, partial(self._load, reader), None)
         self._owner = os.getpid(), reader, threading.Lock()
-        _compile(self._now)
+        _compile(self._plans.newest)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_owner": (0, None, None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        _compile(self._now)
+        _compile(self._plans.newest)
+
+    def _load(self, reader: Reader, run: Run, before: Snapshot | None) -> Snapshot:
+        return (before or Snapshot(reader, run, self._duals_only)).paced(reader)
+
+    def _load_earlier(self, run: Run) -> Snapshot:
+        return self._load(Reader(*self._place), run, None)
+
+    def _in_force(self, at: datetime | None) -> tuple[Snapshot, float]:
+        plans = self._plans
+        instant = plans.newest.instant(at)
+        return plans.at(instant, self._load_earlier), instant
+
+    @property
+    def _now(self) -> Snapshot:
+        return self._plans.now(self._load_earlier)
 
     @classmethod
     def load(
@@ -79,21 +96,22 @@ class Plan:
             self._owner = os.getpid(), Reader(*self._place), threading.Lock()
         _, reader, loading = self._owner
         with loading:
-            before, run = self._now, find(reader.runs(), self._name)
-            newer = (before if run.plan_id == self.plan_id else Snapshot(reader, run, self._duals_only)).paced(reader)
-            if not before.flaw:
-                _check(newer)
-            self._now = newer
-            return (
-                run.plan_id != before.run.plan_id
-                or not np.array_equal(newer.prices, before.prices)
-                or newer.paced_at != before.paced_at
+            before = self._plans
+            newer = PlansInForce(reader.runs(), self._name, partial(self._load, reader), before)
+            for snapshot in () if before.newest.flaw else newer.loaded.values():
+                _check(snapshot)
+            self._plans = newer
+            return newer.newest.run.plan_id != before.newest.run.plan_id or any(
+                not (old := before.loaded.get(plan_id))
+                or old.paced_at != new.paced_at
+                or not np.array_equal(old.prices, new.prices)
+                for plan_id, new in newer.loaded.items()
             )
 
     def weights(self, page: str | Page, at: datetime | None = None, *, exhausted: Container[str] = ()) -> Weights:
         """Return x for a page, given by its id or with its candidates. `at` is now, by default."""
-        now = self._now
-        return _weights(now, page, now.instant(at), exhausted, 0.0, None, None)
+        now, instant = self._in_force(at)
+        return _weights(now, page, instant, exhausted, 0.0, None, None)
 
     def fill_page(
         self,
@@ -111,9 +129,9 @@ class Plan:
         Candidates that are outside their flight at `at` (by default, now), are exhausted, score below `min_score`, or
         are not retrieved by the query's bidwords are left out first.
         """
-        now = self._now
+        now, instant = self._in_force(at)
         _check(now)
-        weights = _weights(now, page_id, now.instant(at), exhausted, min_score, query, rng)
+        weights = _weights(now, page_id, instant, exhausted, min_score, query, rng)
         if not now.exclusive and (load := weights.layout.slots @ weights.x).max(initial=0) > now.limit:
             raise _refusal(
                 now, f"this page needs contract {weights.contracts[int(load.argmax())]!r} {load.max():.3g} times a view"

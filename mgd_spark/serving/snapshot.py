@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
-from mgd_spark.serving.duals import GROUP, PRICE, page_groups, price_list, solve_page
+from mgd_spark.serving.duals import GROUP, OFFSET, PRICE, page_groups, price_list, solve_page
 from mgd_spark.serving.page import Layout, Page, Weights
 from mgd_spark.serving.pages import StoredPages, TimedPages
-from mgd_spark.store.pacing import latest_pacing, with_pacing
+from mgd_spark.store.pacing import committed_at, for_contracts, latest_pacing, newest_call, paced_at, with_pacing
 from mgd_spark.store.reader import Reader
 from mgd_spark.store.runs import Run
 from mgd_spark.tables.ids import among, as_id
@@ -63,15 +63,30 @@ class Snapshot:
             )
 
     def paced(self, reader: Reader) -> "Snapshot":
-        """Return the plan with its latest pacing. Unless that is new, nothing is read but the table's log."""
-        if not self.timed or (stamp := reader.table("pacing").stamp(self.run.plan_id)) == self.pacing_stamp:
+        """Return the plan with its latest pacing. Unless that is new, nothing is read but the table's log.
+
+        Until a plan is paced, it keeps closed the contracts that the last call on another plan found full or paused.
+        """
+        if not self.timed:
+            return self
+        runs = reader.runs()
+        promoted_at = next((run.promoted_at for run in runs if run.plan_id == self.run.plan_id), None)
+        if (stamp := (reader.table("pacing").stamp(), promoted_at)) == self.pacing_stamp:
             return self
         newer, pacing = copy.copy(self), latest_pacing(reader.rows("pacing", self.run.plan_id))
-        newer.pacing_stamp = stamp
-        if len(pacing):
-            newer.prices, newer.paced_at = price_list(with_pacing(self.duals, pacing)), pacing["paced_at"][0].as_py()
-            newer.pacing = pacing
+        newer.pacing_stamp, newer.prices = stamp, price_list(with_pacing(self.duals, pacing))
+        newer.paced_at, newer.pacing = (paced_at(pacing), pacing) if len(pacing) else (None, None)
+        unpaced = promoted_at and not (len(pacing) and committed_at(pacing) > promoted_at)
+        if unpaced and len(call := newest_call(reader, runs)) and call["plan_id"][0].as_py() != self.run.plan_id:
+            newer.prices[:-1][self._closed_by(call), OFFSET] = -np.inf
         return newer
+
+    def _closed_by(self, call: pa.Table) -> Flags:
+        booked, counted = self.duals["booked"].to_numpy(), self.run.record.get("counted")
+        rows, counts = for_contracts(call, self.duals, None if counted else booked)
+        is_newer = not counted or committed_at(call) > self.run.finished_at
+        full = counts & is_newer & (rows["delivered"].fill_null(0).to_numpy() >= booked)
+        return np.asarray(full | np.asarray(rows["paused"].fill_null(False), bool))
 
     @property
     def limit(self) -> float:

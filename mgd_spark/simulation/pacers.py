@@ -17,7 +17,7 @@ from mgd_spark.store.pacing import with_pacing
 from mgd_spark.tables.flow import Flow
 from mgd_spark.tables.schema import SUPPLY
 from mgd_spark.tables.times import timestamps
-from mgd_spark.tables.validate import checked
+from mgd_spark.tables.validate import checked, paused_contracts
 
 LEAD = 1.05  # ad servers aim a little ahead of the schedule
 
@@ -46,7 +46,9 @@ class Paced:
         flow, at = Flow(rows, request, requests), marks[tick]
         learnt = learn(outlook, self._last, delivered, flow, at, np.ones(len(delivered)))
         correction = correct(outlook.forecast, flow, outlook.page, at)
-        found = repace(outlook, delivered, correction, learnt, at, Progress(TOLERANCE, 300))
+        found = repace(
+            outlook, delivered, paused_contracts(outlook.duals), correction, learnt, at, Progress(TOLERANCE, 300)
+        )
         if found.status == OPTIMAL:
             self._last = LastCall(at, found.alpha, found.theta, found.layer, *learnt[:3])
         paced = {"contract_id": outlook.duals["contract_id"], "alpha": self._last.alpha, "theta": self._last.theta}

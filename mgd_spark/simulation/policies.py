@@ -52,7 +52,10 @@ class Market:
         if np.isfinite(self.caps).any() and not self.has_users:
             log.warning("there is no table user_views, so views have no users, and frequency caps play no part")
             problem = replace(problem, contracts=problem.contracts.drop_columns(list(CAPS)))
-        self.problem, self.contracts = problem, problem.contracts.select([c for c in given if c not in TIMES + CAPS])
+        self.problem, self.contracts = (
+            problem,
+            problem.contracts.select([c for c in given if c not in (*TIMES, *CAPS, "paused")]),
+        )
         supply, edges = problem.supply, problem.edges
         if self.timed:
             supply, edges, self.calendar = written_out(problem)
@@ -128,8 +131,9 @@ class Market:
 
     def _within_caps(self, demand: Floats, horizon: Floats, tick: int) -> Floats:
         """Caps go by the clock and by the input's own pages, so this plans on the problem as it was given."""
-        bookings = _with(self.problem.bookings, delivered=self.demand - demand)
-        problem = replace(self.problem, contracts=_with(self.problem.contracts, demand=demand), bookings=bookings)
+        problem = replace(
+            self.problem, contracts=_with(self.problem.contracts, demand=demand), delivered=self.demand - demand
+        )
         if problem.horizon:
             problem = replace(problem, horizon=problem.horizon._replace(first=self.calendar.marks[tick]))
         else:

@@ -1,5 +1,6 @@
 """What tables/times.py does, for a DataFrame: distinct pairs of times are read on the driver, and joined back."""
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
@@ -28,6 +29,7 @@ def with_periods(table: str, rows: DataFrame, clock: Clock) -> DataFrame:
     if all(dict(rows.dtypes)[name] == "timestamp" for name in TIMES):
         return rows
     rows = rows.withColumns({name: _texts(rows, name) for name in TIMES})
+    others = [name for name in rows.columns if name not in TIMES]
     pairs = to_arrow(rows.select(*TIMES).distinct().limit(MAX_PAIRS + 1))
     if len(pairs) > MAX_PAIRS:
         raise InputError(f"table {table}: more than {MAX_PAIRS:,} different periods as text; store them as timestamps")
@@ -37,8 +39,17 @@ def with_periods(table: str, rows: DataFrame, clock: Clock) -> DataFrame:
     if (spans.through > spans.last).any() and not (spans.first == spans.last).all():
         before = F.lag("through").over(Window.partitionBy("request_id").orderBy("first"))
         end = "last" if joined.select((F.col("first") < before).alias("overlap")).where("overlap").take(1) else end
-    others = [name for name in rows.columns if name not in TIMES]
-    return joined.select(*others, F.col("first").alias("starts_at"), F.col(end).alias("ends_at"))
+    first, last = F.col("first"), F.col(end)
+    if np.isfinite(spans.repeat).any():
+        same = Window.partitionBy("request_id", "early_first")
+        joined = joined.withColumn("place", F.monotonically_increasing_id())
+        twice = F.col("early_first").isNotNull() & (F.count("*").over(same) > 1)
+        shift = F.when(F.row_number().over(same.orderBy("last", "place")) > 1, F.unix_micros("repeat")).otherwise(0)
+        first, last = (
+            F.when(twice, F.timestamp_micros(F.unix_micros(early) + shift)).otherwise(usual)
+            for early, usual in (("early_first", first), ("early_last", last))
+        )
+    return joined.select(*others, first.alias("starts_at"), last.alias("ends_at"))
 
 
 def extent(rows: DataFrame) -> tuple[float, float, int]:

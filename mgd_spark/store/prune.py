@@ -1,12 +1,14 @@
 """Remove old and abandoned plans."""
 
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.store.publish import WRITING_TIME, age
-from mgd_spark.store.runs import Run, promoted
+from mgd_spark.store.runs import Run, in_force, promoted, succession
 from mgd_spark.store.tables import Store
+from mgd_spark.tables.moments import SECOND
 from mgd_spark.tables.stored import BY_PLAN, RUNS
 
 
@@ -18,6 +20,9 @@ class Pruned(NamedTuple):
 def _old(runs: Sequence[Run], keep: int) -> list[Run]:
     """Spare the latest runs, and the latest plans that were served, lest failures and backfills push those out."""
     spared = {run.plan_id for run in [*runs[len(runs) - min(keep, len(runs)) :], *promoted(runs)[-max(keep, 1) :]]}
+    if promoted(runs):  # Servers need the plan that is in force, and those that wait to follow it.
+        chain = succession(runs)
+        spared |= {run.plan_id for run in chain[chain.index(in_force(runs, time.time() * SECOND)) :]}
     return [run for run in runs if run.plan_id not in spared]
 
 

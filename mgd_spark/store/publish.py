@@ -7,13 +7,17 @@ from dataclasses import asdict, dataclass, replace
 from datetime import datetime, timedelta, timezone
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.store.runs import Run, current, find, previous, promoted
 from mgd_spark.store.tables import CHANGED, Store, Written
+from mgd_spark.tables.flights import flights
+from mgd_spark.tables.schema import CONTRACTS
 from mgd_spark.tables.stored import RUNS, STORED, conform
+from mgd_spark.tables.validate import numbers
 
 STAMP = "%Y%m%dT%H%M%S"
 # Pruning takes a plan without a row in `runs` for abandoned after twice this, so a slower writer must give up.
@@ -45,10 +49,20 @@ def age(plan_id: str) -> timedelta:
         return timedelta(0)  # not ours, so never abandoned
 
 
-def change(before: pa.Table, after: pa.Table) -> float:
-    """Return the impressions by which the contracts' plans differ, over those that were planned before."""
+def _totals(duals: pa.Table, counted: bool) -> dict[str, float]:
+    planned = duals["delivered"].to_numpy() + (numbers(CONTRACTS, duals, "counted", 0.0) if counted else 0)
+    return dict(zip(duals["contract_id"].to_pylist(), planned.tolist(), strict=True))
+
+
+def change(before: pa.Table, after: pa.Table, begins: float = -np.inf) -> float:
+    """Return the impressions by which the contracts' plans differ, over those that were planned before.
+
+    Time going by is no change. So if the later plan knows the counts, impressions that were delivered count as planned,
+    and flights that ended before it `begins` are left out.
+    """
+    counted = "counted" in after.column_names and not after["counted"].null_count
     old, new = (
-        dict(zip(t["contract_id"].to_pylist(), t["delivered"].to_pylist(), strict=True)) for t in (before, after)
+        _totals(duals.filter(flights(duals)[1] > begins) if counted else duals, counted) for duals in (before, after)
     )
     moved = sum(abs(new.get(contract, 0) - old.get(contract, 0)) for contract in old.keys() | new.keys())
     return float(moved / sum(old.values())) if sum(old.values()) else float("inf") if moved else 0.0
@@ -63,7 +77,7 @@ def _objection(store: Store, runs: Sequence[Run], run: Run, duals: pa.Table, rul
     if rules.min_fulfilment is not None and run.fulfilment + run.residual + 1e-12 < rules.min_fulfilment:
         return f"fulfilment {run.fulfilment:.2%} is below {rules.min_fulfilment:.2%}"
     if serving and rules.max_change is not None:
-        moved = change(store.rows("contract_duals", serving.plan_id), duals)
+        moved = change(store.rows("contract_duals", serving.plan_id), duals, run.takes_over_at)
         if moved > rules.max_change + run.residual + serving.residual:
             return f"the change of {moved:.2%} from run {serving.run_id!r} is above {rules.max_change:.2%}"
     return HELD if rules.hold else None
@@ -174,14 +188,18 @@ def roll_back(store: Store, name: str | None) -> Run:
 
 
 def commit_pacing(store: Store, plan_id: str, rows: pa.Table) -> bool:
-    """Replace a plan's pacing in one commit, unless it is of a later time. Return whether it was replaced."""
+    """Replace a plan's pacing in one commit, unless it is of a later time. Return whether it was replaced.
+
+    A call for a time that is still to come stands in the way of no call for a time that has come.
+    """
     rows = conform(
         STORED["pacing"], {name: rows[name] for name in rows.column_names} | {"plan_id": [plan_id] * len(rows)}
     )
 
     def attempt() -> bool:
         before = store.rows("pacing", plan_id)
-        if len(before) and pc.max(before["paced_at"]).as_py() > rows["paced_at"][0].as_py():
+        stored, at = pc.max(before["paced_at"]).as_py(), rows["paced_at"][0].as_py()
+        if stored and stored > at and not stored > datetime.now(timezone.utc) >= at:
             return False
         store.write("pacing", rows, [plan_id])
         return True

@@ -1,6 +1,7 @@
 """The rows of `runs`, and which plan a name stands for."""
 
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from datetime import datetime
@@ -59,6 +60,10 @@ class Run:
         return Horizon(*self.record["horizon"]) if "horizon" in self.record else None
 
     @property
+    def takes_over_at(self) -> float:
+        return self.horizon.first if self.horizon else -math.inf
+
+    @property
     def duals_only(self) -> bool:
         return bool(self.record.get("duals_only"))
 
@@ -100,6 +105,23 @@ def promoted(runs: Sequence[Run]) -> list[Run]:
 
 def current(runs: Sequence[Run]) -> Run | None:
     return next(reversed(promoted(runs)), None)
+
+
+def succession(runs: Sequence[Run]) -> list[Run]:
+    """Return the plans that are in force at some time, in that order. The last is the current plan.
+
+    A plan waits until its forecast begins, and the one before it stays in force until then. The first needs no waiting.
+    """
+    chain = [find(runs, None)]
+    for run in reversed(promoted(runs)):
+        if run.takes_over_at < chain[-1].takes_over_at:
+            chain.append(run)
+    return chain[::-1]
+
+
+def in_force(runs: Sequence[Run], at: float) -> Run:
+    first, *later = succession(runs)
+    return next((run for run in reversed(later) if run.takes_over_at <= at), first)
 
 
 def previous(runs: Sequence[Run], run: Run) -> Run | None:

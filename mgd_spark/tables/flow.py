@@ -30,10 +30,21 @@ class Flow:
         self.requests, self.first, self.last = requests, first[order], last[order]
         self._start = np.searchsorted(request[order], np.arange(requests + 1))
         self.listed = np.diff(self._start) > 0
+        self._rate = rows["supply"].to_numpy()[order] / (self.last - self.first)
         self._total = np.r_[0.0, np.cumsum(rows["supply"].to_numpy()[order])]
 
     def until(self, request: Ints, at: Floats) -> Floats:
         return _so_far(self._start, self.first, self.last, self._total, request.astype(np.int64), np.array(at, float))
+
+    def total_until(self, at: Floats) -> Floats:
+        """Return the impressions of all requests together, up to each of some instants."""
+        marks, mark = np.unique(np.r_[self.first, self.last], return_inverse=True)
+        rate = np.maximum(np.cumsum(np.bincount(mark, np.r_[self._rate, -self._rate]))[:-1], 0)
+        return np.asarray(np.interp(at, marks, np.r_[0, np.cumsum(rate * np.diff(marks))]))
+
+    def begins(self) -> Floats:
+        """Return the start of each request's first period."""
+        return np.where(self.listed, np.r_[self.first, np.inf][self._start[:-1]], np.inf)
 
     def between(self, marks: Floats) -> Floats:
         """Return the impressions of each request in each span between these instants."""

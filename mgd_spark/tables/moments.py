@@ -124,6 +124,13 @@ class Clock:
         first = instant(local.replace(tzinfo=moment.zone or self.zone))
         return max(first, instant(local.replace(tzinfo=moment.zone or self.zone, fold=1))) if fold else first
 
+    def on_the_clock(self, moment: Moment) -> Moment:
+        """Move a time that the clocks skipped to the instant at which they jumped."""
+        local = min(max(moment.local, EARLIEST), LATEST).replace(tzinfo=moment.zone or self.zone)
+        skipped = instant(local.replace(fold=1)) < instant(local)
+        hour = moment.local.replace(minute=0, second=0, microsecond=0)
+        return moment._replace(local=hour) if skipped else moment
+
     def midnights(self, first: float, last: float) -> dict[date, float]:
         """Return the start of each day that a span touches, and of the day after."""
         begin, end = (as_datetime(one).astimezone(self.zone).date() for one in (first, last - 1))

@@ -17,6 +17,7 @@ MAX_USER_VIEWS = 20_000_000  # rows
 MAX_SLOTS_PER_PAGE = 100
 MAX_EDGES_PER_PAGE = 1_000_000
 MAX_TIMED_EDGES = 50_000_000  # on a page, over all its intervals; a block must fit one Arrow value
+DASH = "^[-–—−－]*$"
 # Products of a few such numbers still fit a double.
 LARGEST = 1e30
 
@@ -35,6 +36,7 @@ class Column:
     adds: bool = False  # an amount, of which a report may give totals
     time: bool = False  # a label until times.py has made it an instant
     carried: bool = False  # a column of the user's own, which is passed on as it came
+    may_be_dash: bool = False  # reports write a dash, or nothing, for none of it
 
     @property
     def allowed(self) -> str:
@@ -154,6 +156,7 @@ CONTRACTS = Table(
         identifier("poi_id", required=False),
         *map(moment, TIMES),
         *(Column(name, low=1, high=1e9, whole=True) for name in CAPS),
+        label("paused", required=False),
     ),
 )
 EDGES = Table(
@@ -167,10 +170,14 @@ EDGES = Table(
     ),
 )
 DELIVERED = Table(
-    "delivered", (identifier("contract_id"), Column("delivered", required=True, adds=True)), may_be_empty=True
+    "delivered",
+    (identifier("contract_id"), Column("delivered", required=True, adds=True, may_be_dash=True)),
+    may_be_empty=True,
 )
 TRAFFIC = Table(
-    "traffic", (SUPPLY["request_id"], SUPPLY["supply"], *(moment(name, True) for name in TIMES)), may_be_empty=True
+    "traffic",
+    (SUPPLY["request_id"], replace(SUPPLY["supply"], may_be_dash=True), *(moment(name, True) for name in TIMES)),
+    may_be_empty=True,
 )
 USER_VIEWS = Table(
     "user_views",

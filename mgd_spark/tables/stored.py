@@ -75,6 +75,13 @@ TIMED_TABLES = {
         committed_at=TIME,
         # The next call learns from these what gets through. Servers do not read them, so they need no newer format.
         **dict.fromkeys(("open_share", "layer", "show_rate", "counted", "got", "due"), REAL),
+        # These say whose counts they are, and how far they are to be believed. They outlast the plan.
+        booked=REAL,
+        ends_at=TIME,
+        paused=pa.bool_(),
+        counted_at=TIME,
+        doubtful=REAL,
+        doubted_at=TIME,
     ),
 }
 # Format 3 adds these for a plan within frequency caps: to its large tables, to contract_duals, and for pacing.
@@ -110,6 +117,8 @@ class Features(NamedTuple):
     layered: bool = False
     priced: bool = False
     banded: bool = False
+    counted: bool = False
+    paused: bool = False
 
     @classmethod
     def of_rows(cls, columns: Collection[str]) -> "Features":
@@ -128,7 +137,11 @@ def plan_schema(name: str, has: Features) -> pa.Schema:
     if name == "contract_duals":
         more += [("booked", REAL)] * has.timed + [("exclusion_group", TEXT)] * has.grouped
         more += [(cap, REAL) for cap in CAPS] * has.capped + [*OPEN_SHARE] * has.layered
-        more += [("auction_forgone", REAL)] * has.priced
+        more += (
+            [("auction_forgone", REAL)] * has.priced
+            + [("counted", REAL)] * has.counted
+            + [("paused", pa.bool_())] * has.paused
+        )
     else:
         more += [*LAYER] * has.layered + [("band", WHOLE)] * has.banded + has.price_columns * (name == "request_duals")
     return pa.schema([*PLAN_TABLES[name], *more])

@@ -24,6 +24,15 @@ class Spans(NamedTuple):
     first: Floats
     last: Floats
     through: Floats  # as last, but a date alone includes that day
+    # For a row that starts in an hour that the clocks repeat: where it would start and end in the first of the two, and
+    # how much later in the second. Other rows have NaN.
+    early_first: Floats
+    early_last: Floats
+    repeat: Floats
+
+    @classmethod
+    def of_instants(cls, first: Floats, last: Floats) -> "Spans":
+        return cls._make([first, last, last, *[np.broadcast_to(np.nan, len(first))] * 3])
 
 
 def is_instant(kind: pa.DataType) -> bool:
@@ -54,6 +63,7 @@ def read_pairs(table: str, starts: list[str], ends: list[str], clock: Clock) -> 
             if not any(_fits(texts, Clock(clock.time_zone, order)) for order in ("dmy", "mdy")):
                 clock.read(set(texts) - {""}, f"table {table}, column {name}")
         raise
+    found = {text: clock.on_the_clock(moment) for text, moment in found.items()}
     placed = {
         text: (clock.place(m), clock.place(m, fold=1), clock.place(m, days=m.whole_day)) for text, m in found.items()
     }
@@ -64,7 +74,9 @@ def read_pairs(table: str, starts: list[str], ends: list[str], clock: Clock) -> 
     across = (end[0] <= begin[0]) & (begin[0] < end[1])
     first = np.where(np.isin(begin[0], end[0][across]) & ~across, begin[1], begin[0])
     last = np.where(across, end[1], end[0])
-    return Spans(first, last, np.fmax(last, end[2]))
+    repeat = np.where(begin[1] > begin[0], begin[1] - begin[0], np.nan)
+    early_last = np.where(end[1] > end[0], last, last - repeat)
+    return Spans(first, last, np.fmax(last, end[2]), begin[0] + 0 * repeat, early_last + 0 * repeat, repeat)
 
 
 def _fits(texts: list[str], clock: Clock) -> bool:
@@ -78,7 +90,7 @@ def _spans(table: str, rows: pa.Table, clock: Clock) -> Spans:
     columns = [rows[name] if name in rows.column_names else pa.chunked_array([pa.nulls(len(rows))]) for name in TIMES]
     if all(is_instant(values.type) for values in columns):
         first, last = map(micros, columns)
-        return Spans(first, last, last)
+        return Spans.of_instants(first, last)
     starts, ends = (pc.dictionary_encode(_texts(values).combine_chunks()) for values in columns)
     width = max(len(ends.dictionary), 1)
     pairs, pair = np.unique(
@@ -121,14 +133,21 @@ def without_times(rows: pa.Table) -> pa.Table:
 
 def with_periods(table: str, rows: pa.Table, clock: Clock) -> pa.Table:
     """Place the periods of supply or traffic. A date alone includes that day, unless periods would then overlap."""
-    first, last, through = _spans(table, rows, clock)
-    if (through > last).any():
+    first, last, through, early_first, early_last, repeat = _spans(table, rows, clock)
+    k = np.flatnonzero(np.isfinite(repeat))
+    if len(k) or (through > last).any():
         request = pc.dictionary_encode(rows["request_id"].combine_chunks()).indices.fill_null(-1).to_numpy()
-        last = last if overlaps(request, first, through)[1].any() and not (first == last).all() else through
+        if (through > last).any():
+            last = last if overlaps(request, first, through)[1].any() and not (first == last).all() else through
+        # Of a request's two rows that start at the same time on the wall clock, the one that ends first is the first.
+        k = k[np.lexsort((last[k], early_first[k], request[k]))]
+        pair = np.flatnonzero((np.diff(request[k]) == 0) & (np.diff(early_first[k]) == 0))
+        for own, shift in ((k[pair], 0), (k[pair + 1], repeat[k[pair + 1]])):
+            first[own], last[own] = early_first[own] + shift, early_last[own] + shift
     return _replaced(rows, first, last)
 
 
 def with_flights(table: str, rows: pa.Table, clock: Clock) -> pa.Table:
-    first, _, last = _spans(table, rows, clock)
+    first, _, last, *_ = _spans(table, rows, clock)
     refuse(fault(table, "ends_at", "not after starts_at", rows, last <= first))
     return _replaced(rows, first, last)

@@ -10,9 +10,11 @@ import pyarrow.compute as pc
 from mgd_spark.base.errors import EXAMPLES, Fault, InputError, refuse
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
 from mgd_spark.tables.given import is_text, select
-from mgd_spark.tables.schema import CAPS, CONTRACTS, DELIVERED, MAX_CONTRACTS, Table, canonical, with_group
+from mgd_spark.tables.schema import CAPS, CONTRACTS, DASH, MAX_CONTRACTS, Table, canonical, with_group
 
 PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
+
+YES, NO = ["true", "t", "yes", "y", "1", "1.0", "paused"], ["false", "f", "no", "n", "0", "0.0", ""]
 
 
 def fault(table: str, column: str, problem: str, rows: pa.Table, bad: Any) -> list[Fault]:
@@ -49,13 +51,20 @@ def _numbers(values: pa.ChunkedArray) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(text, PLAIN_NUMBER), text, "nan").cast(pa.float64())
 
 
+def _dashes_as_zero(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    if not is_text(values.type):
+        return pa.chunked_array([_numbers(values).fill_null(0.0)])
+    text = pc.utf8_trim_whitespace(values.cast(pa.string())).fill_null("")
+    return pc.if_else(pc.match_substring_regex(text, DASH), "0", text)
+
+
 def clean(table: Table, rows: pa.Table) -> tuple[pa.Table, list[Fault]]:
     """Type the selected columns, and check each cell. Absent columns stay absent, and empty cells null."""
     columns, faults = {}, []
     for name in rows.column_names:
         column = table[name]
         read = pa.ChunkedArray.combine_chunks if column.time else _text if column.text else _numbers
-        values = columns[name] = read(rows[name])
+        values = columns[name] = read(_dashes_as_zero(rows[name]) if column.may_be_dash else rows[name])
         if column.required and not column.blank and values.null_count:
             faults += fault(table.name, name, "null or empty", rows, values.is_null())
         if not column.text:
@@ -96,23 +105,31 @@ def checked(table: Table, rows: Any, unique: str | None = None) -> pa.Table:
     return rows
 
 
-def delivered_by_contract(delivered: Any, ids: pa.ChunkedArray) -> Floats:
-    done = checked(DELIVERED, delivered)
-    j = pc.index_in(done["contract_id"], value_set=ids.combine_chunks())
-    refuse(fault(DELIVERED.name, "contract_id", "not in contracts", done, j.is_null()))
-    return np.bincount(j.to_numpy(), done["delivered"].to_numpy(), len(ids)).astype(float)
+def _paused(rows: pa.Table) -> dict[str, pa.Array]:
+    """Return the column as flags, if any contract is paused."""
+    if "paused" not in rows.column_names:
+        return {}
+    words = pc.utf8_lower(pc.utf8_trim_whitespace(rows["paused"])).fill_null("")
+    yes, no = (np.asarray(pc.is_in(words, pa.array(one, pa.large_string())), bool) for one in (YES, NO))
+    refuse(fault(CONTRACTS.name, "paused", "not true, false, yes, no, 1, 0 or empty", rows, ~(yes | no)))
+    return {"paused": pa.array(yes)} if yes.any() else {}
 
 
-def checked_contracts(rows: Any, delivered: Any = None, exclusive_by: str | None = None) -> pa.Table:
-    """Return the contracts less what was delivered. They have no flights, and have caps only if some cap is given."""
+def paused_contracts(contracts: pa.Table) -> Flags:
+    if "paused" not in contracts.column_names:
+        return np.zeros(len(contracts), bool)
+    return np.asarray(contracts["paused"].fill_null(False), bool)
+
+
+def checked_contracts(rows: Any, exclusive_by: str | None = None) -> pa.Table:
+    """Return the contracts without their flights. They have caps only if some cap is given."""
     if len(rows) > MAX_CONTRACTS:
         raise InputError(f"table contracts: more than the limit of {MAX_CONTRACTS:,} rows")
     rows = checked(with_group(CONTRACTS, exclusive_by), rows, unique="contract_id")
     columns = {c.name: numbers(CONTRACTS, rows, c.name) for c in CONTRACTS.columns if not (c.text or c.name in CAPS)}
     if np.isfinite(caps := frequency_caps(rows)).any():
         columns |= {name: pa.array(cap, mask=np.isinf(cap)) for name, cap in zip(CAPS, caps.T, strict=True)}
-    if delivered is not None:
-        columns["demand"] = np.maximum(columns["demand"] - delivered_by_contract(delivered, rows["contract_id"]), 0)
+    columns |= _paused(rows)
     poi = rows["poi_id"] if "poi_id" in rows.column_names else pa.nulls(len(rows), pa.large_string())
     named = [name for name in rows.column_names if exclusive_by and canonical(name) == canonical(exclusive_by)]
     groups = {"exclusion_group": _text(rows[named[0]])} if named else {}

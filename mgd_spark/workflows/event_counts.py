@@ -20,11 +20,11 @@ from mgd_spark.tables.flights import flights
 from mgd_spark.tables.moments import HOUR
 
 
-def delivered_to(problem: Problem, events: Place) -> pa.Table:
+def delivered_to(problem: Problem, events: Place) -> Floats:
     """Count each contract's impressions from the start of its flight, and up to the problem's `at` if it has one."""
     ids, starts, at = problem.contracts["contract_id"], flights(problem.contracts)[0], problem.settings.at
     totals = HourlyTotals.read(events, starts.min(), clock_of(problem.settings).at(at) if at else math.inf)
-    return pa.table({"contract_id": ids, "delivered": totals.by_contract("shown", ids, starts)})
+    return totals.by_contract("shown", ids, starts)
 
 
 def observed_in(

@@ -4,49 +4,53 @@ import logging
 import math
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from mgd_spark.base.errors import InputError
+from mgd_spark.base.errors import EXAMPLES, InputError
 from mgd_spark.base.settings import Settings
-from mgd_spark.core.model import Floats
+from mgd_spark.core.model import Flags
 from mgd_spark.core.progress import OPTIMAL, Progress
 from mgd_spark.inputs.delimited import Hints
 from mgd_spark.inputs.sources import Inputs
 from mgd_spark.planning.correction import correct
-from mgd_spark.planning.outlook import Outlook
+from mgd_spark.planning.counts import believed
+from mgd_spark.planning.obligations import counts_by_contract
 from mgd_spark.planning.pacing import TOLERANCE, repace
 from mgd_spark.planning.problem import in_memory
-from mgd_spark.planning.throughput import LEARNT, LastCall, learn
+from mgd_spark.planning.throughput import learn
 from mgd_spark.spark.session import Session
-from mgd_spark.store.pacing import latest_pacing
+from mgd_spark.store.pacing import is_ahead
 from mgd_spark.store.publish import commit_pacing
-from mgd_spark.store.runs import Run, find, previous
+from mgd_spark.store.runs import find, in_force
 from mgd_spark.store.tables import Store
 from mgd_spark.tables.flights import flights
-from mgd_spark.tables.moments import Clock, as_datetime
-from mgd_spark.tables.schema import DELIVERED, TRAFFIC, Table
+from mgd_spark.tables.ids import as_ids
+from mgd_spark.tables.moments import DAY, HOUR, Clock, as_datetime
+from mgd_spark.tables.schema import DELIVERED, TRAFFIC, Table, quoted
+from mgd_spark.tables.validate import paused_contracts
 from mgd_spark.workflows.api import like
 from mgd_spark.workflows.event_counts import observed_in
-from mgd_spark.workflows.observed import actual_flow, counts
+from mgd_spark.workflows.observed import actual_flow
+from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far, history_columns
 from mgd_spark.workflows.stored_outlook import outlook_of
 
 log = logging.getLogger("mgd_spark")
 
 PACED, SUPERSEDED, ENDED = "paced", "superseded", "ended"
 AT_RISK = 0.99  # of its goal
+LATEST = 7 * DAY  # A forecast that ended longer ago stands in for nothing.
 MAX_TRAFFIC_ROWS = 200_000_000
 
 
 @dataclass(frozen=True)
 class Pacing:
-    """What a call found. Unless `status` is "paced", serving goes on with the duals that it had."""
+    """What a call found. Unless `status` is "paced" or "ended", serving goes on with the duals that it had."""
 
     status: str  # paced, superseded, ended, or how the solve stopped short
     plan_id: str
@@ -68,17 +72,18 @@ def _read(inputs: Inputs, table: Table, given: Any) -> pa.Table:
     return in_memory(table, given, MAX_TRAFFIC_ROWS)
 
 
-def _last_call(store: Store, run: Run, outlook: Outlook, now: float) -> tuple[LastCall, Floats]:
-    """Return the plan's last call, and the counts that it knew. A new plan takes over what the one before it learnt."""
-    ids, first = outlook.duals["contract_id"], LastCall.of_plan(outlook)
-    rows = latest_pacing(store.rows("pacing", run.plan_id))
-    if len(rows) and rows["paced_at"][0].as_py() <= as_datetime(now):
-        known = rows["delivered"].take(pc.index_in(ids, rows["contract_id"].combine_chunks())).to_numpy()
-        return first.after(rows, ids), known
-    earlier = previous(store.runs(), run)
-    if earlier and earlier.layered == run.layered and len(rows := latest_pacing(store.rows("pacing", earlier.plan_id))):
-        first = first.with_stored(rows, ids, LEARNT)
-    return first, outlook.before
+def _paused(duals: pa.Table, named: Any) -> Flags:
+    if named is None:
+        return paused_contracts(duals)
+    ids = duals["contract_id"].to_pylist()
+    names = set(as_ids([named] if isinstance(named, str | bytes | int) else named)) - {""}
+    if unknown := sorted(names - set(ids)):
+        log.warning(
+            "paused contracts that are not in the plan are ignored (%d, such as %s)",
+            len(unknown),
+            quoted(unknown[:EXAMPLES]),
+        )
+    return np.array([name in names for name in ids])
 
 
 def pace(
@@ -88,6 +93,7 @@ def pace(
     at: datetime | str | None = None,
     *,
     events: str | os.PathLike[str] | None = None,
+    paused: Iterable[Any] | None = None,
     run_id: str | None = None,
     trust_counts: bool = False,
     time_zone: str | None = None,
@@ -98,74 +104,71 @@ def pace(
     decimal: str | None = None,
     storage_options: Mapping[str, str] | None = None,
 ) -> Pacing:
-    """Commit new duals for the current plan, or the one named, as of `at` (now). It needs no JVM.
+    """Commit new duals for the plan that is in force, or the one named, as of `at` (now). It needs no JVM.
 
     `delivered` counts from the start of each flight, and `traffic` is what came so far. Each is a table or a location.
-    `events`, the folder that AdServers write to, stands in for both.
+    `events`, the folder that AdServers write to, stands in for both. `paused` lists all the contracts that are paused;
+    by default they are those that the plan's input says are.
     """
     if events is not None and (delivered is not None or traffic is not None):
         raise InputError("events stands in for delivered and traffic, so give either it or them")
     Settings(max_passes=max_passes, time_limit=time_limit, date_order=date_order)  # checks them
     limits = Progress(TOLERANCE, max_passes, time.monotonic() + (time_limit or math.inf))
     store = Store(Session(engine="process"), output, storage_options)
-    run, inputs = find(store.runs(), run_id), Inputs(store.session, Hints.of(encoding, decimal))
-    outlook, clock = (
-        outlook_of(store, run),
-        Clock(time_zone or run.chosen.time_zone, date_order or run.chosen.date_order),
-    )
-    now, ids = clock.at(datetime.now(timezone.utc) if at is None else at), outlook.duals["contract_id"]
-    limits.tolerance = max(TOLERANCE, run.tolerance)
-    shown = np.ones(len(ids))
+    runs, inputs = store.runs(), Inputs(store.session, Hints.of(encoding, decimal))
+    run = find(runs, run_id)
+    clock = Clock(time_zone or run.chosen.time_zone, date_order or run.chosen.date_order)
+    now = clock.at(datetime.now(timezone.utc) if at is None else at)
+    # Before the first plan with periods begins, there is nothing else to pace.
+    run = run if run_id or not in_force(runs, now).horizon else in_force(runs, now)
+    outlook, limits.tolerance = outlook_of(store, run), max(TOLERANCE, run.tolerance)
+    ids, booked, ends = outlook.duals["contract_id"], outlook.duals["booked"].to_numpy(), flights(outlook.duals)[1]
+    shown, stopped = np.ones(len(ids)), _paused(outlook.duals, paused)
+    if is_ahead(as_datetime(now - HOUR), run):
+        log.warning(
+            f"the time {as_datetime(now):%Y-%m-%d %H:%M} UTC is still to come; the next call will replace this one"
+        )
     if events is not None:
         delivered, traffic, shown = observed_in(events, run, outlook, now, storage_options)
 
-    (last, known), scheduled = _last_call(store, run, outlook, now), outlook.scheduled(now)
-    remembered, so_far, counted = counts(outlook, _read(inputs, DELIVERED, delivered), known, scheduled, trust_counts)
+    given = counts_by_contract(_read(inputs, DELIVERED, delivered), ids)
     came = actual_flow(outlook, _read(inputs, TRAFFIC, traffic), clock, now, run.record["sampled"])
-    correction, learnt = (
-        correct(outlook.forecast, came, outlook.page, now),
-        learn(outlook, last, counted, came, now, shown),
-    )
-    status, passes, alpha, theta, owed, to_come, open_share, layer = repace(
-        outlook, so_far, correction, learnt, now, limits
-    )
+    last, before = earlier_calls(store, runs, run, outlook, now)
+    history, good = believed(outlook, given, before, came, now, trust_counts or events is not None, trust_counts)
+    so_far = np.where(good, given, np.maximum(history.delivered, history.scheduled))
+    correction = correct(forecast_so_far(store, runs, outlook, came, now), came, outlook.page, now)
+    learnt = learn(outlook, last, np.where(good, given, np.nan), came, now, shown)
+    found = repace(outlook, so_far, stopped, correction, learnt, now, limits)
 
-    booked, over = outlook.duals["booked"].to_numpy(), flights(outlook.duals)[1] <= now
-    goal, expected = np.where(over, booked, np.minimum(so_far + owed, booked)), so_far + to_come
+    over, status = ends <= now, found.status
+    goal, expected = np.where(over, booked, np.minimum(so_far + found.owed, booked)), so_far + found.to_come
     figures = {
         "contract_id": ids,
-        "delivered": remembered,
-        "scheduled": scheduled,
+        "delivered": pa.array(history.delivered, mask=np.isnan(history.counted_at)),
+        "scheduled": history.scheduled,
         "expected": expected,
-        "alpha": alpha,
-        "theta": theta,
-        "open_share": open_share,
+        "alpha": found.alpha,
+        "theta": found.theta,
+        "open_share": found.open_share,
         "show_rate": shown,
+        "paused": stopped,
     }
-    if now >= outlook.horizon.last:
-        status = ENDED
-        log.warning("the forecast of run %r has ended, so its last duals stay. Solve on a new one.", run.run_id)
-    elif status == OPTIMAL:
+    ended = now >= outlook.horizon.last
+    if status == OPTIMAL and not (ended and (over.all() or now > outlook.horizon.last + LATEST)):
         state = {
-            "layer": layer,
+            "layer": found.layer,
             "counted": pa.array(learnt.counted, from_pandas=True),
             "got": learnt.got,
             "due": learnt.due,
         }
+        state |= {"booked": booked, "ends_at": outlook.duals["ends_at"], **history_columns(history)}
         stamps = {"paced_at": [as_datetime(now)] * len(ids), "committed_at": [datetime.now(timezone.utc)] * len(ids)}
         status = PACED if commit_pacing(store, run.plan_id, pa.table(figures | state | stamps)) else SUPERSEDED
+    if ended:
+        status = ENDED
+        log.warning("the forecast of run %r has ended. Solve on a new one.", run.run_id)
     at_risk = (expected < AT_RISK * goal) & ~over
-    contracts = pa.table(
-        {"contract_id": ids, "demand": booked, "goal": goal} | figures | {"delivered": so_far, "at_risk": at_risk}
-    )
+    contracts = pa.table({"contract_id": ids, "demand": booked, "goal": goal} | figures | {"at_risk": at_risk})
     worst = np.flatnonzero(at_risk)[np.argsort(expected[at_risk] / goal[at_risk], kind="stable")]
-    return Pacing(
-        status,
-        run.plan_id,
-        run.run_id,
-        as_datetime(now),
-        correction.margin,
-        passes,
-        like(delivered)(contracts),
-        ids.take(worst).to_pylist(),
-    )
+    outcome = correction.margin, found.passes, like(delivered)(contracts), ids.take(worst).to_pylist()
+    return Pacing(status, run.plan_id, run.run_id, as_datetime(now), *outcome)

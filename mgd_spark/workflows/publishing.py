@@ -28,6 +28,7 @@ from mgd_spark.tables.schema import EDGES, SUPPLY, Table
 from mgd_spark.tables.stored import SERVING_TABLES, TIMED_TABLES, conform, plan_schema
 from mgd_spark.tables.validate import clean, numbers
 from mgd_spark.workflows.prepared_targeting import PreparedTargeting
+from mgd_spark.workflows.stored_counts import warn_of_uncounted
 
 EDGES_AT_ONCE = 250_000
 
@@ -109,15 +110,15 @@ def _small_tables(solved: Solved, duals_only: bool) -> tuple[dict[str, Any], dic
 
 
 def _bookings(solved: Solved) -> pa.Table:
-    bookings, weight = solved.problem.bookings, solved.problem.contracts["interest_weight"].to_numpy()
-    assert bookings is not None
+    problem, weight = solved.problem, solved.problem.contracts["interest_weight"].to_numpy()
     gain, supply = solved.contracts.mean_gain, solved.whole.reach.supply
     if solved.auction:
         gain = gain + solved.problem.settings.auction_weight * solved.auction.eligible_worth / np.where(
             supply, supply, 1
         )
     interest = np.divide(gain, weight, out=np.zeros(len(weight)), where=weight > 0)
-    return bookings.append_column("mean_interest", [interest]).cast(SERVING_TABLES["bookings"])
+    columns = [problem.contracts["contract_id"], problem.booked, problem.delivered, interest]
+    return pa.table(columns, SERVING_TABLES["bookings"].names).cast(SERVING_TABLES["bookings"])
 
 
 def release(
@@ -129,7 +130,9 @@ def release(
     # Releases that read up to format 2 refuse a setting that they do not know.
     chosen = {name: value for name, value in asdict(settings).items() if name != "auction_weight" or "auction" in facts}
     version = 3 if solved.features.capped or "auction" in facts else 2 if facts or settings.exclusive_by else 1
-    if targeting or "events" in record:  # events go on growing, so the counts that the solve took from them are kept
+    warn_of_uncounted(solved.problem, store)
+    facts |= {"counted": True} if solved.problem.counted else {}
+    if targeting or (solved.problem.counted and "delivered" not in record):  # Those counts cannot be read again.
         tables["bookings"] = _bookings(solved)
     if targeting:
         tables["targeting_rules"] = targeting.rules

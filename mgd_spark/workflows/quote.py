@@ -23,6 +23,7 @@ from mgd_spark.engines.protocol import Engine
 from mgd_spark.engines.quoting import measure_room, plain_sweep
 from mgd_spark.planning.availability import available, possible
 from mgd_spark.planning.frequency_caps import CapForecast
+from mgd_spark.planning.lookalikes import warn_of_lookalikes
 from mgd_spark.planning.problem import Problem, clock_of, in_memory
 from mgd_spark.planning.proposals import proposals_table, unmarked, with_proposals
 from mgd_spark.planning.solver import WARM_START, align, contracts_of, maximise
@@ -192,6 +193,7 @@ def quote_problem(problem: Problem, proposals: Any, edges: Any, warm_start: Any,
     except InputError as error:
         raise unmarked(error) from None
     with closing(engine):
+        warn_of_lookalikes(problem, engine.survey)
         desk = _Desk(problem, engine, booked, warm, days)
         return pa.Table.from_pylist(
             [desk.quote(k, row["contract_id"], row["demand"] is not None) for k, row in enumerate(asked.to_pylist())],

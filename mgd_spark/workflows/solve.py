@@ -23,6 +23,7 @@ from mgd_spark.store.tables import Store
 from mgd_spark.workflows.opening import open_problem
 from mgd_spark.workflows.prepared_targeting import open_targeting
 from mgd_spark.workflows.publishing import Release, release
+from mgd_spark.workflows.stored_counts import with_stored_counts
 
 log = logging.getLogger("mgd_spark")
 
@@ -36,6 +37,7 @@ class Job:
     warm_start: str | None
     checkpoint_seconds: float
     started: float  # on the clock of time.monotonic
+    stored_counts: bool = False
 
 
 class Published(NamedTuple):
@@ -74,6 +76,7 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
 
     with phase("start-up"):
         problem, record = open_problem(inputs, sources, job.settings)
+        problem = with_stored_counts(problem, store) if job.stored_counts else problem
         settings, targeting = problem.settings, open_targeting(inputs, sources, problem)
         runs = store.runs()
         earlier = _warm_plan(runs, job.warm_start)

@@ -193,7 +193,7 @@ def test_the_driver_and_spark_give_the_same_table(spark, monkeypatch, tmp_path_f
             part / "a.csv", sep=delimiter, index=False, float_format="%.17e"
         )
         expected += [
-            (str(name), row["demand"], row["priority"] if all_columns else None, None, None, f"0{k}", *[None] * 6)
+            (str(name), row["demand"], row["priority"] if all_columns else None, None, None, f"0{k}", *[None] * 7)
             for name, row in rows
         ]
     found = [opened(monkeypatch, engine, CONTRACTS, folder) for engine in ("process", "spark")]

@@ -110,7 +110,7 @@ def test_a_seed_repeats_the_draws_and_caches_stay_small(tmp_path, monkeypatch):
         with AdServer(store, seed=seed) as server:
             runs.append([visit(server, None, slots=1, attributes={"section": k}) for k in range(200)])
     assert runs[0] == runs[1] != runs[2]
-    assert max(len(server._plan.inventory._views), len(server._plan.inventory._audiences)) <= 21
+    assert max(len(server._plans.newest.inventory._views), len(server._plans.newest.inventory._audiences)) <= 21
 
 
 def test_decisions_go_on_while_a_refresh_waits_for_the_store(tmp_path, monkeypatch):

@@ -112,7 +112,7 @@ def test_doubtful_reports_warn_and_do_no_harm(store, caplog, delivered, came, wa
 
 
 def test_a_count_that_was_wrong_can_be_corrected(store):
-    pace(store, counts(9999), at=hour(11))
+    pace(store, counts(9999), at=hour(11), trust_counts=True)
     assert share(store) == 0
     pace(store, counts(150), at=hour(12), trust_counts=True)
     assert share(store) > 1 / 8
