@@ -95,6 +95,8 @@ def with_counts(arguments: list[str]) -> list[str]:
 class PrepareJob(SparkSubmitOperator):
     """It does nothing unless it has a settings file. A log, if one is named, goes before the events."""
 
+    application_args: list[str]
+
     def execute(self, context: Any) -> None:
         arguments = given(self.application_args)
         if any(one.startswith("--log=") for one in arguments):
@@ -106,6 +108,8 @@ class PrepareJob(SparkSubmitOperator):
 
 class StoreJob(SparkSubmitOperator):
     """Succeeds only if the store shows the job's work, since spark-submit can exit with 0 after a failure."""
+
+    application_args: list[str]
 
     def execute(self, context: Any) -> None:
         if self.task_id == "solve":
@@ -204,7 +208,7 @@ with DAG("mgd_daily_plan", schedule=DAILY, default_args=TASKS, **SHARED):
     keep = f"{{{{ '--dry-run' if {BACKFILL} else '--keep=' ~ var.value.get('mgd_keep', 14) }}}}"
     prepare >> solve >> submit("verify", RUN_ID, "--promote") >> submit("prune", keep)
 
-with DAG("mgd_hourly_pacing", schedule=HOURLY, default_args=TASKS, **SHARED):
+with DAG("mgd_hourly_pacing", schedule=HOURLY, default_args=TASKS, **SHARED) as pacing:
     counts = EVENTS, DELIVERED, "--traffic=" + dated("mgd_traffic", unless=HAS_EVENTS)
     paused = "{{ var.value.get('mgd_paused', '') }}"
     PythonOperator(task_id="pace", python_callable=pace, op_args=[f"--output={OUTPUT}", *counts, AT, paused], **POOL)

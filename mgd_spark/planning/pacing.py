@@ -16,14 +16,13 @@ from mgd_spark.planning.correction import Correction
 from mgd_spark.planning.frequency_caps import layers_for
 from mgd_spark.planning.outlook import Outlook
 from mgd_spark.planning.solver import contracts_of, maximise
-from mgd_spark.planning.throughput import Throughput
+from mgd_spark.planning.throughput import MOST_SURPRISE, Throughput
 from mgd_spark.tables.flights import flights
 from mgd_spark.tables.moments import DAY
 from mgd_spark.tables.price_bands import has_bands, scaled_supply
 from mgd_spark.tables.times import micros
 
 TOLERANCE = 1e-4  # far finer than any forecast
-MOST_SURPRISE = 2.0  # Counts that are further than this factor from what was due are more likely wrong than right.
 
 
 class Repaced(NamedTuple):

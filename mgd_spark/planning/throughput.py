@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.core.layers import Layers
-from mgd_spark.core.model import Floats
+from mgd_spark.core.model import Flags, Floats
 from mgd_spark.planning.correction import reported
 from mgd_spark.planning.outlook import Outlook
 from mgd_spark.tables.flow import Flow
@@ -16,6 +16,7 @@ from mgd_spark.tables.moments import DAY, instant
 HALF_LIFE = DAY  # Daily caps open at midnight and close toward evening, so a shorter memory would follow the clock.
 PRIOR = 30.0  # The forecast is worth so many impressions, at which the noise of counting is under a fifth.
 STALLED = 20.0  # No impression where so many were due is no chance. The count is late, or the contract was stopped.
+MOST_SURPRISE = 2.0  # Counts that are further than this factor from what was due are more likely wrong than right.
 LEARNT = ("got", "due")
 
 
@@ -50,6 +51,10 @@ class LastCall(NamedTuple):
         rows = pacing.take(pc.index_in(ids, pacing["contract_id"].combine_chunks()))
         found = {name: rows[name].fill_null(np.nan).to_numpy() for name in names if name in rows.column_names}
         return self._replace(**{name: np.where(np.isnan(new), getattr(self, name), new) for name, new in found.items()})
+
+    def forgetting(self, contracts: Flags) -> "LastCall":
+        """Drop what was learnt from counts that have since been in doubt."""
+        return self._replace(got=self.got * ~contracts, due=self.due * ~contracts)
 
     def after(self, pacing: pa.Table, ids: pa.ChunkedArray) -> "LastCall":
         """Return the call that these rows of the plan's own pacing record."""
@@ -87,7 +92,9 @@ def learn(outlook: Outlook, last: LastCall, counted: Floats, came: Flow, at: flo
     due, j = shown * offers, curves.contract
     views = np.maximum(supply[j] * curves.views_per_impression, 1e-30)
     due[j] = curves.impressions(due[j] / views, views, np.nan_to_num(last.counted[j]))
-    stalled = (got == 0) & (due >= STALLED)
-    usable &= ~stalled & (got <= 2 * offers + PRIOR)  # Far more than was offered means that an earlier count was short.
+    stalled, most = (got == 0) & (due >= STALLED), MOST_SURPRISE * got + PRIOR
+    most[j] = np.inf  # A cap may turn any part away. For other contracts, an hour of bots must not outweigh a day.
+    due = np.fmin(due, most)
+    usable &= ~stalled & (got <= MOST_SURPRISE * offers + PRIOR)  # Or else an earlier count was short.
     got, due = weight * last.got + np.where(usable, got, 0), weight * last.due + np.where(usable, due, 0)
     return Throughput(np.where(stalled, np.nan, counted), got, due, shown)

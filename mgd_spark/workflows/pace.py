@@ -137,7 +137,9 @@ def pace(
     history, good = believed(outlook, given, before, came, now, trust_counts or events is not None, trust_counts)
     so_far = np.where(good, given, np.maximum(history.delivered, history.scheduled))
     correction = correct(forecast_so_far(store, runs, outlook, came, now), came, outlook.page, now)
-    learnt = learn(outlook, last, np.where(good, given, np.nan), came, now, shown)
+    learnt = learn(
+        outlook, last.forgetting(good & np.isfinite(before.doubted_at)), np.where(good, given, np.nan), came, now, shown
+    )
     found = repace(outlook, so_far, stopped, correction, learnt, now, limits)
 
     over, status = ends <= now, found.status

@@ -98,7 +98,6 @@ def test_solve_and_quote_take_events_and_verify_keeps_to_the_counts_of_then(stor
     assert list(stored(store).contract_duals.demand) == [985, 985]
     serve(store, events)
     mgd("verify", "--output", store)
-    assert delivered(store, events) == [30, 30]
     (tmp_path / "proposals.csv").write_text("contract_id,demand\na,100\n")
     (tmp_path / "edges.csv").write_text("request_id,contract_id\npage|news#1,a\n")
     asked = [
@@ -114,6 +113,7 @@ def test_solve_and_quote_take_events_and_verify_keeps_to_the_counts_of_then(stor
         85,
         70,
     ]
+    assert delivered(store, events) == [30, 30]
     assert "only one" in mgd(*asked, "--events", events, "--delivered", tmp_path / "edges.csv", code=2).err
 
 

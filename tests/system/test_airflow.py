@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
-from mgd_spark import solve
-from mgd_spark.serving import Plan
+from mgd_spark import pace, solve
+from mgd_spark.serving import AdServer, Plan
 from tests.helpers import (
     ROOT,
     SPARK_ENV,
@@ -23,6 +23,7 @@ from tests.helpers import (
     write_input,
 )
 from tests.oracle import assert_optimal, random_problem
+from tests.sites import visit
 from tests.timed import hour, two_days
 
 pytestmark = [pytest.mark.slow, pytest.mark.platform]
@@ -159,3 +160,50 @@ def test_hourly_pacing(airflow, tmp_path):
     )
     assert "does not exist" in airflow.command("dags", "test", "mgd_hourly_pacing", "2026-05-04T13:00:00+00:00", code=1)
     assert Plan.load(tmp_path / "plans").paced_at == hour(12)
+
+
+def test_three_days_of_both_dags_on_a_book_that_is_on_schedule(airflow, tmp_path):
+    """The first day is forecast from a log, and the others from the events. Each day is paced at noon."""
+    hours = pd.date_range("2026-05-01", "2026-05-07", freq="3min", tz="UTC", inclusive="left")
+    pd.DataFrame({"time": hours[hours < hour(0)], "section": "news"}).to_csv(tmp_path / "log.csv", index=False)
+    (tmp_path / "contracts.csv").write_text(
+        "contract_id,demand,starts_at,ends_at\nlong,700,2026-05-04,2026-05-06\nshort,200,2026-05-04,2026-05-05\n"
+    )
+    recipe = 'page = ["section"]\nperiod = "hour"\nhorizon_days = 3\n'
+    (tmp_path / "from log.toml").write_text(recipe + 'time = "time"\n')
+    (tmp_path / "from events.toml").write_text(recipe)
+    (tmp_path / "job.toml").write_text(IN_PROCESS + "min_fulfilment = 0.99\nmax_change = 0.05\n")
+    names = {"EVENTS": "events", "CONTRACTS": "contracts.csv", "PREPARE_CONFIG": "from events.toml"}
+    usual, first = (
+        {f"AIRFLOW_VAR_MGD_{name}": str(tmp_path / file) for name, file in (names | more).items()}
+        for more in ({}, {"LOG": "log.csv", "PREPARE_CONFIG": "from log.toml"})
+    )
+    for day in range(3):
+        airflow.command("dags", "test", "mgd_daily_plan", f"2026-05-0{4 + day}", **(usual if day else first))
+        with AdServer(tmp_path / "plans", events=tmp_path / "events", seed=day) as server:
+            for at in hours[(hour(24 * day) <= hours) & (hours < hour(24 * day + 24))]:
+                if (at.hour, at.minute) == (12, 0):
+                    server.flush()
+                    airflow.command("dags", "test", "mgd_hourly_pacing", at.isoformat(), **usual)
+                    server.refresh()
+                visit(server, None, at, slots=1)
+    last = runs(tmp_path / "plans")[-1]
+    assert (last.run_id, last.held_back, last.fulfilment) == ("2026-05-06", None, pytest.approx(1))
+    final = pace(tmp_path / "plans", events=tmp_path / "events", at=hour(72)).contracts.to_pandas()
+    assert (final.delivered >= 0.97 * final.demand).all()
+
+
+def test_a_scheduled_run_is_dated_by_its_start_and_every_writer_is_pooled(airflow):
+    script = """
+import runpy, sys, pendulum
+from airflow.timetables.base import TimeRestriction
+job = runpy.run_path(sys.argv[1])
+since = TimeRestriction(pendulum.datetime(2026, 5, 4), None, True)
+run = job["solve"].dag.timetable.next_dagrun_info(last_automated_data_interval=None, restriction=since)
+tasks = [*job["solve"].dag.tasks, *job["pacing"].tasks]
+print(run.logical_date == run.run_after, sorted(task.task_id for task in tasks if task.pool == "one"))
+"""
+    done = finished(
+        [AIRFLOW.with_name("python"), "-c", script, ROOT / "jobs/airflow_dag.py"], env=airflow.env | {"MGD_POOL": "one"}
+    )
+    assert "True ['pace', 'prune', 'solve', 'verify']" in done.stdout
