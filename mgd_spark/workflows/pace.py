@@ -33,6 +33,7 @@ from mgd_spark.tables.flights import flights
 from mgd_spark.tables.ids import as_ids
 from mgd_spark.tables.moments import DAY, HOUR, Clock, as_datetime
 from mgd_spark.tables.schema import DELIVERED, TRAFFIC, Table, quoted
+from mgd_spark.tables.stored import conform
 from mgd_spark.tables.validate import paused_contracts
 from mgd_spark.workflows.api import like
 from mgd_spark.workflows.event_counts import observed_in
@@ -72,18 +73,30 @@ def _read(inputs: Inputs, table: Table, given: Any) -> pa.Table:
     return in_memory(table, given, MAX_TRAFFIC_ROWS)
 
 
-def _paused(duals: pa.Table, named: Any) -> Flags:
+def _paused(duals: pa.Table, named: Any) -> tuple[Flags, list[str]]:
+    """Return which of the plan's contracts are paused, and the other ids that were named."""
     if named is None:
-        return paused_contracts(duals)
+        return paused_contracts(duals), []
     ids = duals["contract_id"].to_pylist()
     names = set(as_ids([named] if isinstance(named, str | bytes | int) else named)) - {""}
-    if unknown := sorted(names - set(ids)):
+    if others := sorted(names - set(ids)):
         log.warning(
-            "paused contracts that are not in the plan are ignored (%d, such as %s)",
-            len(unknown),
-            quoted(unknown[:EXAMPLES]),
+            "some paused contracts are not in the plan (%d, such as %s)", len(others), quoted(others[:EXAMPLES])
         )
-    return np.array([name in names for name in ids])
+    return np.array([name in names for name in ids]), others
+
+
+def _stamped(rows: pa.Table, paused: list[str], now: float) -> pa.Table:
+    """Paused contracts that this plan lacks get rows too, since the next plan may have them."""
+    others = {
+        "contract_id": pa.array(paused, rows["contract_id"].type),
+        "delivered": np.zeros(len(paused)),
+        "paused": np.ones(len(paused), bool),
+    }
+    rows = pa.concat_tables([rows, conform(rows.schema, others)])
+    for name, moment in (("paced_at", as_datetime(now)), ("committed_at", datetime.now(timezone.utc))):
+        rows = rows.append_column(name, pa.repeat(moment, len(rows)))
+    return rows
 
 
 def pace(
@@ -123,7 +136,7 @@ def pace(
     run = run if run_id or not in_force(runs, now).horizon else in_force(runs, now)
     outlook, limits.tolerance = outlook_of(store, run), max(TOLERANCE, run.tolerance)
     ids, booked, ends = outlook.duals["contract_id"], outlook.duals["booked"].to_numpy(), flights(outlook.duals)[1]
-    shown, stopped = np.ones(len(ids)), _paused(outlook.duals, paused)
+    shown, (stopped, also_paused) = np.ones(len(ids)), _paused(outlook.duals, paused)
     if is_ahead(as_datetime(now - HOUR), run):
         log.warning(
             f"the time {as_datetime(now):%Y-%m-%d %H:%M} UTC is still to come; the next call will replace this one"
@@ -164,8 +177,8 @@ def pace(
             "due": learnt.due,
         }
         state |= {"booked": booked, "ends_at": outlook.duals["ends_at"], **history_columns(history)}
-        stamps = {"paced_at": [as_datetime(now)] * len(ids), "committed_at": [datetime.now(timezone.utc)] * len(ids)}
-        status = PACED if commit_pacing(store, run.plan_id, pa.table(figures | state | stamps)) else SUPERSEDED
+        rows = _stamped(pa.table(figures | state), also_paused, now)
+        status = PACED if commit_pacing(store, run.plan_id, rows) else SUPERSEDED
     if ended:
         status = ENDED
         log.warning("the forecast of run %r has ended. Solve on a new one.", run.run_id)

@@ -117,7 +117,7 @@ class Life:
         )
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(5), 64])
 def test_every_promise_is_kept(seed, tmp_path, mgd):
     life = Life(seed, tmp_path, mgd)
     for life.now in range(0, END, STEP):
