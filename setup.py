@@ -31,6 +31,7 @@ setup(
         "delta": ["delta-spark>=3.3,<5"],
         "connect": ["pyspark[connect]"],
         "report": ["jinja2>=3.1.2", "matplotlib>=3.8"],
+        "server": requirements("requirements-server.txt"),
         "airflow": requirements("requirements-airflow.txt"),
         "bench": ["clarabel>=0.11", "matplotlib>=3.8", "ortools>=9.12", "osqp>=1", "piqp>=0.6", "psutil>=6"],
         "test": [
@@ -50,6 +51,7 @@ setup(
             "pytest-timeout>=2.3",
             "pytest-xdist>=3.8",
             "ruff",
+            "schemathesis>=4",
             "trustme>=1.1",
         ],
     },

@@ -63,3 +63,19 @@ provide_java() {
     fi
     export JAVA_HOME="$PWD/.jdk"
 }
+
+# Put Prebid.js, as npm has it built with all its modules, into .prebid.
+provide_prebid() {
+    [ -e .prebid/prebid.js ] && return
+    echo "Fetching Prebid.js into .prebid (once)" >&2
+    mkdir -p .prebid
+    if ! command -v npm >/dev/null; then
+        from_conda_forge .prebid/node nodejs || apt-get install -y -qq --no-install-recommends npm >/dev/null || {
+            echo "error: fetching Prebid.js needs npm. Install it, or else micromamba." >&2
+            return 1
+        }
+    fi
+    (cd .prebid && PATH="$PATH:$PWD/node/bin" npm pack --silent prebid.js@11.36.0 >/dev/null)
+    tar -xzf .prebid/prebid.js-*.tgz -C .prebid --strip-components=3 package/dist/not-for-prod/prebid.js
+    rm .prebid/prebid.js-*.tgz
+}

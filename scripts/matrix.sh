@@ -4,9 +4,9 @@
 source "$(dirname "$0")/environment.sh"
 unset PYTHONDONTWRITEBYTECODE
 
-floors=$(sed -En 's/^([a-z-]+)>=([0-9.]+).*/\1==\2/p' conf/requirements-serving.txt conf/requirements-driver.txt)
+floors=$(sed -En 's/^([a-z-]+)>=([0-9.]+).*/\1==\2/p' conf/requirements-serving.txt conf/requirements-driver.txt conf/requirements-server.txt)
 # shellcheck disable=SC2086
-MINOR=10 environment .venv-oldest --no-compile --editable '.[delta,report,test]' $floors \
+MINOR=10 environment .venv-oldest --no-compile --editable '.[delta,report,server,test]' $floors \
     pyspark==3.5.3 delta-spark==3.3.0 jinja2==3.1.2 matplotlib==3.8.0
 provide_java .venv-oldest
 
@@ -17,8 +17,12 @@ if [ "${1:-}" = --short ]; then
 else
     newest=.venv-newest
     MINOR=10 environment .venv-airflow-2 --no-compile --requirement conf/requirements-airflow.txt apache-airflow==2.10.5
-    MINOR=13 environment "$newest" --editable '.[connect,delta,report,test]'
+    MINOR=13 environment "$newest" --editable '.[connect,delta,report,server,test]'
     environment .venv-airflow --no-compile --requirement conf/requirements-airflow.txt
+    if command -v cargo >/dev/null; then
+        cargo install --quiet --root .rtblint --version '^0.14' rtblint
+        export PATH="$PATH:$PWD/.rtblint/bin"
+    fi
     # Clusters, killed drivers and the browser are left to scripts/test.sh.
     wanted=(-q --disable-warnings --numprocesses 2 --dist loadfile -m 'not slow or platform')
     MGD_TEST_AIRFLOW=.venv-airflow-2 .venv-oldest/bin/python -m pytest "${wanted[@]}"

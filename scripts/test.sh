@@ -31,15 +31,16 @@ install_valkey() {
 install_valkey
 if [ "${1:-}" = --quick ]; then
     set -- -m 'not jvm' "${@:2}"
-    environment .venv --editable '.[connect,delta,report,test]'
+    environment .venv --editable '.[connect,delta,report,server,test]'
 else
     # Airflow gets an environment of its own, as it has in production, so that its pins do not constrain ours.
     environment .venv-airflow --no-compile --requirement conf/requirements-airflow.txt &
     airflow=$!
-    environment .venv --editable '.[connect,delta,report,test]'
+    environment .venv --editable '.[connect,delta,report,server,test]'
     wait "$airflow"
     provide_java .venv
     install_browser
+    provide_prebid
 fi
 
 # Without its bytecode cache, each of the many processes below would compile its libraries afresh.

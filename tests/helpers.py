@@ -111,12 +111,37 @@ def finished(command, code=0, **options):
 
 
 @contextmanager
-def valkey_server(folder, port=None):
+def valkey_server(folder, port=None, durable=False):
     """Give a real server on loopback, with its `url`. scripts/test.sh installs one."""
     search = f"{os.environ['PATH']}{os.pathsep}{ROOT / '.valkey/bin'}"
     program = shutil.which("valkey-server", path=search) or shutil.which("redis-server", path=search)
     assert program, "run the tests with scripts/test.sh, which installs Valkey"
     port, log = port or free_port(), folder / "valkey.log"
-    with running([program, "--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder], log) as process:
+    with running(
+        [
+            program,
+            "--bind",
+            "127.0.0.1",
+            "--port",
+            port,
+            "--save",
+            "",
+            "--dir",
+            folder,
+            *["--appendonly", "yes"] * durable,
+        ],
+        log,
+    ) as process:
         wait_for_line(process, log, "Ready to accept")
         yield SimpleNamespace(url=f"redis://127.0.0.1:{port}", port=port, process=process)
+
+
+@contextmanager
+def chromium():
+    from playwright.sync_api import sync_playwright
+
+    installed = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=installed, chromium_sandbox=False)
+        yield browser
+        browser.close()

@@ -19,9 +19,9 @@ def later(**span):
     return NOON + timedelta(**span)
 
 
-def write_site(folder, contracts, hourly=0.01, rules=(), interest=0.0, **terms):
+def write_site(folder, contracts, hourly=0.01, rules=(), interest=0.0, first=0, **terms):
     """Write what `mgd prepare` would for two sections. So little traffic is forecast that every contract is eager."""
-    hours = np.arange(24 * DAYS)
+    hours = first + np.arange(24 * DAYS)
     periods = pd.DataFrame({"supply": hourly, "starts_at": hour(hours), "ends_at": hour(hours + 1), **terms})
     requests = pd.DataFrame({"request_id": ["page|news#1", "page|sport#1"], "section": ["news", "sport"]})
     contracts = pd.DataFrame(contracts)

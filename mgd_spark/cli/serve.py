@@ -1,59 +1,91 @@
-"""mgd serve-pages"""
+"""mgd serve"""
 
-import json
+import logging
+import re
+from dataclasses import fields
 from typing import Any
 
 import click
 
+from mgd_spark.base.errors import SetupError
 from mgd_spark.cli import options
-from mgd_spark.inputs.files import read_file
-from mgd_spark.tables.schema import BIDWORDS
+from mgd_spark.cli.options import Number
+from mgd_spark.server.settings import DEFAULT_FIELDS, ServerSettings
+
+UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
+POSITIVE = Number(0, min_open=True)
 
 
-@click.command()
-@click.option("--output", "--plan", metavar="DIR", required=True, help="The plan store: a path or a URI.")
-@options.which_plan
-@click.option("--requests", type=click.File("rb"), default="-", help="JSON Lines.  [default: standard input]")
-@options.seed
-@click.option("--duals-only", is_flag=True, help="Load no stored pages; every line then lists its candidates.")
-@click.option("--method", type=click.Choice(["exact", "roulette"]), default="exact", show_default=True)
-@click.option("--min-score", type=options.Number(0, 1), default=0, help="K1: the least CTR times CVR.")
-@click.option("--recall", type=click.IntRange(1), help="Roulette: contracts recalled for each slot.  [default: slots]")
-@click.option("--by-poi", is_flag=True, help="Roulette: show a POI at most once on a page.")
-@click.option("--bidwords", metavar="FILE", help="The bidword index, for lines that have a query.")
-@click.option("--by-inventory", is_flag=True, help="Weight the bidword fallback by inventory.")
-@click.option("--at", metavar="TIME", help="The time of lines that give none.  [default: now]")
-@options.hints
+def _seconds(ctx: click.Context, param: click.Parameter, value: str | None) -> float | None:
+    if value is None:
+        return None
+    if not (found := re.fullmatch(r"(\d+(?:\.\d+)?)([smhd])", value)) or not float(found[1]):
+        raise click.BadParameter(f"{value!r} is not a span of time, such as 30s, 15m or 1h")
+    return float(found[1]) * UNITS[found[2]]
+
+
+def _fields(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    if bad := [pair for pair in pairs if not pair.partition("=")[2]]:
+        raise click.BadParameter(f"{bad[0]!r} is not ATTRIBUTE=PATH")
+    return DEFAULT_FIELDS | {name: path for name, _, path in (pair.partition("=") for pair in pairs)}
+
+
+@click.command(context_settings={"show_default": True})
+@click.option("--output", metavar="DIR", required=True, help="The plan store: a path or a URI.")
+@click.option("--events", metavar="DIR", help="Where decisions, impressions and clicks are logged.")
+@click.option(
+    "--counters", metavar="URL", envvar="MGD_COUNTERS", help="A folder or a redis:// URL.  [default: beside the events]"
+)
+@click.option("--host", default="127.0.0.1", help="The address to listen on.")
+@click.option("--port", type=click.IntRange(1, 65_535), default=8080)
+@click.option("--workers", type=click.IntRange(1), default=1, help="Processes. They share counters and events.")
+@click.option(
+    "--public-url", metavar="URL", help="This server as browsers reach it.  [default: from --host and --port]"
+)
+@click.option(
+    "--allow-origin", "allowed_origins", metavar="ORIGIN", multiple=True, help="A site whose pages may ask, or *."
+)
+@click.option("--key", envvar="MGD_KEY", help="A bearer key for /v1/decide and /metrics. Better set MGD_KEY.")
+@click.option("--secret", envvar="MGD_SECRET", help="It signs tokens and hashes user ids. Better set MGD_SECRET.")
+@click.option(
+    "--refresh-every", "refresh_seconds", metavar="SPAN", default="10s", callback=_seconds, help="Look at the store."
+)
+@click.option(
+    "--pace-every", metavar="SPAN", callback=_seconds, help="Also pace the plan from --events, such as every 1h."
+)
+@click.option(
+    "--field", "fields", metavar="ATTRIBUTE=PATH", multiple=True, callback=_fields, help="OpenRTB: map a field."
+)
+@click.option(
+    "--consent-checked", is_flag=True, help="OpenRTB: keep user ids under the GDPR; consent is checked upstream."
+)
+@click.option("--currency", default="USD", help="OpenRTB: that of the contracts' cpm.")
+@click.option("--seat", default="mgd", help="OpenRTB: the seat of the bids.")
+@click.option("--default-cpm", type=POSITIVE, default=1, help="OpenRTB: the bid of a contract without a cpm.")
+@click.option(
+    "--price-scale", type=POSITIVE, default=1, help="OpenRTB: a bidfloor of 1, in the unit of the plan's prices."
+)
 @options.config
-def serve_pages(**given: Any) -> int:
-    """Fill pages: one JSON request on each line in, one answer on each line out.
+def serve(**given: Any) -> None:
+    """Decide ad requests over HTTP and OpenRTB, and count what is shown. It needs no JVM."""
+    try:
+        import msgspec  # noqa: F401
 
-    A bad line gets an error line and the rest go on; the exit code is then 2.
-    """
-    from numpy.random import default_rng
-
-    from mgd_spark.serving import BidwordIndex, Page, Plan, Roulette
-    from mgd_spark.serving.lines import LineServer
-
-    roulette = None
-    if given["method"] == "roulette":
-        roulette = Roulette(recall=given["recall"], min_score=given["min_score"], by_poi=given["by_poi"])
-    elif given["recall"] or given["by_poi"]:
-        raise click.UsageError("--recall and --by-poi need --method roulette")
-    index = BidwordIndex(read_file(BIDWORDS, given["bidwords"], options.hints_of(given))) if given["bidwords"] else None
-    plan = Plan.load(given["output"], given["run_id"], duals_only=given["duals_only"])
-    plan.weights(Page([], [[]]), given["at"])  # refuses a time that cannot be read
-    if not roulette:
-        plan.fill_page(Page([], [[]]), default_rng())  # refuses a plan that cannot be served exactly
-    server, bad = (
-        LineServer(plan, given["seed"], given["min_score"], roulette, index, given["by_inventory"], given["at"]),
-        0,
-    )
-    for number, line in enumerate(given["requests"], 1):
-        if line.strip():
-            answer = server.answer(number, line)
-            bad += "error" in answer
-            click.echo(json.dumps(answer))
-    if bad:
-        click.echo(f"error: {bad:,} line{'s' * (bad != 1)} could not be served", err=True)
-    return 2 if bad else 0
+        from mgd_spark.server import workers
+    except ModuleNotFoundError as error:
+        raise SetupError(
+            f"the server needs {error.name}. Install the extra: pip install 'mgd_spark[server]'"
+        ) from error
+    host = given["host"]
+    if given["pace_every"] and not given["events"]:
+        raise click.UsageError("--pace-every needs --events")
+    if given["counters"] == "memory" and given["workers"] > 1:
+        raise click.UsageError("workers cannot share counters in memory")
+    if not given["public_url"] and host in ("0.0.0.0", "::"):
+        logging.getLogger("mgd_spark").warning(
+            "without --public-url, only this machine can report that an ad was shown"
+        )
+    own = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
+    given["public_url"] = (given["public_url"] or f"http://{own}:{given['port']}").rstrip("/")
+    settings = ServerSettings(**{field.name: given[field.name] for field in fields(ServerSettings)})
+    workers.serve(settings, host, given["port"], given["workers"], given["pace_every"])

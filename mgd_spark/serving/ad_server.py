@@ -17,12 +17,14 @@ from typing_extensions import Self
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.forks import follow_forks
 from mgd_spark.base.places import Place
+from mgd_spark.core.model import Flags
 from mgd_spark.counters.backends import IN_MEMORY, folder_for, open_counters
 from mgd_spark.counters.failover import Failover
-from mgd_spark.counters.limits import TOKEN_SECONDS
+from mgd_spark.counters.limits import TOKEN_SECONDS, Draw
 from mgd_spark.events.schema import CLICK, COUNTERS_FOLDER, IMPRESSION
 from mgd_spark.events.writer import EventWriter
 from mgd_spark.serving.ad_request import Attributes, checked_price, checked_text
+from mgd_spark.serving.inventory import SlotTerms
 from mgd_spark.serving.live_plan import LivePlan
 from mgd_spark.serving.plans_in_force import PlansInForce
 from mgd_spark.serving.tokens import Signer
@@ -47,6 +49,12 @@ class Health:
     counter_faults: int  # calls that had to do without the counters
     events_waiting: int
     events_dropped: int
+
+
+def _aside(draw: Draw, drawn: list[int], closed: Flags) -> list[int]:
+    """Draw, and give the counters nothing to hold."""
+    drawn[:] = draw(closed)
+    return []
 
 
 class AdServer:
@@ -126,27 +134,50 @@ class AdServer:
         `attributes` maps the log's column names to values. `slots` is a number, or each slot's own attributes.
         `auction_price` is what a slot of this view would earn otherwise, in the unit of the plan's prices.
         """
+        return self._decide(attributes, user, slots, auction_price, at)[1]
+
+    def _decide(
+        self,
+        attributes: Attributes,
+        user: Any,
+        slots: int | Sequence[Attributes],
+        auction_price: float | None,
+        at: datetime | None,
+        terms: Sequence[SlotTerms] = (),
+        rehearsal: bool = False,
+    ) -> tuple[LivePlan, list[Ad | None]]:
+        """Also return the plan that decided. A rehearsal holds nothing, logs nothing, and has ads with no token."""
         (plan, instant), signer = self._in_force(at), self._signer
         audience, described = plan.inventory.view(attributes, slots)
         price = None if auction_price is None else checked_price(auction_price)
         user = None if user is None else checked_text(user, "user")
-        hashed, now = signer.user_hash(user) if user else b"", instant / SECOND
+        hashed, now, ids = signer.user_hash(user) if user else b"", instant / SECOND, plan.snapshot.ids
+        if terms:
+            audience = audience.slot_by_slot(terms, plan.inventory.creatives, instant)
         draw = partial(
             audience.fill, plan.snapshot, instant, self._random.random(), math.nan if price is None else price
         )
+        if rehearsal:
+            drawn: list[int] = []
+            self._counters.hold(
+                hashed, now, plan.windows(now), plan.limits, audience.contract, partial(_aside, draw, drawn)
+            )
+            return plan, [None if j < 0 else Ad(ids[j], "") for j in drawn]
         chosen = self._counters.hold(hashed, now, plan.windows(now), plan.limits, audience.contract, draw)
         with self._numbering:
             first = self._serial
             self._serial += len(chosen)
-        ids, parts, name = plan.snapshot.ids, plan.token_parts, self._name
+        parts, name = plan.token_parts, self._name
         ads = [
             None if j < 0 else Ad(ids[j], signer.token(now, name, serial, hashed, parts[j]))
             for serial, j in enumerate(chosen, first)
         ]
         if self._events:
+            if terms and (prices := [slot.auction_price for slot in terms if slot.auction_price is not None]):
+                price = sum(prices) / len(prices)
             contracts = [None if j < 0 else ids[j] for j in chosen]
             self._events.add_decision(name.hex(), (instant, first, hashed.hex() or None, contracts, described, price))
-        return ads
+        return plan, ads
 
     def _count(self, event: str, token: str, at: datetime | None) -> bool:
         (receipt, contract_id), (plan, instant) = self._signer.read(token), self._in_force(at)
@@ -198,3 +229,13 @@ class AdServer:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+class Decider(AdServer):
+    """An AdServer with what `mgd serve` needs beyond the public methods."""
+
+    decide_slots = AdServer._decide  # noqa: SLF001
+
+    @property
+    def plan_now(self) -> LivePlan:
+        return self._in_force(None)[0]

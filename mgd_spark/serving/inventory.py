@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.events.records import Slots
 from mgd_spark.serving.ad_request import slot_attributes
+from mgd_spark.serving.creatives import Creative, creatives_of
 from mgd_spark.serving.duals import PRICE, page_groups, solve_page
 from mgd_spark.serving.request_terms import RequestTerms
 from mgd_spark.serving.sampler import draw
@@ -76,6 +77,13 @@ def _fill(
     return chosen
 
 
+class SlotTerms(NamedTuple):
+    """What sets one slot of a view apart from others with the same attributes."""
+
+    auction_price: float | None
+    accepts: Callable[[Creative], bool]
+
+
 class Audience(NamedTuple):
     """What the plan says of one kind of view. Rows are its requests, and columns their candidates."""
 
@@ -94,6 +102,22 @@ class Audience(NamedTuple):
             plan.prices, *self[:3], terms, self.order, closed, at, seed, auction_price, plan.auction_weight
         ).tolist()
         return chosen
+
+    def slot_by_slot(self, own: Sequence[SlotTerms], creatives: list[Creative], at: float) -> "Audience":
+        """Return the audience at this time with a request for each slot, which has that slot's terms.
+
+        Where slots are alike, the page's optimum is the same as before, since no contract is on a page twice.
+        """
+        terms = self.terms[bisect_right(self.changes, at)]
+        row = np.repeat(np.arange(terms.shape[1]), terms[1].astype(int))
+        terms, interest = terms[:, row].copy(), self.interest[row]
+        terms[0], terms[3], terms[1] = terms[0] / terms[1], np.where(terms[3] < 1 / terms[1], terms[3], 1.0), 1.0
+        candidates = [creatives[j] for j in self.contract.tolist()]
+        for k, slot in enumerate(own[k] for k in self.order):
+            interest[k, [not slot.accepts(one) for one in candidates]] = np.nan
+            if slot.auction_price is not None:
+                terms[PRICE:, k] = slot.auction_price
+        return self._replace(interest=interest, changes=[], terms=[terms])
 
 
 class Inventory:
@@ -118,6 +142,7 @@ class Inventory:
         if len(bookings) != len(ids) or run.plan_id not in {other.plan_id for other in reader.runs()}:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
         self.bookings = bookings.take(pc.index_in(ids, bookings["contract_id"].combine_chunks()))
+        self.creatives = creatives_of(self.bookings)
         self._mean_interest = self.bookings["mean_interest"].to_numpy()
         request = requests.indices.to_numpy()
         order, self._edge_start = np.argsort(request, kind="stable"), offsets(request, len(requests.dictionary))

@@ -95,10 +95,11 @@ CAP_CURVES = _schema(
     by_window=pa.list_(REAL),
     by_flight=pa.list_(REAL),
 )
+CREATIVE = _schema(cpm=REAL, creative=TEXT, advertiser_domain=TEXT)
 # An AdServer reads these, and `candidates`. Other readers do without them, so they need no newer format.
 SERVING_TABLES = {
     "targeting_rules": _schema(contract_id=TEXT, source=TEXT, attribute=TEXT, operator=TEXT, value=TEXT),
-    "bookings": _schema(contract_id=TEXT, booked=REAL, delivered=REAL, mean_interest=REAL),
+    "bookings": pa.schema([*_schema(contract_id=TEXT, booked=REAL, delivered=REAL, mean_interest=REAL), *CREATIVE]),
 }
 CHECKPOINTS = _schema(problem=TEXT, saved_at=TIME, alpha=pa.list_(REAL))
 PROOFS = _schema(verified_at=TIME)

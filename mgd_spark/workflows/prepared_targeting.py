@@ -9,20 +9,36 @@ import pyarrow.compute as pc
 
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.problem import Problem
-from mgd_spark.tables.schema import CAPS, Table, identifier, label
-from mgd_spark.tables.stored import conform
-from mgd_spark.tables.validate import checked
+from mgd_spark.tables.schema import CAPS, MAX_CONTRACTS, Column, Table, identifier, label
+from mgd_spark.tables.stored import CREATIVE, conform
+from mgd_spark.tables.validate import checked, clean
 from mgd_spark.targeting.log_columns import LOG_COLUMNS, LogColumns
 from mgd_spark.targeting.rules import MAX_RULES, RULES
 
 log = logging.getLogger("mgd_spark")
 
 TARGETING_RULES = Table("targeting_rules", (identifier("contract_id"), *map(label, RULES.names[1:])))
+CREATIVES = Table("contracts", (identifier("contract_id"), *(label(name, required=False) for name in CREATIVE.names)))
 
 
 class PreparedTargeting(NamedTuple):
     rules: pa.Table
     columns: LogColumns
+    creatives: dict[str, pa.ChunkedArray]  # Those columns of CREATIVE that the contracts have.
+
+
+def _creatives(inputs: Inputs, source: Source, ids: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
+    """Planning does not need these, so a cpm that is no price is only left out."""
+    rows = checked(CREATIVES, inputs.whole(CREATIVES, source, MAX_CONTRACTS))
+    rows = rows.take(pc.index_in(ids, rows["contract_id"].combine_chunks()))
+    columns = {name: rows[name] for name in CREATIVE.names if name in rows.column_names}
+    if "cpm" in columns:
+        numbers, faults = clean(Table(CREATIVES.name, (Column("cpm"),)), rows.select(["contract_id", "cpm"]))
+        for fault in faults:
+            log.warning("bids go without these values: %s", fault)
+        cpm = numbers["cpm"]
+        columns["cpm"] = pc.if_else(pc.and_(pc.greater_equal(cpm, 0), pc.is_finite(cpm)), cpm, None)
+    return columns
 
 
 def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Problem) -> PreparedTargeting | None:
@@ -37,4 +53,5 @@ def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Probl
             columns.time_zone,
             zone,
         )
-    return PreparedTargeting(conform(RULES, {name: rules[name] for name in RULES.names}), columns)
+    creatives = _creatives(inputs, sources["contracts"], problem.contracts["contract_id"])
+    return PreparedTargeting(conform(RULES, {name: rules[name] for name in RULES.names}), columns, creatives)

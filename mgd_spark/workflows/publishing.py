@@ -109,7 +109,7 @@ def _small_tables(solved: Solved, duals_only: bool) -> tuple[dict[str, Any], dic
     return tables, facts
 
 
-def _bookings(solved: Solved) -> pa.Table:
+def _bookings(solved: Solved, creatives: Mapping[str, Any]) -> pa.Table:
     problem, weight = solved.problem, solved.problem.contracts["interest_weight"].to_numpy()
     gain, supply = solved.contracts.mean_gain, solved.whole.reach.supply
     if solved.auction:
@@ -117,8 +117,10 @@ def _bookings(solved: Solved) -> pa.Table:
             supply, supply, 1
         )
     interest = np.divide(gain, weight, out=np.zeros(len(weight)), where=weight > 0)
-    columns = [problem.contracts["contract_id"], problem.booked, problem.delivered, interest]
-    return pa.table(columns, SERVING_TABLES["bookings"].names).cast(SERVING_TABLES["bookings"])
+    amounts = {"booked": problem.booked, "delivered": problem.delivered, "mean_interest": interest}
+    return conform(
+        SERVING_TABLES["bookings"], {"contract_id": problem.contracts["contract_id"], **amounts, **creatives}
+    )
 
 
 def release(
@@ -133,7 +135,7 @@ def release(
     warn_of_uncounted(solved.problem, store)
     facts |= {"counted": True} if solved.problem.counted else {}
     if targeting or (solved.problem.counted and "delivered" not in record):  # Those counts cannot be read again.
-        tables["bookings"] = _bookings(solved)
+        tables["bookings"] = _bookings(solved, targeting.creatives if targeting else {})
     if targeting:
         tables["targeting_rules"] = targeting.rules
         facts["log_columns"] = targeting.columns

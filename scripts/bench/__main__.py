@@ -4,6 +4,7 @@ from scripts.bench import (
     decisions,
     delivery,
     feature_costs,
+    http_load,
     in_process,
     large_flights,
     on_spark,
@@ -26,6 +27,6 @@ commands = [
 ]
 commands += [over_time.flights, over_time.forecast, over_time.pace, over_time.quotes, large_flights.large_flights]
 commands += [delivery.delivery, serving.latency, decisions.decisions, policies.policies]
-commands += [page_views.served_views, feature_costs.feature_costs]
+commands += [page_views.served_views, feature_costs.feature_costs, http_load.http_load]
 if __name__ == "__main__":
     click.Group(commands=commands, help="Each prints a Markdown table; docs/benchmarks.md gives the method.")()

@@ -28,12 +28,12 @@ SLOTS, CANDIDATES, SECTIONS, DAYS, USERS = 4, 50, 20, 14, 5000
 START = datetime(2026, 5, 4, tzinfo=timezone.utc)
 
 
-def _publish(folder: Path, sections: int, seed: int, priced: bool = False) -> pd.DataFrame:
+def publish(folder: Path, sections: int, seed: int, priced: bool = False, start: datetime = START) -> pd.DataFrame:
     """Each section has its own contracts, 60% of which are capped, and they book 90% of its slots."""
     rng, count, hours = (
         np.random.default_rng(seed),
         sections * CANDIDATES,
-        pd.date_range(START, periods=24 * DAYS, freq="h"),
+        pd.date_range(start, periods=24 * DAYS, freq="h"),
     )
     ids, section = [f"c{j}" for j in range(count)], np.arange(count) // CANDIDATES
     edges = pd.DataFrame({"request_id": [f"page|{k}#1" for k in section], "contract_id": ids})
@@ -51,7 +51,7 @@ def _publish(folder: Path, sections: int, seed: int, priced: bool = False) -> pd
         "targeting_rules": pd.DataFrame({"contract_id": ids} | rules),
         "log_columns": pd.DataFrame({"role": ["page"], "name": ["section"], "place": [0]}),
     }
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     for name, rows in tables.items():
         rows.to_parquet(folder / f"{name}.parquet")
     solve = ["solve", "--input", str(folder), "--output", str(folder / "plans"), "--engine", "process"]
@@ -72,9 +72,9 @@ def _view(server: AdServer, show: bool, price: float | None, section: int, user:
 
 
 def _latencies(folder: Path, seed: int, views: int) -> Iterator[list[str]]:
-    edges, rng = _publish(folder / "few", SECTIONS, seed), np.random.default_rng(seed)
-    _publish(folder / "many", 10 * SECTIONS, seed)
-    _publish(folder / "priced", SECTIONS, seed, priced=True)
+    edges, rng = publish(folder / "few", SECTIONS, seed), np.random.default_rng(seed)
+    publish(folder / "many", 10 * SECTIONS, seed)
+    publish(folder / "priced", SECTIONS, seed, priced=True)
     few, requests = folder / "few/plans", [Request(slots=SLOTS)]
     plan, ids, interest = Plan.load(few, duals_only=True), edges.contract_id.to_numpy(), edges.interest.to_numpy()
     given = [

@@ -1,12 +1,10 @@
 import os
-import shutil
 
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
 
 from mgd_spark.serving import AdServer
-from tests.helpers import write_input
+from tests.helpers import chromium, write_input
 from tests.oracle import KEYS
 from tests.sites import later, publish_site, visit
 from tests.users import regulars
@@ -19,15 +17,12 @@ HOSTILE = "<script>alert(1)</script><img src=x>"
 def browse():
     """Open a file in Chromium, offline. Afterwards, check that it asked for nothing and raised nothing."""
     trouble = []
-    with sync_playwright() as playwright:
-        installed = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-        browser = playwright.chromium.launch(executable_path=installed, chromium_sandbox=False)
+    with chromium() as browser:
         page = browser.new_context(offline=True).new_page()
         for event in ("pageerror", "dialog", "console"):
             page.on(event, lambda happened: trouble.append(happened))
         page.on("request", lambda request: request.url.endswith(".html") or trouble.append(request.url))
         yield lambda path: page.goto(path.as_uri()) and page
-        browser.close()
     assert trouble == []
 
 

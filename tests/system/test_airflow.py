@@ -162,6 +162,7 @@ def test_hourly_pacing(airflow, tmp_path):
     assert Plan.load(tmp_path / "plans").paced_at == hour(12)
 
 
+@pytest.mark.long
 def test_three_days_of_both_dags_on_a_book_that_is_on_schedule(airflow, tmp_path):
     """The first day is forecast from a log, and the others from the events. Each day is paced at noon."""
     hours = pd.date_range("2026-05-01", "2026-05-07", freq="3min", tz="UTC", inclusive="left")

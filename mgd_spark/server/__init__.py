@@ -1,0 +1,1 @@
+"""`mgd serve`: AdServer behind HTTP and OpenRTB. Its libraries are the extra `server`."""

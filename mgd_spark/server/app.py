@@ -1,0 +1,139 @@
+"""The routes, as an ASGI application. A decision takes less time than handing it to a thread would."""
+
+import hmac
+import logging
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+from urllib.parse import parse_qs
+
+import msgspec
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.server.http import Answer, Headers, Receive, RefusedError, Send, read_json, respond
+from mgd_spark.server.messages import DecidedAd, DecideRequest, DecideResponse
+from mgd_spark.server.metrics import Metrics, scraped
+from mgd_spark.server.openapi import openapi
+from mgd_spark.server.openrtb import auction
+from mgd_spark.server.plan_follower import PlanFollower
+from mgd_spark.server.settings import ServerSettings
+from mgd_spark.serving.ad_server import Decider
+
+log = logging.getLogger("mgd_spark")
+
+GET, POST, OK = ("GET", "HEAD"), ("POST",), Answer(200, b"ok\n", b"text/plain")
+PREFLIGHT = (
+    (b"access-control-allow-methods", b"GET, POST"),
+    (b"access-control-allow-headers", b"authorization, content-type, x-openrtb-version"),
+    (b"access-control-max-age", b"7200"),
+)
+DECIDE_REQUEST = msgspec.json.Decoder(DecideRequest)
+
+
+class Route(NamedTuple):
+    handler: Callable[[bytes], Answer]  # It is given the body of a route that has one, and else the query.
+    methods: tuple[str, ...]
+    has_body: bool = False
+    needs_key: bool = False
+
+
+class App:
+    def __init__(self, settings: ServerSettings) -> None:
+        self._settings, self._metrics = settings, Metrics()
+        self._key = settings.key and f"Bearer {settings.key}".encode()
+        schema = Answer(200, msgspec.json.encode(openapi(bool(settings.key))))
+        self._routes = {
+            "/v1/decide": Route(self._decide, POST, has_body=True, needs_key=True),
+            "/v1/shown": Route(partial(self._count, "shown"), ("GET", "POST")),
+            "/v1/clicked": Route(partial(self._count, "clicked"), ("GET", "POST")),
+            "/openrtb2/auction": Route(self._auction, POST, has_body=True),
+            "/healthz": Route(lambda _: OK, GET),
+            "/readyz": Route(lambda _: Answer(200, self._server.plan_id.encode(), b"text/plain"), GET),
+            "/metrics": Route(lambda _: Answer(200, scraped(), b"text/plain; version=0.0.4"), GET, needs_key=True),
+            "/openapi.json": Route(lambda _: schema, GET),
+        }
+        self._follower = PlanFollower(settings, self._metrics)
+
+    @property
+    def _server(self) -> Decider:
+        if not self._follower.server:
+            raise RefusedError(503, "there is no plan to serve yet")
+        return self._follower.server
+
+    def _decide(self, body: bytes) -> Answer:
+        started, view = time.perf_counter(), DECIDE_REQUEST.decode(body)
+        plan, ads = self._server.decide_slots(view.attributes, view.user, view.slots, view.auction_price, None)
+        decided = [
+            ad and DecidedAd(ad.contract_id, ad.token, self._settings.notice_url("shown", ad.token)) for ad in ads
+        ]
+        answer = Answer(200, msgspec.json.encode(DecideResponse(plan.snapshot.run.plan_id, decided)))
+        self._metrics.decided(len(ads), len(ads) - ads.count(None), time.perf_counter() - started)
+        return answer
+
+    def _auction(self, body: bytes) -> Answer:
+        started, version = time.perf_counter(), ((b"x-openrtb-version", b"2.6"),)
+        response, slots = auction(msgspec.json.decode(body), self._server, self._settings)
+        if slots:
+            bids = sum(len(seat.bid) for seat in response.seatbid) if response else 0
+            self._metrics.decided(slots, bids, time.perf_counter() - started)
+        return Answer(200, msgspec.json.encode(response), headers=version) if response else Answer(204, headers=version)
+
+    def _count(self, event: str, query: bytes) -> Answer:
+        token = parse_qs(query.decode("latin-1")).get("token", [""])[0]
+        if getattr(self._server, event)(token):
+            (self._metrics.impressions if event == "shown" else self._metrics.clicks).inc()
+        return Answer(204)
+
+    def _route(self, scope: dict[str, Any], headers: dict[bytes, bytes], foreign: bool) -> Route:
+        """A page on any site can post text without asking first, so a route with a body checks the origin itself."""
+        if not (route := self._routes.get(scope["path"])):
+            raise RefusedError(404, "there is no such route; /openapi.json lists them")
+        if foreign and route.has_body:
+            raise RefusedError(403, "this origin is not allowed; see --allow-origin")
+        if scope["method"] == "OPTIONS":
+            return Route(lambda _: Answer(204, headers=PREFLIGHT), ("OPTIONS",))
+        if scope["method"] not in route.methods:
+            raise RefusedError(
+                405, "the route does not take this method", (b"allow", ", ".join(route.methods).encode())
+            )
+        if route.needs_key and self._key and not hmac.compare_digest(headers.get(b"authorization", b""), self._key):
+            raise RefusedError(401, "the key is missing or wrong", (b"www-authenticate", b"Bearer"))
+        return route
+
+    async def __call__(self, scope: dict[str, Any], receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            return await self._lifespan(receive, send)
+        headers = dict(scope["headers"])
+        origin = headers.get(b"origin")
+        cors: Headers = []
+        if origin and self._settings.allows(origin.decode("latin-1")):
+            cors = [
+                (b"access-control-allow-origin", origin),
+                (b"access-control-allow-credentials", b"true"),
+                (b"vary", b"origin"),
+            ]
+        try:
+            route = self._route(scope, headers, foreign=bool(origin and not cors))
+            answer = route.handler(await read_json(receive, headers) if route.has_body else scope["query_string"])
+        except RefusedError as refused:
+            answer = refused.answer
+        except (InputError, msgspec.DecodeError, UnicodeError) as error:
+            answer = RefusedError(400, str(error)).answer
+        except Exception as error:
+            log.error("a request failed: %a", error)  # The error may quote the request, so it is escaped.
+            answer = RefusedError(500, "the request failed; the server's log says why").answer
+        if answer.status >= 400:
+            self._metrics.refused.inc()
+        return await respond(send, answer, cors)
+
+    async def _lifespan(self, receive: Receive, send: Send) -> None:
+        """Shutdown comes once the requests under way are answered."""
+        await receive()
+        await send({"type": "lifespan.startup.complete"})
+        await receive()
+        try:
+            self._follower.close()
+        except OSError as error:
+            log.error("%s", error)
+        await send({"type": "lifespan.shutdown.complete"})

@@ -1,0 +1,58 @@
+"""A worker's AdServer, and the thread that keeps it on the newest plan and pacing."""
+
+import logging
+import threading
+import time
+
+from mgd_spark.server.metrics import Metrics
+from mgd_spark.server.settings import ServerSettings
+from mgd_spark.serving.ad_server import Decider
+
+log = logging.getLogger("mgd_spark")
+
+WATCH_SECONDS = 1.0  # Gauges are this fresh.
+
+
+class PlanFollower:
+    """Until the store has a plan that can be served, `server` is None. After that it keeps the last good one."""
+
+    def __init__(self, settings: ServerSettings, metrics: Metrics) -> None:
+        self.server: Decider | None = None
+        self._settings, self._metrics, self._stopping, self._trouble = settings, metrics, threading.Event(), ""
+        self._refresh()
+        threading.Thread(target=self._run, name="mgd-refresh", daemon=True).start()
+
+    def _refresh(self) -> None:
+        settings = self._settings
+        try:
+            before = self.server and self.server.plan_id
+            if self.server:
+                self.server.refresh()
+            else:
+                self.server = Decider(
+                    settings.output, events=settings.events, counters=settings.counters, secret=settings.secret
+                )
+            if self.server.plan_id != before:
+                log.info("Serving plan %s", self.server.plan_id)
+            self._trouble = ""
+        except Exception as error:  # Whatever is wrong with the store, serving goes on.
+            self._metrics.refresh_failures.inc()
+            if str(error) != self._trouble:
+                log.error("%s: %s", "keeping the last good plan" if self.server else "no plan to serve yet", error)
+            self._trouble = str(error)
+
+    def _run(self) -> None:
+        every, refreshed = self._settings.refresh_seconds, time.monotonic()
+        while True:
+            if self.server:
+                self._metrics.watch(self.server)
+            if self._stopping.wait(min(every, WATCH_SECONDS)):
+                return
+            if not self.server or time.monotonic() - refreshed >= every:
+                refreshed = time.monotonic()
+                self._refresh()
+
+    def close(self) -> None:
+        self._stopping.set()
+        if self.server:
+            self.server.close()

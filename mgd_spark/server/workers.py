@@ -1,0 +1,93 @@
+"""Run the application in worker processes, under Granian, and pace the plan beside them."""
+
+import logging
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from granian import Granian
+from granian.constants import HTTPModes, Interfaces
+from granian.http import HTTP1Settings
+from granian.log import LogLevels
+
+from mgd_spark.base.errors import SetupError
+from mgd_spark.server.settings import CLIENT_SECONDS, MAX_CONNECTIONS, MAX_HEADER_BYTES, ServerSettings
+
+log = logging.getLogger("mgd_spark")
+
+SHUTDOWN_SECONDS = 30  # A worker that has not finished by then is killed.
+SWITCH_SECONDS = 1e-4  # By default a request would wait 5 ms each time that a thread of refreshes or events ran.
+
+
+def _log_every_line() -> None:
+    """A command gives each warning once, which would hide a fault that comes back."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(process)d %(levelname)s %(message)s"))
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+
+
+def _application(settings: ServerSettings) -> Any:
+    from mgd_spark.server.app import App  # The metrics' library must be imported after its folder is named.
+
+    _log_every_line()
+    sys.setswitchinterval(SWITCH_SECONDS)
+    return App(settings)
+
+
+def _keep_pacing(settings: ServerSettings, seconds: float, stopping: threading.Event) -> None:
+    """Each call has a process of its own, so that it holds up no worker and its memory is given back."""
+    command = [sys.executable, "-m", "mgd_spark", "pace", f"--output={settings.output}", f"--events={settings.events}"]
+    while not stopping.wait(seconds):
+        done = subprocess.run([*command, "--limit=1"], capture_output=True, text=True, check=False)
+        lines = [*done.stderr.splitlines(), *done.stdout.splitlines()[2:]]
+        log.log(logging.ERROR if done.returncode else logging.INFO, "Pacing: %s", " | ".join(lines))
+
+
+def _check_free(host: str, port: int) -> None:
+    """Workers share their port, so they would share it with another server too, and say nothing."""
+    try:
+        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+    except OSError as error:
+        raise SetupError(f"cannot listen on {host} port {port}: {error.strerror}") from error
+
+
+def run_workers(load: Callable[[], Any], host: str, port: int, workers: int) -> None:
+    """Serve until SIGTERM or SIGINT. A worker that dies is replaced."""
+    _check_free(host, port)
+    Granian(
+        "mgd_spark",
+        address=host if ":" in host else socket.gethostbyname(host),
+        port=port,
+        interface=Interfaces.ASGI,
+        workers=workers,
+        http=HTTPModes.http1,
+        websockets=False,
+        backpressure=MAX_CONNECTIONS,
+        http1_settings=HTTP1Settings(header_read_timeout=1000 * CLIENT_SECONDS, max_buffer_size=MAX_HEADER_BYTES),
+        log_level=LogLevels.warning,
+        respawn_failed_workers=True,
+        workers_kill_timeout=SHUTDOWN_SECONDS,
+    ).serve(target_loader=load, wrap_loader=False)
+
+
+def serve(settings: ServerSettings, host: str, port: int, workers: int, pace_seconds: float | None) -> None:
+    _log_every_line()
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="mgd-serve-"))
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = scratch
+        if not (settings.events or settings.counters):  # Workers must still share their counts and their secret.
+            settings = replace(settings, counters=f"{scratch}/counters")
+        if pace_seconds:
+            stack.callback((stopping := threading.Event()).set)
+            threading.Thread(target=_keep_pacing, args=(settings, pace_seconds, stopping), daemon=True).start()
+        log.info("Listening on %s port %d, as %s", host, port, settings.public_url)
+        run_workers(partial(_application, settings), host, port, workers)

@@ -1,0 +1,113 @@
+"""`mgd serve` under wrk on loopback, beside a handler with a fixed answer on the same stack. It needs wrk."""
+
+import itertools
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from mgd_spark import pace
+from mgd_spark.server.http import Answer, Receive, Send, respond
+from mgd_spark.server.workers import run_workers
+from mgd_spark.spark.session import Session
+from mgd_spark.store.publish import roll_back
+from mgd_spark.store.tables import Store
+from scripts.bench.decisions import SECTIONS, USERS, publish
+from scripts.bench.families import first_seed, print_table
+from tests.helpers import free_port, running, wait_until
+from tests.served import Server, serving
+
+CONNECTIONS, MICROSECONDS = 16, {"us": 1, "ms": 1e3, "s": 1e6}
+SCRIPT = """
+local requests, sent = {}, 0
+function init()
+  for k = 1, %(users)d do
+    local body = string.format('{"attributes": {"section": %%d}, "user": "u%%d", "slots": 3}', k %% %(sections)d, k)
+    requests[k] = wrk.format("POST", "/v1/decide", nil, body)
+  end
+end
+function request()
+  sent = sent %% #requests + 1
+  return requests[sent]
+end
+"""
+
+
+async def _fixed_answer(scope: dict[str, Any], receive: Receive, send: Send) -> None:
+    if scope["type"] == "http":
+        await receive()
+        await respond(send, Answer(200, b'{"plan_id": "p", "ads": [null, null, null]}'), [])
+
+
+def _wrk(server: Server, folder: Path, seconds: int, delay_ms: float = 0, meanwhile: Any = None) -> tuple[float, ...]:
+    """Return the requests a second, and the median and 99th percentile in microseconds."""
+    delay = f"function delay() return math.floor(math.random() * {2 * delay_ms} + 0.5) end" * bool(delay_ms)
+    (folder / "load.lua").write_text(SCRIPT % {"users": 10 * USERS, "sections": SECTIONS} + delay)
+    options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--latency", f"--script={folder}/load.lua", server.url]
+    with subprocess.Popen(["wrk", *options], stdout=subprocess.PIPE, text=True) as load:
+        if meanwhile:
+            meanwhile(load)
+        text = load.communicate()[0]
+    if "Non-2xx" in text or "Socket errors" in text:
+        raise click.ClickException(text)
+    latencies = (float(number) * MICROSECONDS[unit] for number, unit in re.findall(r"(?:50|99)%\s+([\d.]+)(\w+)", text))
+    return float(re.findall(r"Requests/sec:\s+(\S+)", text)[0]), *latencies
+
+
+@contextmanager
+def _fixed_server(folder: Path) -> Iterator[Server]:
+    port, log = free_port(), folder / "fixed.log"
+    with running([sys.executable, "-m", "scripts.bench.http_load", port], log) as process:
+        server = Server(process, port, log)
+        wait_until(server.answers)
+        yield server
+
+
+@click.command("http", help=__doc__)
+@first_seed
+@click.option("--seconds", default=10, help="Of each load.")
+def http_load(seed: int, seconds: int) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, today = Path(scratch), datetime.now(timezone.utc).replace(hour=0, minute=0, second=0, microsecond=0)
+        for _ in range(2):
+            publish(folder / "site", SECTIONS, seed, start=today)
+            pace(plans := folder / "site/plans", pd.DataFrame(), at=today)
+        store = Store(Session(engine="process"), plans)
+
+        def change_plans(load: subprocess.Popen[str]) -> None:
+            """The two plans take turns, so the server loads a whole one every second."""
+            for run in itertools.cycle(store.runs()):
+                roll_back(store, run.plan_id)
+                try:
+                    load.wait(1)
+                    return
+                except subprocess.TimeoutExpired:
+                    continue
+
+        with (
+            _fixed_server(folder) as fixed,
+            serving(plans, "--events", folder / "events", "--refresh-every=0.5s") as ours,
+        ):
+            _wrk(ours, folder, 2)
+            found = {"a fixed answer": _wrk(fixed, folder, seconds), "`/v1/decide`": _wrk(ours, folder, seconds)}
+            delay = 1000 * CONNECTIONS / (found["`/v1/decide`"][0] / 2) - 0.8  # less the time of an answer and a timer
+            found["at half that load"] = _wrk(ours, folder, seconds, delay)
+            found["the same, with a new plan every second"] = _wrk(ours, folder, seconds, delay, change_plans)
+    peer = found["a fixed answer"][0]
+    rows = (
+        [name, f"{rate:,.0f} ({rate / peer:.2f})", f"{median:,.0f}", f"{tail:,.0f}"]
+        for name, (rate, median, tail) in found.items()
+    )
+    print_table(["handler", "requests a second", "median, µs", "99th percentile, µs"], rows)
+
+
+if __name__ == "__main__":
+    run_workers(lambda: _fixed_answer, "127.0.0.1", int(sys.argv[1]), 1)
