@@ -169,6 +169,7 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
         hourly, by_day = log.withColumn("hour", F.lit(0)), True
         if recipe.time and (recipe.period or recipe.user):
             hourly, by_day = periods.with_hours(log, recipe.time, clock)
+            by_day &= "events" not in sources  # A first hour of events is no date.
         if recipe.period:
             supply = _by_period(hourly, by_day, requests, recipe, clock, held).select(*supply.columns, *schema.TIMES)
         if recipe.auction_price:

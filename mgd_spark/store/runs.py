@@ -53,7 +53,7 @@ class Run:
     @cached_property
     def record(self) -> dict[str, Any]:
         """Where the input was, and what was stored of it."""
-        return dict(json.loads(self.inputs))
+        return dict(json.loads(self.inputs or "{}"))
 
     @property
     def horizon(self) -> Horizon | None:
