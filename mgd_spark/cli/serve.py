@@ -69,8 +69,6 @@ def _fields(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) 
 def serve(**given: Any) -> None:
     """Decide ad requests over HTTP and OpenRTB, and count what is shown. It needs no JVM."""
     try:
-        import msgspec  # noqa: F401
-
         from mgd_spark.server import workers
     except ModuleNotFoundError as error:
         raise SetupError(

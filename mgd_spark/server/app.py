@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import parse_qs
 
@@ -13,7 +14,7 @@ import msgspec
 from mgd_spark.base.errors import InputError
 from mgd_spark.server.http import Answer, Headers, Receive, RefusedError, Send, read_json, respond
 from mgd_spark.server.messages import DecidedAd, DecideRequest, DecideResponse
-from mgd_spark.server.metrics import Metrics, scraped
+from mgd_spark.server.metrics import Metrics
 from mgd_spark.server.openapi import openapi
 from mgd_spark.server.openrtb import auction
 from mgd_spark.server.plan_follower import PlanFollower
@@ -39,8 +40,8 @@ class Route(NamedTuple):
 
 
 class App:
-    def __init__(self, settings: ServerSettings) -> None:
-        self._settings, self._metrics = settings, Metrics()
+    def __init__(self, settings: ServerSettings, metrics_folder: Path) -> None:
+        self._settings, self._metrics = settings, Metrics(metrics_folder)
         self._key = settings.key and f"Bearer {settings.key}".encode()
         schema = Answer(200, msgspec.json.encode(openapi(bool(settings.key))))
         self._routes = {
@@ -50,7 +51,9 @@ class App:
             "/openrtb2/auction": Route(self._auction, POST, has_body=True),
             "/healthz": Route(lambda _: OK, GET),
             "/readyz": Route(lambda _: Answer(200, self._server.plan_id.encode(), b"text/plain"), GET),
-            "/metrics": Route(lambda _: Answer(200, scraped(), b"text/plain; version=0.0.4"), GET, needs_key=True),
+            "/metrics": Route(
+                lambda _: Answer(200, self._metrics.scraped(), b"text/plain; version=0.0.4"), GET, needs_key=True
+            ),
             "/openapi.json": Route(lambda _: schema, GET),
         }
         self._follower = PlanFollower(settings, self._metrics)
@@ -82,7 +85,7 @@ class App:
     def _count(self, event: str, query: bytes) -> Answer:
         token = parse_qs(query.decode("latin-1")).get("token", [""])[0]
         if getattr(self._server, event)(token):
-            (self._metrics.impressions if event == "shown" else self._metrics.clicks).inc()
+            self._metrics.count("impressions" if event == "shown" else "clicks")
         return Answer(204)
 
     def _route(self, scope: dict[str, Any], headers: dict[bytes, bytes], foreign: bool) -> Route:
@@ -124,7 +127,7 @@ class App:
             log.error("a request failed: %a", error)  # The error may quote the request, so it is escaped.
             answer = RefusedError(500, "the request failed; the server's log says why").answer
         if answer.status >= 400:
-            self._metrics.refused.inc()
+            self._metrics.count("requests_refused")
         return await respond(send, answer, cors)
 
     async def _lifespan(self, receive: Receive, send: Send) -> None:

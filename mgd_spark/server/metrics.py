@@ -1,80 +1,98 @@
-"""Prometheus metrics. Each worker writes its own to a shared folder, and a scrape adds them up."""
+"""Prometheus metrics. Each worker keeps its numbers in a mapped file of its own, and a scrape adds the files up.
 
+The client library can do that too, but its locks would add a tenth to the time of a decision.
+"""
+
+import mmap
 import os
-import re
 import time
+from bisect import bisect_left
+from collections.abc import Iterator
 from pathlib import Path
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
+import numpy as np
+from prometheus_client import CollectorRegistry, Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
 from mgd_spark.serving.ad_server import Decider
 
-FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"  # The library reads it when it is imported.
+COUNTERS = {
+    "decisions": "Page views that were decided.",
+    "slots": "Slots that were asked for.",
+    "slots_filled": "Slots that were given an ad.",
+    "impressions": "Ads that were shown.",
+    "clicks": "Ads that were clicked.",
+    "requests_refused": "Requests that were answered with an error.",
+    "refresh_failures": "Reads of the plan store that failed.",
+    "counter_faults": "Calls that had to do without the counters.",
+    "events_dropped": "Events that were lost because they could not be written.",
+}
+GAUGES = {
+    "events_waiting": "Events that are not yet written.",
+    "workers_ready": "Workers that have a plan.",
+    "plan_age_seconds": "Since the plan in force was published, on the worker with the oldest.",
+    "pacing_age_seconds": "Since its last pacing, or else since it was published.",
+}
 BUCKETS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.5, 1)
+PLACE = {name: k for k, name in enumerate([*COUNTERS, *GAUGES])}
+SECONDS, FIRST_BUCKET = len(PLACE), len(PLACE) + 1
+SIZE = FIRST_BUCKET + len(BUCKETS) + 1
 
 
 def _is_alive(pid: int) -> bool:
     try:
         os.kill(pid, 0)
-    except ProcessLookupError:
+    except OSError:
         return False
     return True
 
 
 class Metrics:
-    def __init__(self) -> None:
-        def counter(name: str, meaning: str) -> Counter:
-            return Counter(f"mgd_{name}", meaning, registry=None)
+    """Each number is written by one thread alone."""
 
-        def gauge(name: str, meaning: str, mode: str) -> Gauge:
-            return Gauge(f"mgd_{name}", meaning, registry=None, multiprocess_mode=mode)  # type: ignore[arg-type]
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        with (folder / f"{os.getpid()}-{time.time_ns()}.metrics").open("w+b") as file:
+            file.truncate(8 * SIZE)
+            self._numbers = memoryview(mmap.mmap(file.fileno(), 8 * SIZE)).cast("d")
 
-        self._decisions = counter("decisions", "Page views that were decided.")
-        self._slots, self._filled = (
-            counter("slots", "Slots that were asked for."),
-            counter("slots_filled", "Slots with an ad."),
-        )
-        self.impressions, self.clicks = (
-            counter("impressions", "Ads that were shown."),
-            counter("clicks", "Ads that were clicked."),
-        )
-        self.refused = counter("requests_refused", "Requests that were answered with an error.")
-        self.refresh_failures = counter("refresh_failures", "Reads of the plan store that failed.")
-        self._faults = counter("counter_faults", "Calls that had to do without the counters.")
-        self._dropped = counter("events_dropped", "Events that were lost because they could not be written.")
-        self._latency = Histogram(
-            "mgd_decision_seconds", "From a request's body to its answer.", registry=None, buckets=BUCKETS
-        )
-        self._waiting = gauge("events_waiting", "Events that are not yet written.", "livesum")
-        self._ready = gauge("workers_ready", "Workers that have a plan.", "livesum")
-        self._plan_age = gauge("plan_age_seconds", "Since the plan in force was published.", "livemax")
-        self._pacing_age = gauge(
-            "pacing_age_seconds", "Since its last pacing, or else since it was published.", "livemax"
-        )
-        self._reported = 0, 0
+    def count(self, name: str) -> None:
+        self._numbers[PLACE[name]] += 1
 
     def decided(self, slots: int, filled: int, seconds: float) -> None:
-        self._decisions.inc()
-        self._slots.inc(slots)
-        self._filled.inc(filled)
-        self._latency.observe(seconds)
+        numbers = self._numbers
+        numbers[PLACE["decisions"]] += 1
+        numbers[PLACE["slots"]] += slots
+        numbers[PLACE["slots_filled"]] += filled
+        numbers[SECONDS] += seconds
+        numbers[FIRST_BUCKET + bisect_left(BUCKETS, seconds)] += 1
 
     def watch(self, server: Decider) -> None:
-        """Take in the state of a worker's server. Only one thread may call this."""
-        health, snapshot = server.health, server.plan_now.snapshot
-        self._faults.inc(health.counter_faults - self._reported[0])
-        self._dropped.inc(health.events_dropped - self._reported[1])
-        self._reported = health.counter_faults, health.events_dropped
-        self._waiting.set(health.events_waiting)
-        self._ready.set(1)
-        self._plan_age.set(time.time() - snapshot.run.finished_at.timestamp())
-        self._pacing_age.set(time.time() - (snapshot.paced_at or snapshot.run.finished_at).timestamp())
+        """Take in the state of this worker's server."""
+        snapshot, now = server.plan_now.snapshot, time.time()
+        state = vars(server.health) | {
+            "workers_ready": 1,
+            "plan_age_seconds": now - snapshot.run.finished_at.timestamp(),
+            "pacing_age_seconds": now - (snapshot.paced_at or snapshot.run.finished_at).timestamp(),
+        }
+        for name, value in state.items():
+            self._numbers[PLACE[name]] = value
 
+    def collect(self) -> Iterator[Metric]:
+        """The counts of a worker that died still count, and its gauges do not."""
+        files = {file: numbers for file in self._folder.glob("*.metrics") if len(numbers := np.fromfile(file)) == SIZE}
+        every = np.array([*files.values()])
+        totals, live = every.sum(axis=0), every[[_is_alive(int(file.name.partition("-")[0])) for file in files]]
+        for name, meaning in COUNTERS.items():
+            yield CounterMetricFamily(f"mgd_{name}", meaning, totals[PLACE[name]])
+        for name, meaning in GAUGES.items():
+            own = live[:, PLACE[name]]
+            yield GaugeMetricFamily(f"mgd_{name}", meaning, own.max() if name.endswith("seconds") else own.sum())
+        buckets = list(zip([*map(str, BUCKETS), "+Inf"], np.cumsum(totals[FIRST_BUCKET:]), strict=True))
+        yield HistogramMetricFamily(
+            "mgd_decision_seconds", "From a request's body to its answer.", buckets, totals[SECONDS]
+        )
 
-def scraped() -> bytes:
-    """The counts of a worker that died still count, and its gauges do not."""
-    for file in Path(os.environ[FOLDER_VARIABLE]).glob("gauge_livesum_*.db"):
-        if not _is_alive(pid := int(re.findall(r"\d+", file.name)[-1])):
-            multiprocess.mark_process_dead(pid)
-    multiprocess.MultiProcessCollector(registry := CollectorRegistry())
-    return generate_latest(registry)
+    def scraped(self) -> bytes:
+        (registry := CollectorRegistry()).register(self)
+        return generate_latest(registry)

@@ -36,7 +36,7 @@ class PlanFollower:
                 log.info("Serving plan %s", self.server.plan_id)
             self._trouble = ""
         except Exception as error:  # Whatever is wrong with the store, serving goes on.
-            self._metrics.refresh_failures.inc()
+            self._metrics.count("refresh_failures")
             if str(error) != self._trouble:
                 log.error("%s: %s", "keeping the last good plan" if self.server else "no plan to serve yet", error)
             self._trouble = str(error)

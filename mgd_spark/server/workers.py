@@ -1,7 +1,7 @@
 """Run the application in worker processes, under Granian, and pace the plan beside them."""
 
+import gc
 import logging
-import os
 import socket
 import subprocess
 import sys
@@ -11,14 +11,17 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
 from granian import Granian
 from granian.constants import HTTPModes, Interfaces
 from granian.http import HTTP1Settings
 from granian.log import LogLevels
 
 from mgd_spark.base.errors import SetupError
+from mgd_spark.server.app import App
 from mgd_spark.server.settings import CLIENT_SECONDS, MAX_CONNECTIONS, MAX_HEADER_BYTES, ServerSettings
 
 log = logging.getLogger("mgd_spark")
@@ -35,12 +38,14 @@ def _log_every_line() -> None:
     log.setLevel(logging.INFO)
 
 
-def _application(settings: ServerSettings) -> Any:
-    from mgd_spark.server.app import App  # The metrics' library must be imported after its folder is named.
-
+def _application(settings: ServerSettings, scratch: Path) -> App:
     _log_every_line()
     sys.setswitchinterval(SWITCH_SECONDS)
-    return App(settings)
+    pa.set_cpu_count(1)  # Loading a plan must not take the cores that requests need.
+    app = App(settings, scratch)
+    gc.collect()
+    gc.freeze()  # Or else a request would now and then wait while the collector walks all of numba's objects.
+    return app
 
 
 def _keep_pacing(settings: ServerSettings, seconds: float, stopping: threading.Event) -> None:
@@ -83,11 +88,10 @@ def serve(settings: ServerSettings, host: str, port: int, workers: int, pace_sec
     _log_every_line()
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="mgd-serve-"))
-        os.environ["PROMETHEUS_MULTIPROC_DIR"] = scratch
         if not (settings.events or settings.counters):  # Workers must still share their counts and their secret.
             settings = replace(settings, counters=f"{scratch}/counters")
         if pace_seconds:
             stack.callback((stopping := threading.Event()).set)
             threading.Thread(target=_keep_pacing, args=(settings, pace_seconds, stopping), daemon=True).start()
         log.info("Listening on %s port %d, as %s", host, port, settings.public_url)
-        run_workers(partial(_application, settings), host, port, workers)
+        run_workers(partial(_application, settings, Path(scratch)), host, port, workers)
