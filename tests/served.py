@@ -48,6 +48,9 @@ class Server:
         lines = (line.rsplit(" ", 1) for line in self.ask("/metrics", **headers).text.splitlines() if line[0] != "#")
         return {name.removeprefix("mgd_"): float(value) for name, value in lines}
 
+    def workers(self):
+        return [child for child in self.process.children() if "spawn_main" in " ".join(child.cmdline())]
+
     def stop(self):
         self.process.send_signal(signal.SIGTERM)
         return self.process.wait(60)

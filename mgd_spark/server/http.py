@@ -1,6 +1,5 @@
 """The little of HTTP that the routes need from ASGI: a body within limits, and an answer."""
 
-import asyncio
 import re
 from collections.abc import Awaitable, Callable
 from itertools import accumulate
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from mgd_spark.server.messages import Refusal
-from mgd_spark.server.settings import CLIENT_SECONDS, MAX_BODY_BYTES, MAX_DEPTH
+from mgd_spark.server.settings import MAX_BODY_BYTES, MAX_DEPTH
 
 Receive = Callable[[], Awaitable[dict[str, Any]]]
 Send = Callable[[dict[str, Any]], Awaitable[None]]
@@ -54,19 +53,12 @@ async def read_json(receive: Receive, headers: dict[bytes, bytes]) -> bytes:
         raise _too_large()
     if headers.get(b"content-encoding", b"identity") != b"identity":
         raise RefusedError(415, "the body must not be compressed")
-    task, body, more = asyncio.current_task(), b"", True
-    assert task
-    timer = asyncio.get_running_loop().call_later(CLIENT_SECONDS, task.cancel)
-    try:
-        while more:
-            message = await receive()
-            body, more = body + message.get("body", b""), message.get("more_body", False)
-            if len(body) > MAX_BODY_BYTES:
-                raise _too_large()
-    except asyncio.CancelledError:
-        raise RefusedError(408, f"the body took over {CLIENT_SECONDS} seconds", (b"connection", b"close")) from None
-    finally:
-        timer.cancel()
+    body, more = b"", True
+    while more:
+        message = await receive()
+        body, more = body + message.get("body", b""), message.get("more_body", False)
+        if len(body) > MAX_BODY_BYTES:
+            raise _too_large()
     _refuse_deep(body)
     return body
 

@@ -12,7 +12,6 @@ REFUSALS = {
     400: "The request is malformed",
     401: "The key is missing or wrong",
     403: "The origin is not allowed",
-    408: "The body came too slowly",
     413: "The body is too large",
     415: "The body is compressed",
     503: "There is no plan yet",

@@ -9,8 +9,7 @@ from mgd_spark.base.errors import InputError
 MAX_BODY_BYTES = 256 * 1024  # A bid request of 100 imps fits.
 MAX_HEADER_BYTES = 32 * 1024
 MAX_DEPTH = 32  # The deepest object of OpenRTB 2.6 is at 7, and extensions add a few.
-MAX_CONNECTIONS = 8192  # for each worker
-CLIENT_SECONDS = 5  # A client has so long to send its headers, and as long again for its body.
+CLIENT_SECONDS = 5  # A client has so long to send a request.
 DEFAULT_FIELDS = {
     "tagid": "imp.tagid",
     "pos": "imp.banner.pos",

@@ -1,4 +1,4 @@
-"""Run the application in worker processes, under Granian, and pace the plan beside them."""
+"""Run the application in worker processes, under Uvicorn, and pace the plan beside them."""
 
 import gc
 import logging
@@ -15,18 +15,18 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from granian import Granian
-from granian.constants import HTTPModes, Interfaces
-from granian.http import HTTP1Settings
-from granian.log import LogLevels
+import uvicorn
+from uvicorn.supervisors import Multiprocess
 
 from mgd_spark.base.errors import SetupError
 from mgd_spark.server.app import App
-from mgd_spark.server.settings import CLIENT_SECONDS, MAX_CONNECTIONS, MAX_HEADER_BYTES, ServerSettings
+from mgd_spark.server.protocol import BoundedProtocol
+from mgd_spark.server.settings import ServerSettings
 
 log = logging.getLogger("mgd_spark")
 
-SHUTDOWN_SECONDS = 30  # A worker that has not finished by then is killed.
+SHUTDOWN_SECONDS = 30  # Requests that are not answered by then are dropped, and a worker that is silent is killed.
+IDLE_SECONDS = 75  # Longer than proxies keep an idle connection, so that none is closed under them.
 SWITCH_SECONDS = 1e-4  # By default a request would wait 5 ms each time that a thread of refreshes or events ran.
 
 
@@ -57,31 +57,29 @@ def _keep_pacing(settings: ServerSettings, seconds: float, stopping: threading.E
         log.log(logging.ERROR if done.returncode else logging.INFO, "Pacing: %s", " | ".join(lines))
 
 
-def _check_free(host: str, port: int) -> None:
-    """Workers share their port, so they would share it with another server too, and say nothing."""
+def run_workers(load: Callable[[], Any], host: str, port: int, workers: int) -> None:
+    """Serve until SIGTERM or SIGINT. Each worker calls `load` for its application, and one that dies is replaced."""
     try:
-        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+        listening = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
         raise SetupError(f"cannot listen on {host} port {port}: {error.strerror}") from error
-
-
-def run_workers(load: Callable[[], Any], host: str, port: int, workers: int) -> None:
-    """Serve until SIGTERM or SIGINT. A worker that dies is replaced."""
-    _check_free(host, port)
-    Granian(
-        "mgd_spark",
-        address=host if ":" in host else socket.gethostbyname(host),
-        port=port,
-        interface=Interfaces.ASGI,
+    config = uvicorn.Config(
+        load,
+        factory=True,
         workers=workers,
-        http=HTTPModes.http1,
-        websockets=False,
-        backpressure=MAX_CONNECTIONS,
-        http1_settings=HTTP1Settings(header_read_timeout=1000 * CLIENT_SECONDS, max_buffer_size=MAX_HEADER_BYTES),
-        log_level=LogLevels.warning,
-        respawn_failed_workers=True,
-        workers_kill_timeout=SHUTDOWN_SECONDS,
-    ).serve(target_loader=load, wrap_loader=False)
+        http=BoundedProtocol,
+        ws="none",
+        lifespan="on",
+        log_level="error",
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=IDLE_SECONDS,
+        timeout_graceful_shutdown=SHUTDOWN_SECONDS,
+        timeout_worker_healthcheck=SHUTDOWN_SECONDS,
+    )
+    with listening:
+        Multiprocess(config, sockets=[listening]).run()
 
 
 def serve(settings: ServerSettings, host: str, port: int, workers: int, pace_seconds: float | None) -> None:

@@ -42,9 +42,15 @@ end
 
 
 async def _fixed_answer(scope: dict[str, Any], receive: Receive, send: Send) -> None:
+    await receive()
     if scope["type"] == "http":
-        await receive()
-        await respond(send, Answer(200, b'{"plan_id": "p", "ads": [null, null, null]}'), [])
+        return await respond(send, Answer(200, b'{"plan_id": "p", "ads": [null, null, null]}'), [])
+    await send({"type": "lifespan.startup.complete"})
+    await receive()
+
+
+def _fixed_application() -> Any:
+    return _fixed_answer
 
 
 def _wrk(server: Server, folder: Path, seconds: int, delay_ms: float = 0, meanwhile: Any = None) -> tuple[float, ...]:
@@ -110,4 +116,4 @@ def http_load(seed: int, seconds: int) -> None:
 
 
 if __name__ == "__main__":
-    run_workers(lambda: _fixed_answer, "127.0.0.1", int(sys.argv[1]), 1)
+    run_workers(_fixed_application, "127.0.0.1", int(sys.argv[1]), 1)

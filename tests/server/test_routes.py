@@ -120,7 +120,7 @@ def test_brackets_in_text_are_no_nesting(server):
 
 def test_large_bodies_and_slow_clients_cost_no_memory_and_hold_no_worker(server):
     def memory():
-        return sum(worker.memory_info().rss for worker in server.process.children())
+        return sum(worker.memory_info().rss for worker in server.workers())
 
     def opened(head):
         connection = stack.enter_context(socket.create_connection(("127.0.0.1", server.port), 30))
@@ -140,7 +140,7 @@ def test_large_bodies_and_slow_clients_cost_no_memory_and_hold_no_worker(server)
                 for _ in range(3000):
                     endless.sendall(piece)
         assert (decide(server).status, memory() - before < 30e6) == (200, True)
-        assert (b" 408 " in slow[0].recv(99), slow[-1].recv(99)) == (True, b"")
+        assert all(b" 408 " in connection.recv(99) for connection in slow)
 
 
 def test_schemathesis_finds_no_fault(server, tmp_path):

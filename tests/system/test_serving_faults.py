@@ -49,7 +49,7 @@ def test_caps_demands_and_counts_hold_through_faults(tmp_path):
             wait_until(lambda: servers[0].metrics().get("workers_ready") == 2)
             loads = [pool.submit(client, number) for number in range(CLIENTS)]
             go_on()
-            servers[0].process.children()[0].kill()
+            servers[0].workers()[0].kill()
             killed = time.monotonic()
             go_on()
             valkey.process.kill()
