@@ -2,7 +2,8 @@
 
 LMDB's own lock cannot time out, so a stopped process would hold up all the others for good. A file lock takes its
 place, which LMDB allows for. Commits reach the system at once and the disk in the system's own time, so they outlive a
-process but not a power cut.
+process but not a power cut. They go through a writable map, which spares a system call for each page. A write to a map
+kills the process if the disk is full, so the file's blocks are allocated before it is mapped.
 """
 
 import fcntl
@@ -18,11 +19,16 @@ import lmdb
 from mgd_spark.counters.ledger import DOUBLE, T
 from mgd_spark.counters.limits import COUNTERS_VERSION, TIMEOUT_SECONDS, CountersError
 
-MAP_BYTES = 2**36  # address space only; the file grows with its entries
+FIRST_BYTES = 2**20  # The file doubles whenever it is full, up to the next number at a time.
+MOST_GROWTH = 2**25  # So many bytes are written well within the timeout of those who wait.
 PAUSE_SECONDS = 50e-6  # between tries for the lock: about one transaction's time
 
 _registry = threading.Lock()
 _stores: dict[Path, "LmdbStore"] = {}  # LMDB must be opened only once in a process
+
+
+def _grown(size: int) -> int:
+    return size + min(size, MOST_GROWTH)
 
 
 class LmdbStore:
@@ -49,13 +55,24 @@ class LmdbStore:
                     raise TimeoutError("another process keeps them locked") from None
                 time.sleep(PAUSE_SECONDS)
 
+    def _allocated(self, least: int) -> int:
+        """Make the file at least this large, and return its size. Another process may have made it larger."""
+        data = self._folder / "data.mdb"
+        if not data.exists():
+            lmdb.open(str(self._folder), FIRST_BYTES, mode=0o600, lock=False).close()
+        with data.open("ab") as file:
+            while (size := file.tell()) < least:
+                file.write(bytes(min(least - size, FIRST_BYTES)))
+        return size
+
     def _open(self, deadline: float) -> tuple[lmdb.Environment, int]:
         self._folder.mkdir(0o700, parents=True, exist_ok=True)
         file = os.open(self._folder / "lock", os.O_CREAT | os.O_RDWR, 0o600)
         try:
             self._lock_file(file, deadline)
             options = {"lock": False, "sync": False, "metasync": False, "readahead": False, "meminit": False}
-            self._opened = lmdb.open(str(self._folder), MAP_BYTES, mode=0o600, **options), file
+            size = self._allocated(FIRST_BYTES)
+            self._opened = lmdb.open(str(self._folder), size, mode=0o600, writemap=True, **options), file
         except BaseException:
             os.close(file)
             raise
@@ -69,8 +86,12 @@ class LmdbStore:
             environment, file = self._opened or self._open(deadline)
             self._lock_file(file, deadline)
             try:
-                with environment.begin(write=True) as transaction:
-                    return work(transaction, *arguments)
+                while True:
+                    try:
+                        with environment.begin(write=True) as transaction:
+                            return work(transaction, *arguments)
+                    except (lmdb.MapFullError, lmdb.MapResizedError):
+                        environment.set_mapsize(self._allocated(_grown(environment.info()["map_size"])))
             finally:
                 fcntl.flock(file, fcntl.LOCK_UN)
         except (lmdb.Error, OSError) as error:

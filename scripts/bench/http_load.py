@@ -5,13 +5,14 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import pandas as pd
 
 from mgd_spark import pace
@@ -53,7 +54,7 @@ def _fixed_application() -> Any:
     return _fixed_answer
 
 
-def _wrk(server: Server, folder: Path, seconds: int, delay_ms: float = 0, meanwhile: Any = None) -> tuple[float, ...]:
+def _wrk(folder: Path, seconds: int, server: Server, delay_ms: float = 0, meanwhile: Any = None) -> tuple[float, ...]:
     """Return the requests a second, and the median and 99th percentile in microseconds."""
     delay = f"function delay() return math.floor(math.random() * {2 * delay_ms} + 0.5) end" * bool(delay_ms)
     (folder / "load.lua").write_text(SCRIPT % {"users": 10 * USERS, "sections": SECTIONS} + delay)
@@ -68,6 +69,12 @@ def _wrk(server: Server, folder: Path, seconds: int, delay_ms: float = 0, meanwh
     return float(re.findall(r"Requests/sec:\s+(\S+)", text)[0]), *latencies
 
 
+def _in_turns(loads: Mapping[str, tuple[Any, ...]], folder: Path, seconds: int) -> dict[str, Any]:
+    """Take the medians of three rounds, so that a change in the machine's speed meets each load alike."""
+    rounds = [[_wrk(folder, seconds, *load) for load in loads.values()] for _ in range(3)]
+    return dict(zip(loads, np.median(rounds, axis=0), strict=True))
+
+
 @contextmanager
 def _fixed_server(folder: Path) -> Iterator[Server]:
     port, log = free_port(), folder / "fixed.log"
@@ -79,7 +86,7 @@ def _fixed_server(folder: Path) -> Iterator[Server]:
 
 @click.command("http", help=__doc__)
 @first_seed
-@click.option("--seconds", default=10, help="Of each load.")
+@click.option("--seconds", default=5, help="Of each load.")
 def http_load(seed: int, seconds: int) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder, today = Path(scratch), datetime.now(timezone.utc).replace(hour=0, minute=0, second=0, microsecond=0)
@@ -102,11 +109,13 @@ def http_load(seed: int, seconds: int) -> None:
             _fixed_server(folder) as fixed,
             serving(plans, "--events", folder / "events", "--refresh-every=0.5s") as ours,
         ):
-            _wrk(ours, folder, 2)
-            found = {"a fixed answer": _wrk(fixed, folder, seconds), "`/v1/decide`": _wrk(ours, folder, seconds)}
+            found = _in_turns({"a fixed answer": (fixed,), "`/v1/decide`": (ours,)}, folder, seconds)
             delay = 1000 * CONNECTIONS / (found["`/v1/decide`"][0] / 2) - 0.8  # less the time of an answer and a timer
-            found["at half that load"] = _wrk(ours, folder, seconds, delay)
-            found["the same, with a new plan every second"] = _wrk(ours, folder, seconds, delay, change_plans)
+            loads = {
+                "at half that load": (ours, delay),
+                "the same, with a new plan every second": (ours, delay, change_plans),
+            }
+            found |= _in_turns(loads, folder, seconds)
     peer = found["a fixed answer"][0]
     rows = (
         [name, f"{rate:,.0f} ({rate / peer:.2f})", f"{median:,.0f}", f"{tail:,.0f}"]

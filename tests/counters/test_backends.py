@@ -2,6 +2,7 @@
 
 import multiprocessing
 import signal
+import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta, timezone
@@ -13,8 +14,9 @@ import redis
 
 from mgd_spark import InputError, pace
 from mgd_spark.counters import embedded
+from mgd_spark.counters.embedded import LmdbStore
 from mgd_spark.serving import AdServer
-from tests.helpers import free_port, valkey_server, wait_until
+from tests.helpers import finished, free_port, valkey_server, wait_until
 from tests.sites import NEWS, NOON, later, names, publish_site, read_events, visit
 
 SHARED = ["embedded", "valkey"]
@@ -106,14 +108,14 @@ def test_random_visits_agree_with_a_tally(capped, counters):
     rng, seen, at = np.random.default_rng(0), Counter(), NOON
     with AdServer(capped, counters=counters) as server:
         for _ in range(600):
-            at, user = at + timedelta(minutes=5 + rng.exponential(20)), int(rng.integers(4))
+            at, user = at + timedelta(minutes=5.1 + rng.exponential(20)), int(rng.integers(4))
             local = pd.Timestamp(at).tz_convert("Asia/Kolkata")
             windows = {"hour": local.floor("h"), "day": local.date(), "week": local.week, "flight": 0}
             keys = {
                 c["contract_id"]: {(user, c["contract_id"], w, windows[w]): c.get(f"cap_per_{w}", 1e9) for w in windows}
                 for c in CAPPED
             }
-            ads = server.decide(NEWS, user=user, slots=5, at=at + timedelta(seconds=1))
+            ads = server.decide(NEWS, user=user, slots=5, at=at)
             assert names(ads) == {name for name, caps in keys.items() if all(seen[k] < caps[k] for k in caps)}
             for ad in (ad for ad in ads if ad and rng.random() < 0.6):
                 assert server.shown(ad.token, at)
@@ -241,3 +243,26 @@ def test_the_repeated_hour_of_autumn_is_two_hours(tmp_path):
     with AdServer(publish_site(tmp_path, CAPPED[:1], "--time-zone", "Europe/Paris")) as server:
         night = datetime(2026, 10, 25, tzinfo=timezone.utc)  # two o'clock in Paris, for the first time
         assert [len(visit(server, "ann", night + timedelta(minutes=m))) for m in (0, 59, 60, 119)] == [1, 0, 1, 0]
+
+
+def test_embedded_counters_grow_under_another_process_and_survive_a_file_that_cannot(tmp_path):
+    script = """
+import resource, signal, sys
+from pathlib import Path
+from mgd_spark.counters.embedded import LmdbStore
+from mgd_spark.counters.limits import CountersError
+store, most = LmdbStore.shared(Path(sys.argv[1])), 5 * 2**20
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+try:
+    for k in range(10_000):
+        store.transact(lambda txn: txn.put(b"%d" % k, bytes(1000)))
+except CountersError:
+    print(k)
+"""
+    store = LmdbStore.shared(tmp_path)
+    store.transact(lambda txn: txn.put(b"first", b"1"))
+    kept = int(finished([sys.executable, "-c", script, tmp_path]).stdout)
+    assert kept > 1000
+    assert store.transact(lambda txn: (txn.get(b"first"), txn.get(b"%d" % (kept - 1)))) == (b"1", bytes(1000))
+    store.close()
