@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from mgd_spark.workflows.quote import quote
     from mgd_spark.workflows.result import Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["InputError", "Pacing", "Result", "pace", "quote", "solve"]
 _HOMES = {"Pacing": "pace", "Result": "result", "pace": "pace", "quote": "quote", "solve": "api"}
 

@@ -13,7 +13,7 @@ import numpy as np
 from mgd_spark.core.jit import entry
 from mgd_spark.core.model import Floats, Ints
 
-RATES = np.geomspace(1 / 256, 1, 13)  # Interpolation between these is off by under 1%.
+RATES = np.geomspace(1 / 256, 1, 13)  # Interpolation between these is off by about 1% at most.
 LEAST_OPEN = 0.002  # A contract that seems to have used up its users still has a layer, and takes all that it can.
 FAR = 1000.0  # The curves' last point is for so many times the impressions of their last rate.
 HOUR, DAY, WEEK, FLIGHT = range(4)  # These are the columns of a table of caps.
