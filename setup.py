@@ -34,6 +34,8 @@ setup(
         "server": requirements("requirements-server.txt"),
         "airflow": requirements("requirements-airflow.txt"),
         "bench": ["clarabel>=0.11", "matplotlib>=3.8", "ortools>=9.12", "osqp>=1", "piqp>=0.6", "psutil>=6"],
+        # Schemathesis is apart from the other test tools, since it cannot be installed beside our oldest dependencies.
+        "fuzz": ["schemathesis>=4"],
         "test": [
             "chispa>=0.11",
             "clarabel>=0.11",
@@ -51,7 +53,6 @@ setup(
             "pytest-timeout>=2.3",
             "pytest-xdist>=3.8",
             "ruff",
-            "schemathesis>=4",
             "trustme>=1.1",
         ],
     },

@@ -17,7 +17,7 @@ if [ "${1:-}" = --short ]; then
 else
     newest=.venv-newest
     MINOR=10 environment .venv-airflow-2 --no-compile --requirement conf/requirements-airflow.txt apache-airflow==2.10.5
-    MINOR=13 environment "$newest" --editable '.[connect,delta,report,server,test]'
+    MINOR=13 environment "$newest" --editable '.[connect,delta,fuzz,report,server,test]'
     environment .venv-airflow --no-compile --requirement conf/requirements-airflow.txt
     if command -v cargo >/dev/null; then
         cargo install --quiet --root .rtblint --version '^0.14' rtblint

@@ -31,12 +31,12 @@ install_valkey() {
 install_valkey
 if [ "${1:-}" = --quick ]; then
     set -- -m 'not jvm' "${@:2}"
-    environment .venv --editable '.[connect,delta,report,server,test]'
+    environment .venv --editable '.[connect,delta,fuzz,report,server,test]'
 else
     # Airflow gets an environment of its own, as it has in production, so that its pins do not constrain ours.
     environment .venv-airflow --no-compile --requirement conf/requirements-airflow.txt &
     airflow=$!
-    environment .venv --editable '.[connect,delta,report,server,test]'
+    environment .venv --editable '.[connect,delta,fuzz,report,server,test]'
     wait "$airflow"
     provide_java .venv
     install_browser

@@ -144,6 +144,7 @@ def test_large_bodies_and_slow_clients_cost_no_memory_and_hold_no_worker(server)
 
 
 def test_schemathesis_finds_no_fault(server, tmp_path):
+    pytest.importorskip("schemathesis", reason="the extra `fuzz` cannot be installed beside the oldest dependencies")
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     options = [
         "--checks",
