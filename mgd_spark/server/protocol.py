@@ -54,6 +54,8 @@ class BoundedProtocol(HttpToolsProtocol):
             self._timer = None
 
     def _refuse(self, status: bytes) -> None:
-        if not self.transport.is_closing():
+        if self.transport.get_write_buffer_size():
+            self.transport.abort()  # The client is not reading, and an orderly close would wait for it.
+        elif not self.transport.is_closing():
             self.transport.write(REFUSAL % status)
-            self.transport.abort()
+            self.transport.close()
