@@ -35,7 +35,8 @@ def _page_views(rows: DataFrame, *keys: str) -> DataFrame:
 
 def user_views(rows: DataFrame, column: str, horizon_days: float | None) -> pa.Table:
     """`rows` has user, hour, page_id, position and views. It is read twice, and only the sample is shuffled by user."""
-    rows = rows.where("views > 0").withColumn("user", F.nullif("user", F.lit("")))
+    # Spark 3.5's F.nullif fails on a column that is given by its name.
+    rows = rows.where("views > 0").withColumn("user", F.when(F.col("user") != "", F.col("user")))
     known, day = F.col("user").isNotNull(), F.floor(F.col("hour") / 24)
     totals = F.sum(F.when(known, F.col("views"))), F.sum(F.when(~known, F.col("views")))
     by_day = rows.groupBy(day).agg(*totals, F.approx_count_distinct("user")).collect()
