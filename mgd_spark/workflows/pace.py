@@ -133,7 +133,8 @@ def pace(
     clock = Clock(time_zone or run.chosen.time_zone, date_order or run.chosen.date_order)
     now = clock.at(datetime.now(timezone.utc) if at is None else at)
     # Before the first plan with periods begins, there is nothing else to pace.
-    run = run if run_id or not in_force(runs, now).horizon else in_force(runs, now)
+    if not run_id and (serving := in_force(runs, now)).horizon:
+        run = serving
     outlook, limits.tolerance = outlook_of(store, run), max(TOLERANCE, run.tolerance)
     ids, booked, ends = outlook.duals["contract_id"], outlook.duals["booked"].to_numpy(), flights(outlook.duals)[1]
     shown, (stopped, also_paused) = np.ones(len(ids)), _paused(outlook.duals, paused)
