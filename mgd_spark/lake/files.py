@@ -1,7 +1,7 @@
 """Parquet files as a Delta table holds them."""
 
 import json
-import os
+import re
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,7 +11,7 @@ from urllib.parse import quote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mgd_spark.lake.log import Action, milliseconds
+from mgd_spark.lake.log import Action, milliseconds, sync
 
 TYPES = {
     pa.string(): "string",
@@ -20,6 +20,8 @@ TYPES = {
     pa.bool_(): "boolean",
     pa.timestamp("us", "UTC"): "timestamp",
 }
+# Other partition values stay text, which the input rules read as well as they would the type.
+PARTITION_TYPES = {"timestamp": pa.timestamp("us", "UTC"), "double": pa.float64(), "float": pa.float32()}
 
 
 def delta_field(field: pa.Field) -> Action:
@@ -30,6 +32,22 @@ def delta_field(field: pa.Field) -> Action:
         else TYPES[field.type]
     )
     return {"name": field.name, "type": kind, "nullable": True, "metadata": {}}
+
+
+def partition_value(text: str | None, kind: Any) -> pa.Scalar:
+    """Read a partition value from the log, given its column's Delta type. A timestamp with no zone is in UTC."""
+    if kind == "timestamp" and text:
+        zoned = re.search(r"(Z|[+-]\d\d:?\d\d)$", text)
+        return pa.scalar(text if zoned else f"{text}Z").cast(pa.timestamp("us", "UTC"))
+    return pa.scalar(text or None, pa.string()).cast(PARTITION_TYPES.get(str(kind), pa.string()))
+
+
+def with_plain_text(rows: pa.Table) -> pa.Table:
+    """Undo the encodings of text that deltalake uses, which Arrow's functions do not all take."""
+    encoded = (pa.types.is_string_view(f.type) or pa.types.is_dictionary(f.type) for f in rows.schema)
+    return pa.table(
+        [c.cast(pa.string()) if text else c for c, text in zip(rows.columns, encoded, strict=True)], rows.column_names
+    )
 
 
 def read_parquet(source: Any, columns: list[str] | None = None) -> pa.Table:
@@ -67,8 +85,8 @@ class DataFile:
         if not self._rows:
             self._file.unlink()
             return []
-        with self._file.open("rb") as written:
-            os.fsync(written.fileno())
+        for path in (self._file, *self._file.parents[: 1 + len(self._partition)]):
+            sync(path)
         added = {
             "path": quote(self._name, safe="/="),
             "partitionValues": self._partition,

@@ -1,9 +1,10 @@
-"""Read and write a local Delta table. Writers must hold a lock, since a local commit is not atomic by itself."""
+"""Read and write a local Delta table."""
 
 import json
 import os
+import re
 import uuid
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
@@ -11,10 +12,16 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.lake.files import delta_field, read_parquet, write_file
+from mgd_spark.base.errors import InputError, SetupError
+from mgd_spark.lake.files import delta_field, partition_value, read_parquet, with_plain_text, write_file
 from mgd_spark.lake.log import Action, Log, milliseconds
 
 ATTEMPTS = 3  # at reading, while another process replaces the files and vacuums them
+COMMIT_ATTEMPTS = 200  # Each one that fails means that another writer has got on, so none needs a pause.
+
+
+def _is_remote(uri: str) -> bool:
+    return bool(re.match(r"(?!file:)[a-zA-Z][\w+.-]*:/", uri))
 
 
 class LocalTable:
@@ -29,18 +36,30 @@ class LocalTable:
             try:
                 self._log.update()
                 break
-            except FileNotFoundError:
+            except FileNotFoundError as error:
                 self._log = Log(self.folder)
                 if attempt == ATTEMPTS - 1:
-                    raise
+                    raise InputError(f"the Delta table {self.folder} is damaged: {error}") from error
         return self._log.version
 
     def is_plain(self, writing: bool) -> bool:
         """Whether the table asks nothing of a reader, or of a writer, that is not done here."""
         self.version()
-        protocol, settings = self._log.protocol, self._log.metadata.get("configuration", {})
-        writable = protocol["minWriterVersion"] <= 2 and settings.get("delta.appendOnly") != "true"
-        return self._log.complete and protocol["minReaderVersion"] == 1 and (writable or not writing)
+        log = self._log
+        readable = log.complete and log.protocol["minReaderVersion"] == 1 and not any(map(_is_remote, log.files))
+        return readable and (not writing or self._is_writable())
+
+    def _is_writable(self) -> bool:
+        checked = any(not field["nullable"] or "delta.invariants" in field["metadata"] for field in self._fields())
+        append_only = self._log.properties.get("delta.appendOnly", "").lower() == "true"
+        return self._log.protocol["minWriterVersion"] <= 2 and not (checked or append_only)
+
+    def _fields(self) -> list[Action]:
+        return list(json.loads(self._log.metadata.get("schemaString", '{"fields": []}'))["fields"])
+
+    def _path(self, uri: str) -> Path:
+        """A file's URI is relative to the table, or else absolute, as in a shallow clone."""
+        return self.folder / unquote(re.sub(r"^file:(//(localhost)?)?", "", uri))
 
     def _files(self, keys: Collection[str] | None) -> list[Action]:
         def wanted(file: Action) -> bool:
@@ -60,10 +79,11 @@ class LocalTable:
         return {file["partitionValues"][self._key] for file in self._log.files.values()}
 
     def _read(self, file: Action) -> pa.Table:
-        rows = read_parquet(os.fspath(self.folder / unquote(file["path"])))
+        rows = with_plain_text(read_parquet(os.fspath(self._path(file["path"]))))
+        kinds = {field["name"]: field["type"] for field in self._fields()}
         for name, value in file["partitionValues"].items():
             rows = rows.drop_columns([name] * (name in rows.column_names))  # some writers store it twice
-            rows = rows.append_column(name, pa.repeat(pa.scalar(value, pa.string()), len(rows)))
+            rows = rows.append_column(name, pa.repeat(partition_value(value, kinds.get(name)), len(rows)))
         return rows
 
     def rows(self, key: str | None = None) -> pa.Table | None:
@@ -86,9 +106,9 @@ class LocalTable:
     def _definition(self, schema: pa.Schema, partitioned: bool) -> list[Action]:
         """Return the actions that create the table, or that add the columns which it lacks."""
         new: Action = {"id": str(uuid.uuid4()), "format": {"provider": "parquet", "options": {}}, "configuration": {}}
-        new |= {"partitionColumns": [self._key] * partitioned, "schemaString": '{"fields": []}'}
+        new |= {"partitionColumns": [self._key] * partitioned}
         metadata = self._log.metadata or new | {"createdTime": milliseconds()}
-        fields = json.loads(metadata["schemaString"])["fields"]
+        fields = self._fields()
         if not (more := [delta_field(field) for field in schema if field.name not in {f["name"] for f in fields}]):
             return []
         changed = {"metaData": metadata | {"schemaString": json.dumps({"type": "struct", "fields": fields + more})}}
@@ -98,39 +118,47 @@ class LocalTable:
         self, rows: pa.Table, partitioned: bool, replacing: Collection[str] = (), files: Sequence[Action] = ()
     ) -> None:
         """In one commit, add rows, and written files of their schema, in place of the rows with some keys."""
-        self.version()
-        actions, old = (
-            [*self._definition(rows.schema, partitioned), *files],
-            self._files(replacing) if replacing else [],
-        )
-        if partitioned:
-            for key in rows[self._key].unique().to_pylist():
-                actions += write_file(
-                    self.folder, {self._key: key}, rows.filter(pc.field(self._key) == key).drop_columns(self._key)
-                )
-        else:
-            kept = [self._read(file).filter(~pc.field(self._key).isin(list(replacing))) for file in old]
-            actions += write_file(self.folder, {}, pa.concat_tables([rows, *kept], promote_options="permissive"))
-        gone = {"deletionTimestamp": milliseconds(), "dataChange": True, "extendedFileMetadata": True}
-        actions += [
-            {"remove": {name: file[name] for name in ("path", "partitionValues", "size")} | gone} for file in old
-        ]
-        self._log.commit("WRITE", actions)
+        added = list(files)
+        for key in rows[self._key].unique().to_pylist() if partitioned else ():
+            own = rows.filter(pc.field(self._key) == key).drop_columns(self._key)
+            added += write_file(self.folder, {self._key: key}, own)
+        self._check_present(action["add"] for action in added)
+        rewritten: list[Action] | None = None
+        for _ in range(COMMIT_ATTEMPTS):
+            if not self.is_plain(writing=True):
+                break
+            old = self._files(replacing) if replacing else []
+            if not partitioned and old != rewritten:
+                kept = [self._read(file).filter(~pc.field(self._key).isin(list(replacing))) for file in old]
+                together = pa.concat_tables([rows, *kept], promote_options="permissive")
+                added, rewritten = list(write_file(self.folder, {}, together)), old
+            gone = {"deletionTimestamp": milliseconds(), "dataChange": True, "extendedFileMetadata": True}
+            removed = [
+                {"remove": {name: file[name] for name in ("path", "partitionValues", "size")} | gone} for file in old
+            ]
+            if self._log.commit("WRITE", [*self._definition(rows.schema, partitioned), *added, *removed]):
+                return
+        raise FileExistsError(f"DELTA_CONCURRENT: other writers keep changing {self.folder}")
+
+    def _check_present(self, files: Iterable[Action]) -> None:
+        for file in files:
+            if not (path := self._path(file["path"])).is_file():
+                raise SetupError(f"{path} was written on another machine, which does not share {self.folder.parent}")
 
     def vacuum(self, history: bool) -> None:
         """Delete files and log entries that are past their retention; without `history`, all that are not in use."""
         if self.version() < 0:
             return
         log = self._log
-        since = log.kept_since("deletedFileRetentionDuration", 7) if history else milliseconds() + 1000
+        since = log.files_kept_since() if history else milliseconds() + 1000
         if not history:
             log.checkpoint(since)
-        log.trim(log.kept_since("logRetentionDuration", 30) if history else since)
+        log.trim(history)
         recent = (path for path, gone in log.removed.items() if (gone.get("deletionTimestamp") or 0) > since)
-        kept = {self.folder / unquote(path) for path in [*log.files, *recent]}
+        kept = set(map(self._path, [*log.files, *recent]))
         for file in [*self.folder.glob("*.parquet"), *self.folder.glob(f"{self._key}=*/*.parquet")]:
             if file not in kept and file.stat().st_mtime * 1000 < since:
                 file.unlink()
                 file.with_name(f".{file.name}.crc").unlink(missing_ok=True)
-                with suppress(OSError):  # it is not empty
+                with suppress(OSError):  # The folder is not empty.
                     file.parent.rmdir()

@@ -3,24 +3,28 @@
 The deltalake package would do, but it cannot run after a fork, nor open a folder with `[` or `%` in its name.
 """
 
+import errno
 import json
 import os
 import re
 import time
 import uuid
-from collections import defaultdict
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from mgd_spark.lake.retention import expired_log_entries, file_retention_seconds, whole_checkpoints
+
 Action = dict[str, Any]
-COMMIT, CHECKPOINT = re.compile(r"(\d{20})\.json"), re.compile(r"(\d{20})\.checkpoint(?:\.\d+\.(\d+))?\.parquet")
+COMMIT = re.compile(r"(\d{20})\.json")
+V2_CHECKPOINT = re.compile(r"\d{20}\.checkpoint\.[0-9a-f-]{36}\.")
+NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
 CHECKPOINT_EVERY = 10  # commits, as in Spark
 MAPS = ("partitionValues", "configuration", "options")
-UNITS = {"sec": 1, "min": 60, "hou": 3600, "day": 86400, "wee": 604800}
 _TEXT, _LONG, _MAP = pa.string(), pa.int64(), pa.map_(pa.string(), pa.string())
 _FILE = {"path": _TEXT, "partitionValues": _MAP, "size": _LONG, "dataChange": pa.bool_()}
 _METADATA = {
@@ -45,14 +49,45 @@ def milliseconds() -> int:
     return time.time_ns() // 1_000_000
 
 
-def write_whole(file: Path, write: Callable[[Path], object]) -> None:
+def sync(path: Path) -> None:
+    """Put a file's content, or a folder's list of names, on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some network file systems cannot sync a folder.
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _link_if_absent(temporary: Path, file: Path) -> None:
+    """A hard link fails if the name is taken, where a rename would replace another writer's file."""
+    try:
+        os.link(temporary, file)
+    except OSError as error:
+        if error.errno not in NO_HARD_LINKS:
+            raise
+        # On such a file system, only the store's lock keeps writers apart.
+        if file.exists():
+            raise FileExistsError(file) from None
+        temporary.replace(file)
+
+
+def write_atomically(file: Path, write: Callable[[Path], object], overwrite: bool = True) -> None:
     """Make a file appear whole or not at all, even if the machine stops."""
-    part = file.with_name(f".{file.name}.{uuid.uuid4().hex}.tmp")
-    write(part)
-    with part.open("rb") as written:
-        os.fsync(written.fileno())
-    file.with_name(f".{file.name}.crc").unlink(missing_ok=True)  # Hadoop's, of what was there
-    part.replace(file)
+    temporary = file.with_name(f".{file.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        write(temporary)
+        sync(temporary)
+        if overwrite:
+            file.with_name(f".{file.name}.crc").unlink(missing_ok=True)  # Hadoop's checksum is of the old content.
+            temporary.replace(file)
+        else:
+            _link_if_absent(temporary, file)
+    finally:
+        temporary.unlink(missing_ok=True)
+    sync(file.parent)
 
 
 def _with_dicts(action: Action) -> Action:
@@ -105,44 +140,56 @@ class Log:
             if application := action.get("txn"):
                 self._applications[application["appId"]] = application
 
-    def _load_checkpoint(self) -> None:
-        names, parts = os.listdir(self.folder), defaultdict(list)
-        for found in filter(None, map(CHECKPOINT.fullmatch, names)):
-            parts[int(found[1]), int(found[2] or 1)].append(found[0])
-        if whole := [key for key, files in parts.items() if len(files) == key[1]]:
-            self.version = max(whole)[0]
-            for name in parts[max(whole)]:
+    def _load_checkpoint(self, names: list[str]) -> None:
+        if checkpoints := whole_checkpoints(names):
+            self.version = max(checkpoints)
+            for name in checkpoints[self.version]:
                 rows = pq.ParquetFile(self.folder / name).read(ACTIONS.names, use_threads=False)
                 self._apply(map(_with_dicts, rows.to_pylist()))
-        else:
-            self.complete = self._commit_file(0).name in names or not any(map(COMMIT.fullmatch, names))
 
     def update(self) -> None:
+        """Raise FileNotFoundError at a gap. It may be that another process has just trimmed the log."""
+        names = os.listdir(self.folder) if self.folder.is_dir() else []
         if self._stamp() != self._seen:
             self._forget()
-            if self.folder.is_dir():
-                self._load_checkpoint()
+            self._load_checkpoint(names)
         while (file := self._commit_file(self.version + 1)).exists():
             self._apply([json.loads(line) for line in file.read_bytes().splitlines() if line.strip()])
             self.version += 1
         self._seen = self._stamp()
+        if later := [name for name in names if name > file.name and COMMIT.fullmatch(name)]:
+            if not any(map(V2_CHECKPOINT.match, names)):
+                raise FileNotFoundError(f"{file} is missing, though the log goes on to {max(later)}")
+            self.complete = False
 
-    def kept_since(self, setting: str, days: int) -> int:
-        """Return the time, in milliseconds, from which a retention setting keeps things."""
-        found = re.search(r"(\d+)\s*([a-z]{3})", self.metadata["configuration"].get(f"delta.{setting}", "").lower())
-        return milliseconds() - 1000 * (int(found[1]) * UNITS.get(found[2], 0) if found else days * 86400)
+    @property
+    def properties(self) -> dict[str, str]:
+        return dict(self.metadata.get("configuration") or {})
 
-    def commit(self, operation: str, actions: list[Action]) -> None:
-        """Add a version. The caller holds the table's lock, and has updated since it took it."""
+    def files_kept_since(self) -> int:
+        """Return the time, in milliseconds, before which deleted files have expired."""
+        return milliseconds() - round(1000 * file_retention_seconds(self.properties))
+
+    def commit(self, operation: str, actions: list[Action]) -> bool:
+        """Add the version after the last one read, unless another writer has. Return whether it was added."""
         note = {"commitInfo": {"timestamp": milliseconds(), "operation": operation, "engineInfo": "mgd_spark"}}
         lines = "".join(json.dumps(action) + "\n" for action in [note, *actions])
-        self.folder.mkdir(parents=True, exist_ok=True)
-        if (file := self._commit_file(self.version + 1)).exists():
-            raise FileExistsError(f"DELTA_CONCURRENT: {file} was written without the store's lock")
-        write_whole(file, lambda part: part.write_text(lines, encoding="utf-8"))
-        self.update()
-        if self.version and self.version % CHECKPOINT_EVERY == 0:
-            self.checkpoint(self.kept_since("deletedFileRetentionDuration", 7))
+        version, tombstones_since = self.version + 1, self.files_kept_since()
+        if not version:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            sync(self.folder.parent)
+            sync(self.folder.parent.parent)
+        try:
+            write_atomically(self._commit_file(version), lambda file: file.write_text(lines, "utf-8"), overwrite=False)
+        except FileExistsError:
+            return False
+        # Later commits are left unread, since they might use features that a checkpoint of ours would drop.
+        self._apply(actions)
+        self.version = version
+        self._seen = self._stamp()
+        if version and version % CHECKPOINT_EVERY == 0:
+            self.checkpoint(tombstones_since)
+        return True
 
     def checkpoint(self, tombstones_since: int) -> None:
         self.removed = {
@@ -159,19 +206,16 @@ class Log:
             pa.Table.from_pylist(actions, ACTIONS),
             json.dumps({"version": self.version, "size": len(actions)}),
         )
-        write_whole(self.folder / f"{self.version:020}.checkpoint.parquet", lambda part: pq.write_table(rows, part))
-        write_whole(self.folder / "_last_checkpoint", lambda part: part.write_text(pointer))
-
-    def trim(self, before: int) -> None:
-        """Delete the entries that a checkpoint from before this time has made needless, oldest first."""
-        entries = sorted(
-            (int(found[1]), file) for file in self.folder.iterdir() if (found := re.match(r"\.?(\d{20})\.", file.name))
+        write_atomically(
+            self.folder / f"{self.version:020}.checkpoint.parquet", lambda part: pq.write_table(rows, part)
         )
-        old = [
-            version
-            for version, file in entries
-            if CHECKPOINT.fullmatch(file.name) and file.stat().st_mtime * 1000 <= before
-        ]
-        for version, file in entries:
-            if version < max(old, default=0):
-                file.unlink(missing_ok=True)
+        write_atomically(self.folder / "_last_checkpoint", lambda part: part.write_text(pointer))
+
+    def trim(self, keep_history: bool) -> None:
+        """Delete the entries that have expired."""
+        entries = []
+        for file in self.folder.iterdir():
+            with suppress(FileNotFoundError):  # It was another writer's temporary file.
+                entries.append((file.name, file.stat().st_mtime))
+        for name in expired_log_entries(entries, self.properties, milliseconds() / 1000, keep_history):
+            (self.folder / name).unlink(missing_ok=True)

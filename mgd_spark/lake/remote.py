@@ -1,20 +1,35 @@
 """Read and write any other Delta table, through the deltalake package."""
 
+import math
 import os
 import pickle
 import re
 import subprocess
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
+import time
+import uuid
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 import pyarrow as pa
+from pyarrow.fs import FileSelector
 
+from mgd_spark.base.errors import InputError, SetupError
+from mgd_spark.lake.files import with_plain_text
 from mgd_spark.lake.log import Action
+from mgd_spark.lake.retention import expired_log_entries, file_retention_seconds
 
 F = TypeVar("F", bound=Callable[..., Any])
 SERVE = "import sys; sys.path[:] = sys.argv[1:]; from mgd_spark.lake.remote import serve; serve()"
+REFUSED = r"Unsupported|not (yet )?supported|is missing or unavailable|contiguous"
+# A vacuum deletes the files that it does not know, so it must know what each of a table's features may store.
+VACUUM_KNOWS = {
+    *("appendOnly", "changeDataFeed", "checkConstraints", "columnMapping", "deletionVectors", "domainMetadata"),
+    *("generatedColumns", "invariants", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
+}
+LOG_FILES = FileSelector("_delta_log")
 _forked = False
 
 
@@ -26,13 +41,25 @@ def _note_fork() -> None:
 os.register_at_fork(after_in_child=_note_fork)
 
 
+@contextmanager
+def _refusals(uri: str) -> Iterator[None]:
+    """Report a table feature that deltalake does not know, and a gap in the log, as bad input."""
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, InputError) and re.search(REFUSED, str(error)):
+            raise InputError(f"the Delta table {uri} cannot be used: {error}") from error
+        raise
+
+
 def fork_safe(method: F) -> F:
     """deltalake's threads do not survive a fork, so a forked process has a fresh interpreter make the call."""
 
     @wraps(method)
     def call(table: "RemoteTable", *arguments: Any) -> Any:
         if not _forked:
-            return method(table, *arguments)
+            with _refusals(table.uri):
+                return method(table, *arguments)
         request = pickle.dumps((table, method.__name__, arguments))
         done = subprocess.run([sys.executable, "-c", SERVE, *sys.path], input=request, capture_output=True, check=False)
         if done.returncode:
@@ -67,29 +94,51 @@ class RemoteTable:
         self.uri, self._key, self._options = re.sub(r"^s3[an]:", "s3:", uri), key, dict(options or {})
         self.read_at: int | None = None
         self._table: Any = None
+        self._last_commit: object = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_table": None}
+
+    def _files(self) -> Any:
+        from deltalake.fs import DeltaStorageHandler
+
+        return DeltaStorageHandler.from_table(self._table._table, self._options)  # noqa: SLF001 (as deltalake does)
+
+    def _commit_stamp(self) -> object:
+        """Describe the log's entry for the version that is held. That changes if the table is made anew.
+
+        Opening the entry would say more, but deltalake holds the interpreter's lock while it opens a file.
+        """
+        [entry] = self._files().get_file_info([f"_delta_log/{self._table.version():020}.json"])
+        return (entry.size, entry.mtime_ns) if entry.is_file else None
 
     def _open(self) -> Any:
         from deltalake import DeltaTable
         from deltalake.exceptions import TableNotFoundError
 
-        if self._table and self._pinned is None:
+        if self._table and self._last_commit and self._last_commit == self._commit_stamp():
+            held = self._table.version()
+            if self._pinned is not None:
+                return self._table
             self._table.update_incremental()
-            return self._table
-        try:
-            self._table = DeltaTable(self.uri, self._pinned, storage_options=self._options)
-        except TableNotFoundError:
-            return None
+            if self._table.version() == held:
+                return self._table
+        else:
+            try:
+                self._table = DeltaTable(self.uri, self._pinned, storage_options=self._options)
+            except TableNotFoundError:
+                self._table = None
+                return None
+        self._last_commit = self._commit_stamp()
         return self._table
 
     @fork_safe
     def version(self) -> int:
         return int(table.version()) if (table := self._open()) else -1
 
+    @fork_safe
     def stamp(self, key: str | None = None) -> object:
-        return self.version()
+        return (table.metadata().id, table.version()) if (table := self._open()) else None
 
     @fork_safe
     def keys(self) -> set[str]:
@@ -107,16 +156,13 @@ class RemoteTable:
         where = "" if key is None else f' where "{self._key}" = {_literal(key)}'
         # Arrow drains the stream without the interpreter's lock. The stream's own read_all() would hold it.
         rows = pa.table(QueryBuilder().register("t", table).execute(f"select * from t{where}"))
-        texts = (pa.types.is_string_view(f.type) or pa.types.is_dictionary(f.type) for f in rows.schema)
-        return pa.table(
-            [c.cast(pa.string()) if text else c for c, text in zip(rows.columns, texts, strict=True)], rows.column_names
-        )
+        return with_plain_text(rows)
 
     @fork_safe
     def write(
         self, rows: pa.Table, partitioned: bool, replacing: Collection[str] = (), files: Sequence[Action] = ()
     ) -> None:
-        from deltalake import CommitProperties, write_deltalake
+        from deltalake import CommitProperties, PostCommitHookProperties, write_deltalake
 
         table, strict = self._open(), bool(replacing) or not partitioned
         if strict and self.read_at not in (None, table.version() if table else -1):
@@ -124,23 +170,65 @@ class RemoteTable:
         how: dict[str, Any] = {
             "mode": "append" if table else "error",
             "partition_by": [self._key] if partitioned else None,
+            "schema_mode": "merge",
         }
         if replacing and table:
             how |= {"mode": "overwrite", "predicate": f"{self._key} in ({', '.join(map(_literal, sorted(replacing)))})"}
-        retries = CommitProperties(max_commit_retries=0) if strict else None
+        if table and table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
+            rows, how["schema_mode"] = self._in_schema(rows, pa.schema(table.schema().to_arrow())), None
+        commit_id, version = uuid.uuid4().hex, table.version() if table else -1
         self.read_at = self._table = None
-        write_deltalake(
-            table or self.uri,
-            rows,
-            schema_mode="merge",
-            storage_options=self._options,
-            commit_properties=retries,
-            **how,
-        )
+        try:
+            write_deltalake(
+                table or self.uri,
+                rows,
+                storage_options=self._options,
+                commit_properties=CommitProperties({"userMetadata": commit_id}, 0 if strict else None),
+                # deltalake reads only the first term of a retention, so `vacuum` trims the log.
+                post_commithook_properties=PostCommitHookProperties(cleanup_expired_logs=False),
+                **how,
+            )
+        except Exception:
+            if not self._has_commit(commit_id, version):
+                raise
+
+    def _in_schema(self, rows: pa.Table, schema: pa.Schema) -> pa.Table:
+        """Give rows all the columns of a table that has column mapping, where deltalake cannot merge schemas."""
+        if new := [name for name in rows.column_names if name not in schema.names]:
+            raise SetupError(
+                f"{self.uri} has column mapping, so only Spark can add its new columns: {', '.join(new)}. "
+                "Pass --engine spark, or set MGD_STORE_ENGINE=spark."
+            )
+        given = rows.column_names
+        return pa.table({f.name: rows[f.name] if f.name in given else pa.nulls(len(rows), f.type) for f in schema})
+
+    def _has_commit(self, commit_id: str, since: int) -> bool:
+        """An object store may carry out a request and still answer it with an error, so only the log can tell."""
+        table = self._open()
+        if not table or table.version() <= since:
+            return False
+        return any(commit.get("userMetadata") == commit_id for commit in table.history(table.version() - since))
 
     @fork_safe
     def vacuum(self, history: bool) -> None:
-        if table := self._open():
-            table.vacuum(None if history else 0, dry_run=False, enforce_retention_duration=history)
-            table.create_checkpoint()
-            table.cleanup_metadata()
+        """Files that no commit names wait for the retention even without `history`, since a writer may be at work."""
+        from deltalake import PostCommitHookProperties
+
+        if not (table := self._open()):
+            return
+        if unknown := sorted(set(table.protocol().writer_features or ()) - VACUUM_KNOWS):
+            raise InputError(f"the Delta table {self.uri} can be vacuumed only by Spark: it uses {', '.join(unknown)}")
+        properties, self._last_commit = table.metadata().configuration, None
+        how = {
+            "dry_run": False,
+            "enforce_retention_duration": False,
+            "post_commithook_properties": PostCommitHookProperties(cleanup_expired_logs=False),
+        }
+        table.vacuum(math.ceil(file_retention_seconds(properties) / 3600), full=True, **how)
+        if not history:
+            table.vacuum(0, **how)
+        table.create_checkpoint()
+        files = self._files()
+        entries = ((one.base_name, one.mtime.timestamp()) for one in files.get_file_info_selector(LOG_FILES))
+        for name in expired_log_entries(entries, properties, time.time(), history):
+            files.delete_file(f"_delta_log/{name}")

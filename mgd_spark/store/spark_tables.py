@@ -1,8 +1,9 @@
 """The store's Delta tables through Spark: in a catalog, and wherever only Spark has the means to reach them."""
 
 import threading
+import uuid
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyarrow as pa
@@ -15,6 +16,9 @@ from mgd_spark.spark.frames import portable, to_spark
 from mgd_spark.tables.stored import STORED
 
 TABLE_DEFAULTS = "spark.databricks.delta.properties.defaults."
+RECENT_COMMITS = 100  # This is far more than other writers can make while one commit is being answered.
+RETENTIONS = ("delta.deletedFileRetentionDuration", "delta.logRetentionDuration")
+SHORT_RETENTION = "interval 1 hour"  # No reader or writer of a small table takes so long.
 _creating = threading.Lock()
 
 
@@ -62,14 +66,32 @@ def write(spark: SparkSession, root: Place, name: str, rows: Any, replacing: Col
         )
     listed = ", ".join(f"cast(X'{plan_id.encode().hex()}' as string)" for plan_id in sorted(replacing))
     where = f"plan_id in ({listed}) and ({only_if})"
-    if place.table:  # some releases of Spark 3.5 cannot add to a Delta table by saveAsTable
-        writer = given.writeTo(place.table).option("mergeSchema", "true")
-        if replacing:
-            writer.option("replaceWhere", where).overwrite(F.lit(True))
+    commit_id = uuid.uuid4().hex
+    options = {"mergeSchema": "true", "userMetadata": commit_id} | ({"replaceWhere": where} if replacing else {})
+    try:
+        if not place.table:
+            given.write.format("delta").mode("overwrite" if replacing else "append").options(**options).save(place.uri)
+        elif replacing:  # Some releases of Spark 3.5 cannot add to a Delta table by saveAsTable.
+            given.writeTo(place.table).options(**options).overwrite(F.lit(True))
         else:
-            writer.append()
-    else:
-        options = {"replaceWhere": where} if replacing else {}
-        given.write.format("delta").mode("overwrite" if replacing else "append").options(
-            mergeSchema="true", **options
-        ).save(place.uri)
+            given.writeTo(place.table).options(**options).append()
+    except Exception:
+        if not _has_commit(spark, place, commit_id):
+            raise
+
+
+def _has_commit(spark: SparkSession, place: Place, commit_id: str) -> bool:
+    """An object store may carry out a request and still answer it with an error, so only the log can tell."""
+    with suppress(Exception):  # The write's own error says more than this one would.
+        history = spark.sql(f"DESCRIBE HISTORY {place.sql} LIMIT {RECENT_COMMITS}")
+        return any(row["userMetadata"] == commit_id for row in history.collect())
+    return False
+
+
+def vacuum(spark: SparkSession, place: Place, history: bool) -> None:
+    """Spark frees no more than a table's properties allow, so a table that needs no history is given short ones."""
+    if not history:
+        properties = spark.sql(f"DESCRIBE DETAIL {place.sql}").collect()[0]["properties"]
+        if unset := [f"'{name}' = '{SHORT_RETENTION}'" for name in RETENTIONS if name not in properties]:
+            spark.sql(f"ALTER TABLE {place.sql} SET TBLPROPERTIES ({', '.join(unset)})")
+    spark.sql(f"VACUUM {place.sql}").collect()

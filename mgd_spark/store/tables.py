@@ -87,7 +87,7 @@ class Store:
 
     @contextmanager
     def lock(self, name: str, wait: bool = True) -> Iterator[bool]:
-        """Hold a lock in a local store, where Delta's commits are not atomic between processes.
+        """Hold a lock in a local store, where Spark's commits are not atomic between processes.
 
         Gives whether it is held. The system frees it when its process dies.
         """
@@ -152,4 +152,6 @@ class Store:
         if (direct := self.direct) and (self.session.in_process or self.takes_files(name)):
             self.commit(name, lambda: direct.table(name, True).vacuum(name != "pacing"))
         elif delta_table(self.session.spark, self.root / name) is not None:
-            self.commit(name, lambda: self.session.spark.sql(f"VACUUM {(self.root / name).sql}").collect())
+            from mgd_spark.store.spark_tables import vacuum
+
+            self.commit(name, lambda: vacuum(self.session.spark, self.root / name, name != "pacing"))

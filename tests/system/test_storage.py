@@ -4,6 +4,8 @@ import json
 import os
 import re
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import boto3
@@ -15,7 +17,7 @@ from mgd_spark import pace
 from mgd_spark.serving import AdServer, Plan
 from mgd_spark.spark.jars import fetched
 from mgd_spark.spark.versions import Artifact
-from tests.helpers import ROOT, SPARK_ENV, finished, free_port, running, runs, wait_for_line
+from tests.helpers import ROOT, SPARK_ENV, finished, free_port, running, runs, stored, wait_for_line
 from tests.sites import publish_site, visit
 from tests.timed import hour, two_days
 
@@ -57,7 +59,7 @@ def s3(tmp_path, monkeypatch):
     supply.to_parquet(tmp_path / "in/supply.parquet", coerce_timestamps="us")
     contracts.to_csv(tmp_path / "in/contracts.csv", sep=";", index=False)
     edges[["contract_id"]].to_csv(tmp_path / "in/edges/request_id=r/part.csv", index=False)
-    with running([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], tmp_path / "moto") as server:
+    with running([sys.executable, ROOT / "tests/system/faulty_s3.py", port, tmp_path], tmp_path / "moto") as server:
         wait_for_line(server, tmp_path / "moto", "Running on")
         (client := boto3.client("s3")).create_bucket(Bucket="ads")
         for file in filter(Path.is_file, (tmp_path / "in").rglob("*")):
@@ -89,6 +91,61 @@ def test_s3_without_spark(s3, mgd):
     )
     for _ in range(4):  # a reader's threads must not outlive it
         finished([sys.executable, "-c", FORKED, "s3://ads/plans"])
+
+
+def publish(mgd, *names):
+    for name in names:
+        mgd("solve", "--engine=process", "--input=s3://ads/in", "--output=s3://ads/plans", "--run-id", name)
+
+
+def keys(prefix):
+    return [one["Key"] for one in boto3.client("s3").list_objects_v2(Bucket="ads", Prefix=prefix).get("Contents", [])]
+
+
+def test_a_commit_that_lands_but_is_answered_with_an_error_counts_once(s3, mgd, tmp_path):
+    (tmp_path / "fail-commits").touch()
+    publish(mgd, "first", "second", "third")
+    mgd("rollback", "--output=s3://ads/plans", "--engine=process")
+    assert list(tmp_path.glob("-ads-plans-runs-*"))
+    assert [run.run_id for run in runs("s3://ads/plans")] == ["first", "second", "third"]
+    assert Plan.load("s3://ads/plans").run_id == "second"
+    assert [len(stored("s3://ads/plans", name).contract_duals) for name in ("first", "third")] == [2, 2]
+
+
+def test_other_threads_run_while_a_refresh_waits_for_s3(s3, mgd, tmp_path):
+    publish(mgd, "first")
+    plan = Plan.load("s3://ads/plans")
+    publish(mgd, "second")
+    (tmp_path / "hold-requests").touch()
+    with ThreadPoolExecutor(1) as pool:
+        refreshed = pool.submit(plan.refresh)
+        while not refreshed.done():
+            (tmp_path / "asking").unlink(missing_ok=True)
+            time.sleep(0.001)
+    assert (refreshed.result(), (tmp_path / "client-froze").exists()) == (True, False)
+
+
+@pytest.mark.parametrize("plans", [1, 2, 3])
+def test_a_server_notices_a_store_that_was_made_anew(s3, mgd, plans):
+    publish(mgd, "old", "old")
+    plan = Plan.load("s3://ads/plans")
+    for key in keys("plans/"):
+        boto3.client("s3").delete_object(Bucket="ads", Key=key)
+    publish(mgd, *["new"] * plans)
+    assert (plan.refresh(), plan.run_id) == (True, "new")
+
+
+def test_a_prune_on_s3_leaves_only_the_last_pacing(s3, mgd):
+    publish(mgd, "first")
+    plan = Plan.load("s3://ads/plans")
+    for h in range(9, 14):
+        pace("s3://ads/plans", pd.DataFrame({"contract_id": ["whole"], "delivered": [0]}), at=hour(h))
+        if h == 9:
+            plan.refresh()
+    mgd("prune", "--output=s3://ads/plans", "--engine=process", "--keep=1")
+    assert len(keys("plans/pacing/plan_id")) == 1
+    assert len([key for key in keys("plans/pacing/_delta_log") if key.endswith(".json")]) == 1
+    assert (plan.refresh(), plan.paced_at) == (True, hour(13))
 
 
 def test_two_servers_share_a_bucket_of_events(s3, monkeypatch, tmp_path):
@@ -123,6 +180,7 @@ def test_s3_and_hdfs_through_spark(s3, mgd, tmp_path):
     conf |= {f"spark.hadoop.fs.s3a.{key}": value for key, value in s3a.items()}
     commands = [["solve", f"--input={root}/in", f"--output={root}/plans"] for root in ("s3a://ads", "hdfs:")]
     commands += [["verify", "--output=hdfs:/plans"], ["doctor", "--output=s3a://ads/plans"]]
+    (tmp_path / "fail-commits").touch()
     finished(
         [sys.executable, ROOT / "tests/system/on_storage.py", json.dumps([conf, str(tmp_path), commands])],
         env=os.environ | SPARK_ENV,
@@ -130,4 +188,4 @@ def test_s3_and_hdfs_through_spark(s3, mgd, tmp_path):
     )
     assert (share("s3://ads/plans"), share(tmp_path / "from-hdfs")) == pytest.approx((1 / 8, 1 / 8))
     mgd("solve", "--engine=process", "--input", "s3://ads/in", "--output", "s3://ads/plans", "--warm-start=current")
-    assert runs("s3://ads/plans")[-1].passes == 1
+    assert [run.passes == 1 for run in runs("s3://ads/plans")] == [False, True]
