@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 EXAMPLES = 3
+TASK_ERROR_MARK = "<<mgd input>>"  # A Spark task puts this around a message about bad input.
 
 
 class InputError(ValueError):

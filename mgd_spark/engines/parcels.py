@@ -15,7 +15,7 @@ from mgd_spark.core.model import Ints
 from mgd_spark.spark.notes import Batches
 from mgd_spark.tables.parts import Part, own_routes, page_routes, split
 
-SCHEMA = "address int, name string, parcel binary, digest long"
+SCHEMA = "address int, name string, parcel binary"
 HELD_BYTES = 32_000_000  # of rows that are split at once; more make fewer parcels, and take more memory
 
 
@@ -47,19 +47,11 @@ def _wrapped(rows: pa.Table) -> bytes:
     return bytes(sink.getvalue())
 
 
-def _parcels(name: str, rows: pa.Table, routes: Ints, digest: int, partitions: int) -> Iterator[pa.RecordBatch]:
-    """The first parcel carries the digest."""
+def _parcels(name: str, rows: pa.Table, routes: Ints, partitions: int) -> Iterator[pa.RecordBatch]:
     parts = {k: _wrapped(part) for k, part in enumerate(split(rows, routes, partitions)) if len(part)}
     if parts:
-        digests = np.zeros(len(parts), np.uint64)
-        digests[0] = digest
-        columns = [
-            addresses(partitions)[list(parts)],
-            [name] * len(parts),
-            list(parts.values()),
-            digests.view(np.int64),
-        ]
-        yield pa.record_batch(columns, ["address", "name", "parcel", "digest"])
+        columns = [addresses(partitions)[list(parts)], [name] * len(parts), list(parts.values())]
+        yield pa.record_batch(columns, ["address", "name", "parcel"])
 
 
 def _gathered(batches: Batches) -> Iterator[pa.Table]:
@@ -74,27 +66,23 @@ def _gathered(batches: Batches) -> Iterator[pa.Table]:
 
 
 def send(batches: Batches, name: str, partitions: int) -> Iterator[pa.RecordBatch]:
-    """Address a table's rows by their request. Their last column is a hash of each."""
-    for given in _gathered(batches):
-        rows, digest = given.select(given.column_names[:-1]), given.columns[-1].to_numpy().view(np.uint64).sum()
-        yield from _parcels(name, rows, own_routes(rows), int(digest), partitions)
+    """Address a table's rows by their request."""
+    for rows in _gathered(batches):
+        yield from _parcels(name, rows, own_routes(rows), partitions)
 
 
-def receive(batches: Batches, schemas: dict[str, pa.Schema]) -> tuple[Part, int]:
-    """Return a partition's tables, and its part of the digest."""
-    found, digest = defaultdict(list), 0
+def receive(batches: Batches, schemas: dict[str, pa.Schema]) -> Part:
+    """Return a partition's tables."""
+    found = defaultdict(list)
     for batch in batches:
-        digest += int(batch["digest"].to_numpy().view(np.uint64).sum())
         for name, parcel in zip(batch["name"].to_pylist(), batch["parcel"], strict=True):
             found[name].append(pa.ipc.open_stream(parcel.as_buffer()).read_all())
-    tables = {name: pa.concat_tables(found[name] or [schema.empty_table()]) for name, schema in schemas.items()}
-    return tables, digest % 2**64
+    return {name: pa.concat_tables(found[name] or [schema.empty_table()]) for name, schema in schemas.items()}
 
 
 def forward(batches: Batches, schemas: dict[str, pa.Schema], partitions: int) -> Iterator[pa.RecordBatch]:
     """Address whole requests by their page."""
-    tables, digest = receive(batches, schemas)
+    tables = receive(batches, schemas)
     for name, routes in page_routes(tables).items():
         if len(routes):
-            yield from _parcels(name, tables.pop(name), routes, digest, partitions)
-            digest = 0
+            yield from _parcels(name, tables.pop(name), routes, partitions)

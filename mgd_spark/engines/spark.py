@@ -1,9 +1,10 @@
-"""The Spark engine: a shuffle into cached blocks, then a map and a reduce by contract for each pass."""
+"""The Spark engine: pages are packed into cached blocks, with a map and a reduce by contract for each pass."""
 
+import logging
 import math
 import pickle
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -13,21 +14,27 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from mgd_spark.base.errors import refuse
+from mgd_spark.base.errors import InputError, refuse
 from mgd_spark.core.layers import Layers
 from mgd_spark.core.model import Block, Prices
 from mgd_spark.core.paper import State
-from mgd_spark.engines import tasks
+from mgd_spark.engines import parcels, tasks
+from mgd_spark.engines.file_partitions import FilePartitions
+from mgd_spark.engines.parquet_files import ParquetFiles
 from mgd_spark.engines.protocol import Held, M, merged
 from mgd_spark.engines.shuffle import shuffled
 from mgd_spark.engines.survey import Survey
 from mgd_spark.spark.frames import input_errors
-from mgd_spark.spark.session import is_classic
-from mgd_spark.spark.versions import to_arrow
+from mgd_spark.spark.notes import Batches
+from mgd_spark.spark.session import cores_of, is_classic
+from mgd_spark.spark.versions import arrow_schema, to_arrow
 from mgd_spark.tables.graph import Rules
 from mgd_spark.tables.pack import block_size
+from mgd_spark.tables.parts import Part
 from mgd_spark.tables.schema import EDGES, SUPPLY, TIMES
 from mgd_spark.tables.stored import Features, plan_schema
+
+log = logging.getLogger("mgd_spark")
 
 BLOCK_EDGES = 250_000  # a block's working set then stays near the processor's cache
 PARTITION_EDGES = 1_500_000  # packing holds a partition in memory, at about 200 bytes an edge
@@ -44,54 +51,64 @@ CACHED_SCHEMA = ", ".join(f"{name} binary" for name in tasks.CACHED)
 
 class SparkEngine:
     def __init__(
-        self, supply: DataFrame, contracts: pa.Table, edges: DataFrame, rules: Rules, partitions: int | None, size: int
+        self,
+        supply: DataFrame,
+        contracts: pa.Table,
+        edges: DataFrame,
+        rules: Rules,
+        partitions: int | None,
+        size: int,
+        files: Mapping[str, ParquetFiles],
     ) -> None:
         """The tables are as LocalEngine takes them. `size` is about the number of edges and periods."""
         self.contracts, self._spark, self._features = contracts, edges.sparkSession, Features.of_rows(supply.columns)
         self._fan_in, self._steps = _fan_in(len(contracts)), list[Callable[[Block, State | None], State]]()
+        tables = {"supply": supply, "edges": edges}
+        schemas = {name: arrow_schema(rows) for name, rows in tables.items()}
+        wanted = max(partitions or self._enough_partitions(size), size // MOST_EDGES)
         with input_errors():
-            self._partitions = max(partitions or self._enough_partitions(size), size // MOST_EDGES)
-            rows, schemas = shuffled(
-                {"supply": supply, "edges": edges}, rules.by_page or self._features.timed, self._partitions
-            )
-            pack = partial(
-                tasks.pack_partition,
-                schemas=schemas,
-                contracts=contracts.select([name for name in FOR_PACKING if name in contracts.column_names]),
-                rules=rules,
-                size=block_size(BLOCK_EDGES, contracts),
-            )
-            packed = rows.mapInArrow(pack, CACHED_SCHEMA)
-            # A classic session's passes read a copy in memory, so this one is needed only for writing.
-            level = StorageLevel.DISK_ONLY if is_classic(self._spark) else StorageLevel.MEMORY_AND_DISK
-            self._packed = self._latest = packed.persist(level)
-            try:
-                self.survey = self._checked_survey()
-            except BaseException:
-                self.close()
-                raise
-        self.edges, self.reach = self.survey.packed_edges, self.survey.reach
+            laid_out, survey = FilePartitions.plan(files, schemas, wanted, bool(partitions)), None
+            if laid_out and laid_out.first_files_agree() and laid_out.keeps_pages_apart(self._spark):
+                survey = self._pack(laid_out.frame(self._spark), laid_out.receive, laid_out.count, rules)
+                if survey.faults:  # An edge may just lie in another file than its request. The shuffle will tell.
+                    self.close()
+                else:
+                    log.info("Each input file holds whole pages, so no shuffle was needed")
+            if not survey or survey.faults:
+                rows = shuffled(tables, rules.by_page or self._features.timed, wanted, files)
+                survey = self._pack(rows, partial(parcels.receive, schemas=schemas), wanted, rules)
+        try:
+            SUPPLY.check_rows(survey.requests)
+            EDGES.check_rows(survey.edges)
+            refuse(survey.faults)
+        except InputError:
+            self.close()
+            raise
+        self.survey, self.edges, self.reach = survey, survey.packed_edges, survey.reach
 
-    def _checked_survey(self) -> Survey:
-        notes = gather_notes(self._packed, self._partitions, len(self.contracts))
-        SUPPLY.check_rows(sum(note.requests for note in notes))
-        EDGES.check_rows(sum(note.edges for note in notes))
-        survey: Survey = merged(notes)
-        refuse(survey.faults)
+    def _pack(self, rows: DataFrame, receive: Callable[[Batches], Part], partitions: int, rules: Rules) -> Survey:
+        """Check each partition, and cache its blocks."""
+        contracts = self.contracts.select([name for name in FOR_PACKING if name in self.contracts.column_names])
+        size = block_size(BLOCK_EDGES, contracts)
+        pack = partial(tasks.pack_partition, receive=receive, contracts=contracts, rules=rules, size=size)
+        # A classic session's passes read a copy in memory, so this one is needed only for writing.
+        level = StorageLevel.DISK_ONLY if is_classic(self._spark) else StorageLevel.MEMORY_AND_DISK
+        self._partitions = partitions
+        self._packed = self._latest = rows.mapInArrow(pack, CACHED_SCHEMA).persist(level)
+        try:
+            survey: Survey = self._gathered(self._packed)
+        except BaseException:
+            self.close()
+            raise
         return survey
-
-    def _cores(self) -> int:
-        if is_classic(self._spark):
-            return self._spark.sparkContext.defaultParallelism
-        return int(self._spark.conf.get("spark.default.parallelism", None) or FAN_IN)
 
     @property
     def width(self) -> int:
         """How many tasks run at once."""
-        return min(self._partitions, self._cores())
+        return min(self._partitions, cores_of(self._spark))
 
     def _enough_partitions(self, edges: int) -> int:
-        cores = self._cores()
+        cores = cores_of(self._spark)
         return max(1, min(edges // FEWEST_EDGES, cores * math.ceil(edges / PARTITION_EDGES / cores)))
 
     @cached_property

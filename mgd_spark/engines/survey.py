@@ -8,6 +8,8 @@ from mgd_spark.base.errors import EXAMPLES, Fault, merge_faults
 from mgd_spark.core.model import Floats, Reach
 from mgd_spark.tables.graph import Graph
 
+MOST_WITHOUT_EDGES = 100_000  # So many ids are a few megabytes for the driver.
+
 
 class Survey(NamedTuple):
     """What packing finds out."""
@@ -21,7 +23,7 @@ class Survey(NamedTuple):
     idle_examples: list[str]
     digest: int  # of the rows, whatever their order
     seconds: Floats  # that tasks spent on the rules, and on packing
-    without_edges: int = 0  # requests that have supply
+    without_edges: tuple[str, ...] = ()  # the ids of such requests, if they have supply
 
     def merge(self, other: "Survey") -> "Survey":
         return Survey(
@@ -34,12 +36,13 @@ class Survey(NamedTuple):
             sorted(self.idle_examples + other.idle_examples)[:EXAMPLES],
             (self.digest + other.digest) % 2**64,
             self.seconds + other.seconds,
-            self.without_edges + other.without_edges,
+            (self.without_edges + other.without_edges)[:MOST_WITHOUT_EDGES],
         )
 
     @classmethod
     def of(cls, graph: Graph, reach: Reach, digest: int, seconds: Floats) -> "Survey":
         idle = graph.supply["request_id"].filter(graph.supply["supply"].to_numpy() == 0)
+        unwanted = graph.supply.take(graph.request_order[np.diff(graph.edge_start) == 0])
         return cls(
             len(graph.supply),
             len(graph.edges),
@@ -50,7 +53,5 @@ class Survey(NamedTuple):
             idle.sort()[:EXAMPLES].to_pylist(),
             digest,
             seconds,
-            int(
-                ((np.diff(graph.edge_start) == 0) & (graph.supply["supply"].to_numpy()[graph.request_order] > 0)).sum()
-            ),
+            tuple(unwanted["request_id"].filter(unwanted["supply"].to_numpy() > 0)[:MOST_WITHOUT_EDGES].to_pylist()),
         )

@@ -14,15 +14,16 @@ import pyarrow as pa
 from mgd_spark.core.layers import Layers
 from mgd_spark.core.model import Block, Prices
 from mgd_spark.core.sweep import measure_reach
-from mgd_spark.engines import parcels
 from mgd_spark.engines.protocol import Held, merged
 from mgd_spark.engines.survey import Survey
 from mgd_spark.spark import notes
 from mgd_spark.spark.notes import Batches
 from mgd_spark.tables.graph import Rules, check_graph
 from mgd_spark.tables.layered import in_layers
+from mgd_spark.tables.lookup import rows_digest
 from mgd_spark.tables.output import block_rows, solve_block
 from mgd_spark.tables.pack import Packed, pack
+from mgd_spark.tables.parts import Part
 
 # A cached row holds a block, or else a note on its partition.
 CACHED = ("block", "labels", "state", "note")
@@ -36,10 +37,11 @@ def _settle() -> None:
 
 
 def pack_partition(
-    batches: Batches, schemas: dict[str, pa.Schema], contracts: pa.Table, rules: Rules, size: int
+    batches: Batches, receive: Callable[[Batches], Part], contracts: pa.Table, rules: Rules, size: int
 ) -> Iterator[pa.RecordBatch]:
     """Check and pack a partition's supply and edge rows."""
-    tables, digest = parcels.receive(batches, schemas)
+    tables = receive(batches)
+    digest = sum(map(rows_digest, tables.values())) % 2**64
     supply, edges = tables.pop("supply"), tables.pop("edges")
     started = time.monotonic()
     graph, faults = check_graph(supply, edges, contracts, rules)

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ class Opened(NamedTuple):
     source: Source
     rows: Any  # an Arrow table or a Spark DataFrame
     size: int | None = None  # about how many rows, where that is known without counting
+    parquet_files: Sequence[File] = ()  # those that hold exactly these rows, where that is known
 
 
 @dataclass(frozen=True)
@@ -156,29 +158,46 @@ class Inputs:
         if version is None:
             version = spark.sql(f"DESCRIBE HISTORY {place.sql} LIMIT 1").collect()[0]["version"]
         reader = spark.read.format("delta").option("versionAsOf", version)
-        return Opened(
-            replace(source, version=version), reader.table(place.table) if place.table else reader.load(place.uri)
-        )
+        if place.table:
+            return Opened(replace(source, version=version), reader.table(place.table))
+        rows = reader.load(place.uri)
+        files = self._delta_files(place, rows) if table.name in ("supply", "edges") else []
+        return Opened(replace(source, version=version), rows, None, files)
 
-    def _files(self, table: Table, place: Place, folder: Folder, files: list[File]) -> tuple[Any, int | None]:
-        """Return the rows, and about how many they are, where that is known."""
+    def _delta_files(self, place: Place, rows: Any) -> list[File]:
+        """Return a table's data files, unless its log adds to them, as with partitions or deletion vectors."""
+        detail = self.session.spark.sql(f"DESCRIBE DETAIL {place.sql}").collect()[0]
+        if detail["minReaderVersion"] > 1 or detail["partitionColumns"]:
+            return []
+        names = [uri.rpartition("/")[2] for uri in rows.inputFiles()]
+        present = {file.place: file for file in self.folder(place).files() or []}
+        return [present[place / name] for name in names] if all(place / name in present for name in names) else []
+
+    def _files(
+        self, table: Table, place: Place, folder: Folder, files: list[File]
+    ) -> tuple[Any, int | None, list[File]]:
+        """Return the fields of Opened that follow the source."""
+        parquet_files = []
         if files and not self.session.in_process:
             start = folder.head(files[0], SMALL_BYTES)
             stored = sum(file.size * (4 if file.place.text.endswith(".gz") else 1) for file in files)
             if start.startswith(PARQUET):
                 notes = [pq.read_metadata(file.place.text) for file in files] if place.local else []
                 size = sum(note.num_rows for note in notes) if notes else None
-                if (stored > SMALL_BYTES / 10 if size is None else size > SMALL_ROWS) and not _index_is_a_note(
-                    table, notes
-                ):
+                is_large = stored > SMALL_BYTES / 10 if size is None else size > SMALL_ROWS
+                has_columns = not _index_is_a_note(table, notes)
+                all_parquet = place.local or is_large or all(file.place.text.endswith(".parquet") for file in files)
+                if has_columns and all_parquet and not any(table.positions(list(file.partition)) for file in files):
+                    parquet_files = files
+                if is_large and has_columns:
                     from mgd_spark.inputs.large_parquet import read_large
 
                     schemas = [note.schema.to_arrow_schema() for note in notes] or [None] * len(files)
-                    return read_large(self.session.spark, table, place, files, schemas), size
+                    return read_large(self.session.spark, table, place, files, schemas), size, parquet_files
             elif not is_small(max(stored, len(start))) and not start.startswith(WORKBOOK):
-                return self._large_text(table, place, folder, files, start, stored)
+                return *self._large_text(table, place, folder, files, start, stored), []
         rows = read_files(table, folder, files, self.hints)
-        return rows, len(rows)
+        return rows, len(rows), parquet_files
 
     def _large_text(
         self, table: Table, place: Place, folder: Folder, files: list[File], start: bytes, stored: int

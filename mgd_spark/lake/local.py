@@ -140,6 +140,11 @@ class LocalTable:
                 return
         raise FileExistsError(f"DELTA_CONCURRENT: other writers keep changing {self.folder}")
 
+    def check_present(self, key: str) -> None:
+        """Raise SetupError if the log names a file of this key that is not on this machine."""
+        self.version()
+        self._check_present(self._files([key]))
+
     def _check_present(self, files: Iterable[Action]) -> None:
         for file in files:
             if not (path := self._path(file["path"])).is_file():

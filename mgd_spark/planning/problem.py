@@ -12,8 +12,10 @@ from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Floats
 from mgd_spark.core.warming import warm_up
 from mgd_spark.engines.local import LocalEngine
+from mgd_spark.engines.parquet_files import ParquetFiles
 from mgd_spark.engines.protocol import Engine
 from mgd_spark.planning import obligations
+from mgd_spark.spark.session import runs_locally
 from mgd_spark.tables import times
 from mgd_spark.tables.flights import Horizon
 from mgd_spark.tables.given import select
@@ -107,6 +109,8 @@ class Problem:
     delivered: Floats = field(default_factory=partial(np.empty, 0))  # and what was delivered of it
     counted: bool = False  # whether any counts were given
     user_views: Any = None  # a checked Arrow table, if there is one
+    # The Parquet files of supply and edges, each beside the DataFrame for which it can stand in.
+    files: tuple[tuple[Any, ParquetFiles], ...] = ()
 
     @classmethod
     def pose(cls, supply: Any, contracts: Any, edges: Any, delivered: Any, settings: Settings) -> "Problem":
@@ -177,7 +181,7 @@ class Problem:
 
     @property
     def _computes_here(self) -> bool:
-        return not self.on_spark or str(self.edges.sparkSession.conf.get("spark.master", "")).startswith("local")
+        return not self.on_spark or runs_locally(self.edges.sparkSession)
 
     def engine(self, days: tuple[float, ...] = (), scale: float = 1.0) -> Engine:
         """Check the graph, and hold it in blocks."""
@@ -193,4 +197,5 @@ class Problem:
 
         with input_errors():
             edges = self.edges.count() if self.edge_count is None and not self.settings.partitions else self.edge_count
-        return SparkEngine(*given, (edges or 0) + self.periods)
+        files = {own.table.name: own for rows, own in self.files if rows is self.supply or rows is self.edges}
+        return SparkEngine(*given, (edges or 0) + self.periods, files)

@@ -74,7 +74,7 @@ def optimise(
     on_pass: Callable[[Pass, Floats], None] | None = None,
 ) -> Solved:
     """Run the passes. The time limit counts from `started`, on the clock of time.monotonic."""
-    warn_of_lookalikes(problem, engine.survey)
+    warn_of_lookalikes(engine)
     caps, whole = CapForecast.of(problem, engine), engine
     layers = caps.layers(problem.contracts["demand"].to_numpy()) if caps else None
     engine = layered(whole, layers)

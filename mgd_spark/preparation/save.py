@@ -10,6 +10,7 @@ from mgd_spark.base.places import Place
 from mgd_spark.inputs.sources import SUFFIXES
 from mgd_spark.inputs.spark_files import SparkFolder
 from mgd_spark.spark.frames import portable
+from mgd_spark.spark.shared_folder import check_shared
 
 NOT_IN_DELTA_NAMES = r"[\s,;{}()=]"
 
@@ -32,6 +33,8 @@ def save(
             if _exists(tables[name], other) and not (overwrite and other == place):
                 advice = "Pass --overwrite to replace it" if other == place else "Choose another --output"
                 raise InputError(f"{other} exists. {advice}.")
+    if root.local:
+        check_shared(next(iter(tables.values())).sparkSession, root.local)
     options = {"csv": {"header": "true"}, "delta": {"overwriteSchema": "true"}}.get(form, {})
     written = {}
     for name, place in places.items():

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_type
 
-from mgd_spark.base.errors import EXAMPLES, Fault, InputError, merge_faults, refuse
+from mgd_spark.base.errors import EXAMPLES, TASK_ERROR_MARK, Fault, InputError, merge_faults, refuse
 from mgd_spark.base.places import quoted_name
 from mgd_spark.spark.notes import Batches, note
 from mgd_spark.spark.versions import from_arrow, to_arrow
@@ -21,7 +21,6 @@ from mgd_spark.tables.given import NOT_WHOLE, check_type, is_text
 from mgd_spark.tables.schema import MAX_CONTRACTS, Table
 from mgd_spark.tables.validate import clean
 
-MARK = "<<mgd input>>"
 DAMAGED = (
     r"(?:\[(?:FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|CANNOT_MERGE_SCHEMAS|PARQUET_TYPE)[^\]]*\]"
     r"|error while reading file) (.*)"
@@ -180,7 +179,9 @@ def collect(table: Table, rows: Any, limit: int = MAX_CONTRACTS) -> Any:
 
 def refusal(message: str, example: Column) -> Column:
     """Return an expression that fails the query in a way that input_errors turns into InputError."""
-    return F.raise_error(F.concat(F.lit(MARK + message), F.substring(example, 1, 200), F.lit(MARK)))
+    return F.raise_error(
+        F.concat(F.lit(TASK_ERROR_MARK + message), F.substring(example, 1, 200), F.lit(TASK_ERROR_MARK))
+    )
 
 
 @contextmanager
@@ -191,7 +192,7 @@ def input_errors() -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        if found := re.search(f"{MARK}(.*?){MARK}", str(error), re.DOTALL):
+        if found := re.search(f"{TASK_ERROR_MARK}(.*?){TASK_ERROR_MARK}", str(error), re.DOTALL):
             raise InputError(found[1]) from error
         if found := re.search(DAMAGED, str(error)):
             raise InputError(f"an input file is damaged, or unlike the others of its table: {found[1]}") from error

@@ -5,8 +5,9 @@ import math
 import os
 import re
 import sys
-from collections.abc import Mapping
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +37,10 @@ DEFAULTS = {
     "spark.python.sql.dataFrameDebugging.enabled": "false",
     # Spark keeps Python workers by their environment. SQL's have this, so the passes reuse those that packed.
     "spark.executorEnv.SPARK_SIMPLIFIED_TRACEBACK": "1",
+    # A worker keeps the memory of one task for the next. Faulting it in anew was a third of the time of packing.
+    "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**29),
+    "spark.executorEnv.MIMALLOC_PURGE_DELAY": "5000",  # in milliseconds, for Arrow's allocator
 }
 # Spark's and Delta's own defaults suit a cluster; on one machine they only multiply tasks.
 LOCAL_DEFAULTS = {
@@ -47,6 +52,7 @@ LOCAL_DEFAULTS = {
     "spark.sql.sources.parallelPartitionDiscovery.parallelism": "2",
     "spark.databricks.delta.snapshotPartitions": "1",
 }
+CONNECT_CORES = 16  # A client of Spark Connect cannot see how many there are.
 SPARK_VARIABLES = {"PYSPARK_GATEWAY_PORT", "SPARK_REMOTE"}
 PROCESS_BYTES = 30_000_000  # of input: about two million edges
 SMALL_JOB_BYTES = 30_000_000  # of input; such a job ends before the JVM's optimising compiler has repaid its work
@@ -158,6 +164,14 @@ class Session:
                 raise InputError(f"--master {master!r} is not a Spark master, such as local[4]") from error
             raise SetupError(f"Spark did not start: {headline(error)}") from error
 
+    @contextmanager
+    def starting_workers(self) -> Iterator[None]:
+        """Start the Python workers of a local Spark of our own while this block runs. Their imports take seconds."""
+        with ThreadPoolExecutor(1) as pool:
+            if not self.in_process and runs_locally(self.spark) and self._jvm:
+                pool.submit(self.spark.sparkContext.parallelize([], 1).count)
+            yield
+
     def __enter__(self) -> Self:
         return self
 
@@ -176,6 +190,17 @@ class Session:
 
 def is_classic(spark: "SparkSession") -> bool:
     return "connect" not in type(spark).__module__
+
+
+def runs_locally(spark: "SparkSession") -> bool:
+    """Whether tasks run on this machine."""
+    return is_classic(spark) and _is_local(str(spark.sparkContext.master))
+
+
+def cores_of(spark: "SparkSession") -> int:
+    if is_classic(spark):
+        return spark.sparkContext.defaultParallelism
+    return int(spark.conf.get("spark.default.parallelism", None) or CONNECT_CORES)
 
 
 def delta_jar_of(jvm: Any) -> str | None:

@@ -122,6 +122,7 @@ def publish(store: Store, run: Run, tables: Mapping[str, Any], rules: Promotion)
             from pyspark.sql import functions as F
 
             store.append(name, rows.withColumn("plan_id", F.lit(run.plan_id)))
+            store.check_present(name, run.plan_id)
 
     def record() -> Run:
         if age(run.plan_id) > WRITING_TIME:

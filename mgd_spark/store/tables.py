@@ -78,6 +78,11 @@ class Store:
         """Whether tasks may write a table's files themselves."""
         return bool(self.direct and isinstance(self.direct.table(name, writing=True), LocalTable))
 
+    def check_present(self, name: str, plan_id: str) -> None:
+        """Spark commits the files of a local table even if its executors wrote them to disks of their own."""
+        if self.direct and self.root.local and isinstance(table := self.direct.table(name), LocalTable):
+            table.check_present(plan_id)
+
     def check_writable(self) -> None:
         """Fail before the solve rather than after it, where that can be known."""
         if self.root.table:

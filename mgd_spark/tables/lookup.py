@@ -6,6 +6,9 @@ import pyarrow.compute as pc
 
 from mgd_spark.core.layout import find_texts, hash_texts
 from mgd_spark.core.model import Ints
+from mgd_spark.tables.given import is_text
+
+DIGEST_ROWS = 65_536  # So many hashes stay in the processor's cache.
 
 
 def _buffers(ids: pa.ChunkedArray) -> tuple[Ints, Ints]:
@@ -40,3 +43,19 @@ def offsets(owner: Ints, owners: int) -> Ints:
 def page_hashes(requests: pa.Table) -> Ints:
     """Hash the id of each request's page. A request without a page goes by its own id."""
     return hashes(pc.coalesce(*(requests[name] for name in ("page_id", "request_id") if name in requests.column_names)))
+
+
+def rows_digest(rows: pa.Table) -> int:
+    """Hash a table of texts, doubles and timestamps, so that its parts' digests add up to its own in any order."""
+    total = 0
+    for batch in rows.to_batches(DIGEST_ROWS):
+        code = np.zeros(len(batch), np.uint64)
+        for values in batch.columns:
+            if is_text(values.type):
+                code ^= hashes(pa.chunked_array([values])).view(np.uint64)
+            else:
+                code ^= values.to_numpy(zero_copy_only=False).view(np.uint64)
+            code *= np.uint64(0x9E3779B97F4A7C15)
+            code ^= code >> np.uint64(32)
+        total += int(code.sum())
+    return total % 2**64

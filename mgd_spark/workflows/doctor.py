@@ -12,6 +12,7 @@ from mgd_spark.base.errors import SetupError
 from mgd_spark.spark import notes
 from mgd_spark.spark.java import java_command
 from mgd_spark.spark.session import Session, delta_jar_of, is_classic
+from mgd_spark.spark.shared_folder import check_shared
 from mgd_spark.spark.versions import DELTA_JAR, numbers
 from mgd_spark.store.tables import Store
 from mgd_spark.tables.stored import STORED
@@ -83,6 +84,8 @@ def _executors(session: Session) -> str:
 def _writing(store: Store) -> str:
     """An empty commit to an internal table changes nothing that anybody reads."""
     store.check_writable()
+    if store.root.local and not store.session.in_process:
+        check_shared(store.session.spark, store.root.local)
     store.append("checkpoints", STORED["checkpoints"].empty_table())
     return f"a commit to {store.root} went through"
 

@@ -6,9 +6,10 @@ from typing import Any
 
 from mgd_spark.base.places import Place
 from mgd_spark.base.settings import Settings
-from mgd_spark.inputs.sources import Inputs, Source
+from mgd_spark.engines.parquet_files import ParquetFiles
+from mgd_spark.inputs.sources import Inputs, Opened, Source
 from mgd_spark.planning.problem import Problem
-from mgd_spark.tables.schema import CAPS, CONTRACTS, DELIVERED, EDGES, SUPPLY, USER_VIEWS, with_group
+from mgd_spark.tables.schema import CAPS, CONTRACTS, DELIVERED, EDGES, SUPPLY, TIMES, USER_VIEWS, with_group
 from mgd_spark.workflows.event_counts import delivered_to
 
 
@@ -28,4 +29,17 @@ def open_problem(
     if "events" in sources:
         problem = problem.after(delivered_to(problem, Place(sources["events"].location)))
         record["events"] = asdict(sources["events"])
-    return replace(problem, edge_count=opened["edges"].size), record
+    return replace(problem, edge_count=opened["edges"].size, files=_parquet_files(problem, supply, opened)), record
+
+
+def _parquet_files(problem: Problem, supply: Any, opened: Mapping[str, Opened]) -> tuple[tuple[Any, ParquetFiles], ...]:
+    """Periods that are given as text are placed in time by Spark, so the supply's files then differ from its rows."""
+    if not problem.on_spark:
+        return ()
+    kinds = {name: supply.dtypes[places[0]][1] for name, places in SUPPLY.positions(supply.columns).items()}
+    as_stored = not problem.horizon or all(kinds[name] == "timestamp" for name in TIMES)
+    return tuple(
+        (rows, ParquetFiles(table, {file.place: file.size for file in files}))
+        for table, rows in [(EDGES, problem.edges), *[(SUPPLY, problem.supply)] * as_stored]
+        if (files := opened[table.name].parquet_files)
+    )

@@ -10,6 +10,7 @@ from mgd_spark.engines import parcels
 from mgd_spark.engines.protocol import M, merged
 from mgd_spark.planning.problem import on_spark
 from mgd_spark.spark import notes
+from mgd_spark.spark.versions import arrow_schema
 from mgd_spark.tables.parts import Part, page_routes, split
 
 ROWS_IN_A_PART = 1_000_000
@@ -23,7 +24,7 @@ def _in_process(tables: Part, parts: int) -> Iterator[Part]:
 def _run_part(
     batches: notes.Batches, schemas: dict[str, pa.Schema], task: Callable[[Part], Any]
 ) -> Iterator[pa.RecordBatch]:
-    yield notes.note(task(parcels.receive(batches, schemas)[0]))
+    yield notes.note(task(parcels.receive(batches, schemas)))
 
 
 def by_pages(tables: Mapping[str, Any], task: Callable[[Part], M], size: int, contracts: int = 0) -> M:
@@ -34,6 +35,6 @@ def by_pages(tables: Mapping[str, Any], task: Callable[[Part], M], size: int, co
     from mgd_spark.engines.shuffle import shuffled
     from mgd_spark.engines.spark import gather_notes
 
-    rows, schemas = shuffled(tables, True, parts)
+    rows, schemas = shuffled(tables, True, parts), {name: arrow_schema(rows) for name, rows in tables.items()}
     found = rows.mapInArrow(partial(_run_part, schemas=schemas, task=task), "note binary")
     return merged(gather_notes(found, parts, contracts))

@@ -193,7 +193,7 @@ def quote_problem(problem: Problem, proposals: Any, edges: Any, warm_start: Any,
     except InputError as error:
         raise unmarked(error) from None
     with closing(engine):
-        warn_of_lookalikes(problem, engine.survey)
+        warn_of_lookalikes(engine)
         desk = _Desk(problem, engine, booked, warm, days)
         return pa.Table.from_pylist(
             [desk.quote(k, row["contract_id"], row["demand"] is not None) for k, row in enumerate(asked.to_pylist())],

@@ -17,6 +17,7 @@ from mgd_spark.core.progress import OPTIMAL, Pass
 from mgd_spark.engines.survey import Survey
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.solver import align, optimise, warn_of_auction
+from mgd_spark.spark.shared_folder import check_shared
 from mgd_spark.store.checkpoint import Checkpoints, fingerprint
 from mgd_spark.store.runs import Run, current, find
 from mgd_spark.store.tables import Store
@@ -74,7 +75,7 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
             done.set()
         seconds[name] = time.monotonic() - job.started - sum(seconds.values())
 
-    with phase("start-up"):
+    with phase("start-up"), inputs.session.starting_workers():
         problem, record = open_problem(inputs, sources, job.settings)
         problem = with_stored_counts(problem, store) if job.stored_counts else problem
         settings, targeting = problem.settings, open_targeting(inputs, sources, problem)
@@ -82,6 +83,8 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
         earlier = _warm_plan(runs, job.warm_start)
         warm = align(store.rows("contract_duals", earlier.plan_id), problem.contracts) if earlier else None
         store.check_writable()
+        if problem.on_spark and store.root.local and (targeting or not job.release.duals_only):
+            check_shared(inputs.session.spark, store.root.local)
     with phase("shuffle"):
         log.info("Checking the input, and packing it by page")
         engine = problem.engine()

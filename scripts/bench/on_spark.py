@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import click
+import numpy as np
 import psutil
+import pyarrow.parquet as pq
 
 from scripts.bench.families import first_seed, print_table
 
@@ -40,14 +42,33 @@ def measured(*arguments: object) -> Measured:
     return Measured(time.monotonic() - started, peak, driver, text)
 
 
+def _in_random_order(given: Path, shuffled: Path, seed: int) -> None:
+    """Copy an input, with the rows of its supply and edges permuted among as many files."""
+    shutil.copytree(given / "contracts.parquet", shuffled / "contracts.parquet")
+    for name in ("supply.parquet", "edges.parquet"):
+        rows, files = pq.read_table(given / name), len(list((given / name).glob("*.parquet")))
+        (shuffled / name).mkdir()
+        for k, own in enumerate(np.array_split(np.random.default_rng(seed).permutation(len(rows)), files)):
+            pq.write_table(rows.take(own), shuffled / name / f"part-{k:05}.parquet")
+
+
 @click.command(help=__doc__)
 @first_seed
 @click.option("--size", multiple=True, default=["3000:40", "10000000:1000"], help="EDGES:CONTRACTS[:SLOTS]")
 @click.option("--duals-only", is_flag=True)
+@click.option("--random-order", is_flag=True, help="Permute the rows, which are otherwise laid out by page.")
 @click.option("--floor/--no-floor", default=True)
 @click.option("--memory", default="4g", help="The JVM's heap.")
 @click.option("--scratch", type=click.Path(path_type=Path), help="Keep the generated inputs here, and reuse them.")
-def spark(seed: int, size: tuple[str, ...], duals_only: bool, floor: bool, memory: str, scratch: Path | None) -> None:
+def spark(
+    seed: int,
+    size: tuple[str, ...],
+    duals_only: bool,
+    random_order: bool,
+    floor: bool,
+    memory: str,
+    scratch: Path | None,
+) -> None:
     def rows(folder: Path) -> Iterator[list[str]]:
         for one in size:
             edges, contracts, slots = map(int, [*one.split(":"), "1"][:3])
@@ -55,17 +76,12 @@ def spark(seed: int, size: tuple[str, ...], duals_only: bool, floor: bool, memor
             if not given.exists():
                 shape = ["--edges", edges, "--contracts", contracts, "--slots", slots, "--seed", seed]
                 measured("mgd_spark", "generate", "--output", given, *shape)
-            job = measured(
-                "mgd_spark",
-                "solve",
-                "--input",
-                given,
-                "--output",
-                plans,
-                "--conf",
-                f"spark.driver.memory={memory}",
-                *["--duals-only"] * duals_only,
-            )
+            if random_order:
+                by_page, given = given, given.with_name(f"{given.name}-random")
+                if not given.exists():
+                    _in_random_order(by_page, given, seed)
+            flags = ["--conf", f"spark.driver.memory={memory}", *["--duals-only"] * duals_only]
+            job = measured("mgd_spark", "solve", "--input", given, "--output", plans, *flags)
             least = measured("scripts.bench.floor_job", given, plans / "floor").seconds if floor else 0
             shutil.rmtree(plans)
             phases = re.findall(r"\d+\.\d", re.findall(r"Seconds .*", job.output)[0])
@@ -73,8 +89,8 @@ def spark(seed: int, size: tuple[str, ...], duals_only: bool, floor: bool, memor
                 f"{edges:,} / {contracts:,} / {slots}",
                 re.findall(r"after (\d+) pass", job.output)[0],
                 *phases,
-                f"{job.seconds:.0f}",
-                f"{least:.0f} ({job.seconds / least:.1f}×)" if floor else "",
+                f"{job.seconds:.1f}",
+                f"{least:.1f} ({job.seconds / least:.2f}×)" if floor else "",
                 f"{job.peak / 1e9:.1f} ({job.driver / 1e9:.2f})",
             ]
 

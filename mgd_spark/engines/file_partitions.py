@@ -1,0 +1,158 @@
+"""Pack an input where it lies, if each pair of a supply file and an edge file holds whole pages.
+
+Files pair up by the first number in their names, as in part-00007. The layout is proved in two halves. Here, hashes of
+the ids show that no request and no page is in two partitions. Packing then finds each edge's request in its own
+partition, or else reports a fault. If either half fails, the engine shuffles.
+"""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.base.places import Place
+from mgd_spark.core.layout import group
+from mgd_spark.engines.parcels import addresses
+from mgd_spark.engines.parquet_files import ParquetFiles, read_rows
+from mgd_spark.spark.notes import Batches
+from mgd_spark.tables.lookup import hashes, lookup
+from mgd_spark.tables.parts import Part
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+FILE_NUMBER = r"/[^/\d]*(\d*)[^/]*$"  # Python and Java read this alike.
+MOST_IMBALANCE = 2  # A partition of more times the wanted size would cost more in passes than the shuffle does.
+MOST_FETCHED_BYTES = 256_000_000  # A remote file passes through the JVM whole, as one value.
+SUPPLY_BYTES_PER_CHECK = 30_000_000  # One task then compares the hashes of some five million requests.
+ID_COLUMNS = ("request_id", "page_id")
+
+
+def _number(place: Place) -> str:
+    return str(re.findall(FILE_NUMBER, place.text)[0])
+
+
+@dataclass(frozen=True)
+class FilePartitions:
+    files: Mapping[str, ParquetFiles]  # by table
+    schemas: Mapping[str, pa.Schema]
+    partition_of: Mapping[str, int]  # by a file's number
+
+    @classmethod
+    def plan(
+        cls, files: Mapping[str, ParquetFiles], schemas: Mapping[str, pa.Schema], wanted: int, exactly: bool
+    ) -> "FilePartitions | None":
+        """Group the files into about so many partitions, unless their names or sizes rule that out."""
+        if files.keys() != schemas.keys():
+            return None
+        sizes: dict[str, int] = defaultdict(int)
+        for place, size in (pair for own in files.values() for pair in own.sizes.items()):
+            sizes[_number(place)] += size
+        count = wanted if exactly else math.ceil(len(sizes) / max(len(sizes) // wanted, 1))
+        largest_first = sorted(sizes, key=lambda number: (-sizes[number], number))
+        found = cls(files, schemas, {number: k % count for k, number in enumerate(largest_first)})
+        loads = np.bincount(list(found.partition_of.values()), [sizes[number] for number in largest_first], count)
+        usable = (
+            set(map(_number, files["edges"].sizes)) <= set(map(_number, files["supply"].sizes))
+            and loads.min() > 0
+            and loads.max() <= MOST_IMBALANCE * loads.sum() / wanted
+            and (found.are_local or max(sizes.values()) <= MOST_FETCHED_BYTES)
+        )
+        return found if usable else None
+
+    @property
+    def count(self) -> int:
+        return max(self.partition_of.values()) + 1
+
+    @property
+    def are_local(self) -> bool:
+        return all(own.are_local for own in self.files.values())
+
+    def frame(self, spark: "SparkSession") -> "DataFrame":
+        """Return what `receive` takes, in as many partitions.
+
+        A Python task cannot reach HDFS, so Spark fetches remote files and hands each, unopened, to its task.
+        """
+        from pyspark.sql import functions as F
+
+        if self.are_local:
+            return spark.range(self.count, numPartitions=self.count)
+        fetched = (
+            spark.read.format("binaryFile")
+            .load([place.pattern for place in own.sizes])
+            .select(F.lit(name).alias("name"), "path", "content")
+            for name, own in self.files.items()
+        )
+        address = addresses(self.count).tolist()
+        routes = F.create_map(*(F.lit(x) for number, k in self.partition_of.items() for x in (number, address[k])))
+        rows = reduce(lambda a, b: a.union(b), fetched)
+        return rows.repartition(self.count, routes[F.regexp_extract("path", FILE_NUMBER, 1)])
+
+    def _sources(self, batch: pa.RecordBatch) -> Iterator[tuple[str, str, pa.Buffer | None]]:
+        if "content" in batch.column_names:
+            return ((a.as_py(), b.as_py(), c.as_buffer()) for a, b, c in zip(*batch.columns, strict=True))
+        own = batch["id"].to_pylist()
+        every = ((name, place) for name, files in self.files.items() for place in files.sizes)
+        return ((name, place.text, None) for name, place in every if self.partition_of[_number(place)] in own)
+
+    def receive(self, batches: Batches) -> Part:
+        """Return a partition's tables."""
+        found = {name: [self.schemas[name].empty_table()] for name in self.files}
+        for name, path, content in (source for batch in batches for source in self._sources(batch)):
+            found[name].append(read_rows(self.files[name].table, self.schemas[name], path, content))
+        return {name: pa.concat_tables(parts) for name, parts in found.items()}
+
+    def first_files_agree(self) -> bool:
+        """Look at the start of one local file on the driver. That spares most other layouts a wasted stage."""
+        if not self.are_local:
+            return True
+        place, ids = next(iter(self.files["edges"].sizes)), pa.schema([self.schemas["supply"].field("request_id")])
+        supply = replace(self, files={"supply": self.files["supply"]}, schemas={"supply": ids})
+        try:
+            edges = read_rows(self.files["edges"].table, ids, place.text, row_groups=slice(1))
+            known = supply.receive([pa.record_batch({"id": [self.partition_of[_number(place)]]})])["supply"]
+        except InputError:  # The shuffle will report it.
+            return False
+        return bool((lookup(edges["request_id"], known["request_id"]) >= 0).all())
+
+    def keeps_pages_apart(self, spark: "SparkSession") -> bool:
+        """Whether no request and no page is in two partitions. A collision of hashes only causes a shuffle."""
+        if self.count == 1:
+            return True
+        ids = pa.schema(field for field in self.schemas["supply"] if field.name in ID_COLUMNS)
+        supply = replace(self, files={"supply": self.files["supply"]}, schemas={"supply": ids})
+        checks = math.ceil(sum(self.files["supply"].sizes.values()) / SUPPLY_BYTES_PER_CHECK)
+        task = partial(_id_hashes, supply=supply, checks=checks)
+        if checks == 1 and self.are_local:  # The driver is then done before a stage would have started.
+            batches = (batch for k in range(self.count) for batch in task([pa.record_batch({"id": [k]})]))
+            return not list(_report_repeats(batches))
+        rows = supply.frame(spark).mapInArrow(task, "address int, ids binary")
+        return not rows.repartition(checks, "address").mapInArrow(_report_repeats, "repeats boolean").collect()
+
+
+def _id_hashes(batches: Batches, supply: FilePartitions, checks: int) -> Iterator[pa.RecordBatch]:
+    """Give the distinct hashes of a partition's requests and pages, split among the tasks that compare them."""
+    rows = supply.receive(batches)["supply"]
+    codes = hashes(rows["request_id"])
+    if "page_id" in rows.column_names:  # A page's hash is made negative, since a request may have the same id.
+        named = np.asarray(pc.not_equal(rows["page_id"], "").fill_null(False), bool)
+        codes = np.r_[codes, ~np.where(named, hashes(rows["page_id"]), codes)]
+    codes.sort()
+    codes = codes[np.diff(codes, prepend=~codes[:1]) != 0]
+    order, start = group(codes % checks, checks)
+    shares = [share.tobytes() for share in np.split(codes[order], start[1:-1])]
+    yield pa.record_batch([addresses(checks), pa.array(shares, pa.binary())], ["address", "ids"])
+
+
+def _report_repeats(batches: Batches) -> Iterator[pa.RecordBatch]:
+    codes = np.sort(np.frombuffer(b"".join(share for batch in batches for share in batch["ids"].to_pylist()), np.int64))
+    if (codes[1:] == codes[:-1]).any():
+        yield pa.record_batch({"repeats": [True]})
