@@ -3,13 +3,15 @@
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from mgd_spark.preparation.log_scan import request_keys, with_ids
+from mgd_spark.preparation.recipe import Recipe
 from mgd_spark.tables.schema import BANDS
 
 BIN_RATIO = 1.05  # Prices that are within this ratio share a bin of the histogram, whatever their unit.
 TRIMMED = 0.99  # The dearest band stops here, so that a few huge prices do not make a whole quarter seem dear.
 
 
-def auction_prices(log: DataFrame) -> DataFrame:
+def auction_prices(log: DataFrame, recipe: Recipe) -> DataFrame:
     """Return request_id, auction_price and BANDS. `log` has impressions, and a price that may be empty.
 
     Each band is a quarter of the impressions, in order of price. A bin that straddles two bands is shared between them,
@@ -17,8 +19,9 @@ def auction_prices(log: DataFrame) -> DataFrame:
     """
     price, weight = F.coalesce("price", F.lit(0.0)), F.col("impressions")
     # The logarithm of 0 is null, which sorts first.
-    binned = log.where(weight > 0).groupBy("request_id", F.floor(F.log(BIN_RATIO, price)).alias("bin"))
+    binned = log.where(weight > 0).groupBy(*request_keys(recipe), F.floor(F.log(BIN_RATIO, price)).alias("bin"))
     bins = binned.agg(F.sum(weight).alias("weight"), (F.sum(weight * price) / F.sum(weight)).alias("price"))
+    bins = with_ids(bins, recipe)
     own = Window.partitionBy("request_id")
     total, so_far = F.sum("weight").over(own), F.sum("weight").over(own.orderBy("bin"))
     bins = bins.withColumns({"bottom": (so_far - F.col("weight")) / total, "top": so_far / total})

@@ -4,10 +4,7 @@ import logging
 from datetime import date, timedelta
 
 import numpy as np
-from pyspark.sql import DataFrame, Window
-from pyspark.sql import functions as F
 
-from mgd_spark.base.errors import EXAMPLES
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.preparation.forecast import FEWEST_DAYS, SURE
 from mgd_spark.tables.schema import quoted
@@ -43,20 +40,20 @@ def sent_twice(cell: Ints, views: Floats, paired: Flags, width: int) -> Flags:
     return twice
 
 
-def without_bursts(cells: DataFrame, days: int) -> DataFrame:
-    """Give a burst, as of bots, the page's mean for that hour on other days. `cells` has page_id, cell and views."""
-    if days < FEWEST_DAYS:
-        return cells.withColumn("burst", F.lit(False))
-    same_hour = Window.partitionBy("page_id", F.pmod("cell", F.lit(24)))
-    ranked, views = same_hour.orderBy(F.desc("views")), F.col("views")
-    next_most = F.coalesce(F.lead("views").over(ranked), F.lit(0.0))
-    burst = (F.row_number().over(ranked) == 1) & (views > BURST * (next_most + SURE))
-    others = (F.sum("views").over(same_hour) - views) / F.greatest(F.count("*").over(same_hour) - 1, F.lit(1))
-    return cells.withColumns({"burst": burst, "views": F.when(burst, others).otherwise(views)})
+def without_bursts(views: Floats) -> tuple[Floats, Flags]:
+    """Give a burst, as of bots, the page's mean for that hour on its other days with traffic.
+
+    `views` is by page, day and hour. Also return which pages had a burst.
+    """
+    pages, days, hours = views.shape
+    if days < FEWEST_DAYS or hours == 1:
+        return views, np.zeros(pages, bool)
+    second, most = np.split(np.sort(views, axis=1)[:, -2:], 2, axis=1)
+    burst = (views == most) & (most > BURST * (second + SURE))
+    others = (views.sum(axis=1, keepdims=True) - most) / np.maximum((views > 0).sum(axis=1, keepdims=True) - 1, 1)
+    return np.where(burst, others, views), np.asarray(burst.any(axis=(1, 2)))
 
 
-def warn_of_bursts(cells: DataFrame) -> None:
-    if pages := [row[0] for row in cells.where("burst").select("page_id").distinct().limit(EXAMPLES).collect()]:
-        log.warning(
-            "table log: single hours far above the usual are left out, on pages such as %s", quoted(sorted(pages))
-        )
+def warn_of_bursts(pages: list[str]) -> None:
+    if pages:
+        log.warning("table log: single hours far above the usual are left out, on pages such as %s", quoted(pages))

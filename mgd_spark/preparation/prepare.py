@@ -1,13 +1,14 @@
 """Turn an impression log or a traffic forecast, and contracts with targeting, into the three input tables."""
 
 import logging
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from mgd_spark.base.places import Place
@@ -15,85 +16,86 @@ from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.preparation import interest, periods, targeting, users
 from mgd_spark.preparation.auction_prices import auction_prices
 from mgd_spark.preparation.event_log import event_log
+from mgd_spark.preparation.log_scan import (
+    Log,
+    events_as_log,
+    hourly_sums,
+    log_table,
+    open_log,
+    refuse_bad_rows,
+    request_keys,
+    with_ids,
+)
 from mgd_spark.preparation.recipe import Recipe
-from mgd_spark.spark.frames import checked, refuse_rows, to_spark
+from mgd_spark.spark.frames import among, to_spark
+from mgd_spark.spark.session import cores_of
 from mgd_spark.tables import schema, times
 from mgd_spark.tables.dates import TIME_OF_DAY, read_dates
 from mgd_spark.tables.given import select
 from mgd_spark.tables.moments import Clock
 from mgd_spark.tables.schema import BIDWORDS, CONTRACTS, MAX_CONTRACTS, Table
 from mgd_spark.tables.validate import checked_contracts
-from mgd_spark.targeting.log_columns import ESCAPED
 from mgd_spark.targeting.rules import MAX_RULES, TARGETING, attribute_rules, bidword_rules, with_untargeted
 
-DAYS_AHEAD = 14
+ROWS_IN_A_FILE = 1_000_000  # of supply and edges together. A solve packs about so many in one task.
+FEWEST_ROWS_IN_A_FILE = 100_000
 
 
-def _joined(values: list[str]) -> Column:
-    """Join values into an id that no other values give."""
-    escaped = (F.regexp_replace(value, ESCAPED, r"\\$0") for value in values)
-    return F.concat_ws("|", F.lit("page"), *escaped)
+def _scanned(log: Log, recipe: Recipe, held: ExitStack) -> tuple[DataFrame, DataFrame, int]:
+    """Return the log's sums by request and hour, its sums by request with their ids, and the number of requests."""
+    held.callback((sums := hourly_sums(log, recipe)).persist().unpersist)
+    totals = [F.sum(name).alias(name) for name in ("views", "shown", "clicks")]
+    requests = with_ids(sums.groupBy(request_keys(recipe)).agg(*totals, F.max("suspect").alias("suspect")), recipe)
+    held.callback(requests.persist().unpersist)
+    count, suspect = requests.agg(F.count("*"), F.max("suspect")).collect()[0]
+    log_table(recipe).check_rows(count)
+    if suspect:
+        refuse_bad_rows(log, recipe)
+    return sums, requests, count
 
 
-def _with_ids(log: DataFrame, recipe: Recipe) -> DataFrame:
-    """Give the log every role's column, and its pages and requests their ids."""
-    fields, slots = list(recipe.page_fields.values()), F.lit(recipe.slots or 1)
-    if recipe.slots_column:
-        field = recipe.field(recipe.slots_column)
-        log, slots = log.withColumn(field, F.col(field).cast("int").cast("string")), F.col(field).cast("int")
-    absent = {
-        "position": F.lit(1),
-        "views": F.lit(1.0),
-        "clicks": F.lit(0.0),
-        "contract_id": F.lit(None).cast("string"),
-    }
-    log = log.withColumns({role: value for role, value in absent.items() if role not in log.columns})
-    log = log.withColumns({"slots": slots, "impressions": F.col("views") * slots})
-    if "shown" not in log.columns:  # the ads that the row's clicks were on: its one item, or else all its slots
-        log = log.withColumn("shown", F.col("views" if recipe.item else "impressions"))
-    if recipe.click:
-        rows = log.where(F.col("clicks") > F.col("shown")).select("clicks", F.col("shown").alias("impressions"))
-        refuse_rows("log", recipe.click, "more clicks than impressions", rows)
-    log = log.withColumn("position", F.col("position").cast("int").cast("string"))
-    log = log.withColumns({field: F.coalesce(field, F.lit("")) for field in fields}).withColumn(
-        "page_id", _joined(fields)
-    )
-    return log.withColumn("request_id", F.concat_ws("#", "page_id", "position"))
-
-
-def _scale(log: DataFrame, recipe: Recipe) -> float:
+def _scale(sums: DataFrame, recipe: Recipe) -> float:
     if recipe.horizon_days is None or recipe.period:
         return recipe.scale
-    texts = [
-        text for (text,) in log.select(F.regexp_replace("day", TIME_OF_DAY, "")).distinct().limit(100_000).collect()
-    ]
-    days = set(read_dates(texts, f"table log, column {recipe.time}", recipe.date_order).values())
-    return recipe.scale * recipe.horizon_days / len(days)
+    dates = sums.select(F.regexp_replace("day", TIME_OF_DAY, "")).distinct().limit(100_000)
+    days = read_dates([text for (text,) in dates.collect()], f"table log, column {recipe.time}", recipe.date_order)
+    return recipe.scale * recipe.horizon_days / len(set(days.values()))
 
 
-def _by_period(
-    rows: DataFrame, by_day: bool, requests: DataFrame, recipe: Recipe, clock: Clock, held: ExitStack
-) -> DataFrame:
+def _by_period(requests: DataFrame, pages: DataFrame, scale: float) -> DataFrame:
     """A page's requests keep their shares of it, which lets the solver merge its periods."""
-    pages = periods.page_forecast(
-        rows, by_day, recipe.period == "hour", recipe.start, recipe.horizon_days or DAYS_AHEAD, clock, held
-    )
     share = F.coalesce(F.try_divide("supply", F.sum("supply").over(Window.partitionBy("page_id"))), F.lit(0.0))
-    return (
-        requests.withColumn("supply", share * recipe.scale)
-        .join(pages, "page_id")
-        .withColumn("supply", F.col("supply") * F.col("views"))
-    )
+    rows = requests.withColumn("supply", share * scale).join(pages, "page_id")
+    return rows.withColumn("supply", F.col("supply") * F.col("views"))
 
 
-def _user_views(hourly: DataFrame, recipe: Recipe) -> pa.Table:
+def _user_views(log: Log, sums: DataFrame, hours: periods.Hours, recipe: Recipe) -> pa.Table:
     """With no users the table is empty, so that it replaces that of an earlier run."""
     if not recipe.user:
         return users.SCHEMA.empty_table()
     if not recipe.time:
         logging.getLogger("mgd_spark").warning("without --time, frequency caps are planned as if the log were one hour")
-    rows = hourly if recipe.position else hourly.withColumn("page_id", F.col("request_id"))
-    return users.user_views(rows, recipe.user, None if recipe.period else recipe.horizon_days)
+    return users.user_views(log.rows, sums, hours, recipe)
+
+
+def _clicks(log: Log, requests: DataFrame, recipe: Recipe, ids: pa.ChunkedArray, held: ExitStack) -> DataFrame:
+    """Return `shown` and `clicks` by request and contract. Clicks by item take one more reading of the log."""
+    cells = requests.withColumn("contract_id", F.lit(None).cast("string"))
+    if recipe.item:
+        sums = (F.sum(name).alias(name) for name in ("shown", "clicks"))
+        cells = with_ids(log.rows.groupBy(*request_keys(recipe), "contract_id").agg(*sums), recipe)
+        held.callback(cells.persist().unpersist)
+        if not among(cells, pa.table({"contract_id": ids})).take(1):
+            logging.getLogger("mgd_spark").warning("table log, column %s: no value is a contract's id", recipe.item)
+    return cells
+
+
+def _laid_out_by_page(tables: dict[str, DataFrame], rows: int) -> dict[str, DataFrame]:
+    """Give supply and edges the same partitions of whole pages, so that a solve needs no shuffle."""
+    cores = cores_of(tables["supply"].sparkSession)
+    files = max(math.ceil(rows / ROWS_IN_A_FILE), min(cores, rows // FEWEST_ROWS_IN_A_FILE), 1)
+    page = F.regexp_extract("request_id", r"(?s)^(.*)#", 1)
+    return {name: own.repartition(files, page) for name, own in tables.items()}
 
 
 def _contracts(inputs: Inputs, source: Source, recipe: Recipe, clock: Clock) -> pa.Table:
@@ -141,41 +143,41 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
         return to_spark(inputs.session.spark, rows)
 
     if "events" in sources:
-        log, recipe = event_log(inputs, Place(sources["events"].location), recipe)
+        events, recipe = event_log(inputs, Place(sources["events"].location), recipe)
+        log = events_as_log(events, recipe, clock)
     else:
-        table = Table("log", tuple(recipe.columns.values()))
-        log = checked(table, opened(table)).toDF(*recipe.columns)
-    spark, scale, fields, ids = log.sparkSession, _scale(log, recipe), recipe.fields, contracts["contract_id"]
-    rules, log = _rules(inputs, sources, recipe, ids), _with_ids(log, recipe)
-    keys = ["request_id", "page_id", "position", "slots", *recipe.page_fields.values()]
-    sums = (F.sum(name).alias(name) for name in ("impressions", "shown", "clicks"))
-    cells = log.groupBy(*keys, "contract_id").agg(*sums).persist()
+        log = open_log(opened(log_table(recipe)), recipe, clock)
+    spark, fields, ids = log.rows.sparkSession, recipe.fields, contracts["contract_id"]
+    rules = _rules(inputs, sources, recipe, ids)
     with ExitStack() as held:
-        held.callback(cells.unpersist)
-        requests = cells.groupBy(keys).agg((F.sum("impressions") * scale).alias("supply"))
+        sums, requests, count = _scanned(log, recipe, held)
+        requests = requests.withColumn("supply", F.col("views") * F.col("slots") * _scale(sums, recipe))
         tables = {"attributes": targeting.attribute_rows(requests, fields)} if fields else {}
         if fields:
             targeting.warn_of_unseen(rules, tables["attributes"])
-        edges = targeting.match(requests, fields, ids, rules)
+        held.callback((edges := targeting.match(requests, fields, ids, rules)).persist().unpersist)
+        size = edges.count()
         if "scores" in sources:
             edges = interest.from_scores(edges, requests, opened(interest.score_table(fields)), fields)
         elif recipe.click:
-            booked = to_spark(spark, contracts.select(["contract_id"]))
-            if recipe.item and not cells.join(booked, "contract_id", "semi").take(1):
-                logging.getLogger("mgd_spark").warning("table log, column %s: no value is a contract's id", recipe.item)
-            edges = interest.from_clicks(edges, cells, recipe.prior_strength)
-        paging = [F.col("page_id"), F.col("position").cast("int")] if recipe.position else []
-        supply = requests.select("request_id", "supply", *(["slots"] if recipe.slots else []), *paging)
-        hourly, by_day = log.withColumn("hour", F.lit(0)), True
-        if recipe.time and (recipe.period or recipe.user):
-            hourly, by_day = periods.with_hours(log, recipe.time, clock)
-            by_day &= "events" not in sources  # A first hour of events is no date.
+            edges = interest.from_clicks(edges, _clicks(log, requests, recipe, ids, held), recipe.prior_strength)
+        paging = ["page_id", "position"] if recipe.position else []
+        columns = ["request_id", "supply", *(["slots"] if recipe.slots else []), *paging]
+        hours = periods.Hours.of(sums, recipe.time if recipe.period or recipe.user else None, clock)
+        supply = requests.drop("views")
         if recipe.period:
-            supply = _by_period(hourly, by_day, requests, recipe, clock, held).select(*supply.columns, *schema.TIMES)
+            by_day = hours.are_dates and "events" not in sources  # A first hour of events is no date.
+            pages, period_count = periods.page_forecast(hours.added_to(sums), by_day, recipe, clock, held)
+            supply, columns, count = (
+                _by_period(supply, pages, recipe.scale),
+                [*columns, *schema.TIMES],
+                count * period_count,
+            )
+        supply = supply.withColumn("position", F.col("position").cast("int")).select(*columns)
         if recipe.auction_price:
-            supply = supply.join(auction_prices(log), "request_id", "left")
+            supply = supply.join(auction_prices(log.rows, recipe), "request_id", "left")
         small = {"contracts": contracts, "targeting_rules": rules, "log_columns": recipe.log_columns.to_table()}
         if recipe.user or schema.CAPS[0] in contracts.column_names:
-            small["user_views"] = _user_views(hourly, recipe)
+            small["user_views"] = _user_views(log, sums, hours, recipe)
         tables |= {name: to_spark(spark, rows).coalesce(1) for name, rows in small.items()}
-        yield tables | {"supply": supply, "edges": edges}
+        yield tables | _laid_out_by_page({"supply": supply, "edges": edges}, size + count)

@@ -7,17 +7,18 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from mgd_spark.preparation.log_scan import request_keys, with_ids
+from mgd_spark.preparation.periods import Hours
+from mgd_spark.preparation.recipe import Recipe
 from mgd_spark.spark.versions import to_arrow
 from mgd_spark.tables.stored import REAL, TEXT, WHOLE, conform
 
-log = logging.getLogger("mgd_spark")
+logger = logging.getLogger("mgd_spark")
 
 SCHEMA = pa.schema({"user": WHOLE, "day": WHOLE, "hour": WHOLE, "page_id": TEXT, "views": REAL, "horizon_days": REAL})
 DAYS = 28  # Longer flights are extrapolated from these.
-VIEWS, FEWEST_USERS = (
-    300_000,
-    200,
-)  # The sample has about so many views, or more if it takes more to have so many users.
+VIEWS = 300_000  # The sample has about so many, or more if that is what it takes to have FEWEST_USERS.
+FEWEST_USERS = 200
 ANONYMOUS_ROWS = 50_000
 DRAWS = 2**40
 
@@ -27,33 +28,46 @@ def _chance(column: str) -> F.Column:
     return F.pmod(F.xxhash64(column), F.lit(DRAWS)) / DRAWS
 
 
-def _page_views(rows: DataFrame, *keys: str) -> DataFrame:
-    """A page is viewed as often as its most viewed position."""
-    by_position = rows.groupBy(*keys, "position").agg(F.sum("views").alias("views"))
-    return by_position.groupBy(*keys).agg(F.max("views").alias("views"))
+def _sample(log: DataFrame, hours: Hours, recipe: Recipe, first_day: int, part: float, least: float) -> pa.Table:
+    """Return the views of a part of the users by page and hour, and those with no user by page."""
+    known = F.coalesce(F.col("user") != "", F.lit(False))
+    rows = log.where("views > 0").withColumn("chance", F.when(known, _chance("user")))
+    times = ["day", *(["hour_of_day"] if recipe.hour else [])]
+    drawn = rows.where(~known | (F.col("chance") < part)).groupBy("chance", *request_keys(recipe), *times)
+    rows = hours.added_to(drawn.agg(F.sum("views").alias("views"))).where(F.col("hour") >= 24 * first_day)
+    rows = rows.withColumn("hour", F.when(F.col("chance").isNotNull(), F.col("hour")))
+    rows = with_ids(rows.groupBy("chance", "hour", *request_keys(recipe)).agg(F.sum("views").alias("views")), recipe)
+    # A page is viewed as often as its most viewed position.
+    page = F.col("page_id" if recipe.position else "request_id").alias("page_id")
+    cells = rows.groupBy("chance", "hour", page).agg(F.max("views").alias("views"))
+    # Pages with few anonymous views are drawn by those views, and stand for the others (threshold sampling).
+    return to_arrow(cells.where(F.col("chance").isNotNull() | (_chance("page_id") * least < F.col("views"))))
 
 
-def user_views(rows: DataFrame, column: str, horizon_days: float | None) -> pa.Table:
-    """`rows` has user, hour, page_id, position and views. It is read twice, and only the sample is shuffled by user."""
-    # Spark 3.5's F.nullif fails on a column that is given by its name.
-    rows = rows.where("views > 0").withColumn("user", F.when(F.col("user") != "", F.col("user")))
-    known, day = F.col("user").isNotNull(), F.floor(F.col("hour") / 24)
-    totals = F.sum(F.when(known, F.col("views"))), F.sum(F.when(~known, F.col("views")))
-    by_day = rows.groupBy(day).agg(*totals, F.approx_count_distinct("user")).collect()
-    days = np.nan_to_num(np.array(by_day, float).reshape(-1, 4))
+def _most_users_in_a_day(sample: pa.Table) -> int:
+    users = sample.drop_null()
+    pairs = np.unique(np.c_[users["hour"].to_numpy() // 24, users["chance"].to_numpy()], axis=0)
+    return int(np.unique(pairs[:, 0], return_counts=True)[1].max(initial=0))
+
+
+def user_views(log: DataFrame, sums: DataFrame, hours: Hours, recipe: Recipe) -> pa.Table:
+    """The log is read once more, and only the sample is shuffled. `sums` is what log_scan.hourly_sums gives."""
+    by_day = hours.added_to(sums).where("views > 0").groupBy(F.floor(F.col("hour") / 24))
+    days = np.array(by_day.agg(F.sum("views_with_user"), F.sum("views")).collect(), float).reshape(-1, 3)
     days = days[days[:, 0] > days[:, 0].max(initial=-np.inf) - DAYS]
     if not len(days):
         return SCHEMA.empty_table()
-    first, (with_user, without) = int(days[:, 0].min()), days[:, 1:3].sum(axis=0)
+    first, (with_user, views_in_all) = int(days[:, 0].min()), days[:, 1:].sum(axis=0)
     if not with_user:
-        log.warning("table log, column %s: no recent view has a user, so capped contracts can get nothing", column)
-    part = min(max(VIEWS / max(with_user, 1), FEWEST_USERS / max(days[:, 3].max(), 1)), 1.0)
-    rows = rows.where(day >= first).withColumn("chance", F.when(known, _chance("user")))
-    kept = rows.where(~known | (F.col("chance") < part)).withColumn("hour", F.when(known, F.col("hour")))
-    # Pages with few anonymous views are drawn by those views, and stand for the others (threshold sampling).
-    least = without / ANONYMOUS_ROWS
-    cells = _page_views(kept, "chance", "hour", "page_id")
-    found = to_arrow(cells.where(F.col("chance").isNotNull() | (_chance("page_id") * least < F.col("views"))))
+        logger.warning(
+            "table log, column %s: no recent view has a user, so capped contracts can get nothing", recipe.user
+        )
+    part, least = min(VIEWS / max(with_user, 1), 1.0), (views_in_all - with_user) / ANONYMOUS_ROWS
+    found = _sample(log, hours, recipe, first, part, least)
+    while part < 1 and (users := _most_users_in_a_day(found)) < FEWEST_USERS:
+        part = min(part * 1.25 * FEWEST_USERS / max(users, 1), 1.0)  # The margin makes a third reading rare.
+        found = _sample(log, hours, recipe, first, part, least)
+    horizon_days = None if recipe.period else recipe.horizon_days
     found = found.sort_by([(name, "ascending") for name in ("chance", "hour", "page_id")])
     anonymous, views = np.asarray(found["chance"].is_null()), found["views"].to_numpy()
     hour = found["hour"].fill_null(24 * first).to_numpy()

@@ -56,10 +56,10 @@ def among(rows: DataFrame, keys: pa.Table) -> DataFrame:
 def portable(rows: DataFrame) -> DataFrame:
     """Spark Connect gives text an explicit collation, which other readers of Delta reject."""
     texts = {f"_{k}" for k, field in enumerate(rows.schema) if isinstance(field.dataType, T.StringType)}
-    return _numbered(rows).withColumns({name: F.col(name).cast("string") for name in texts}).toDF(*rows.columns)
+    return numbered(rows).withColumns({name: F.col(name).cast("string") for name in texts}).toDF(*rows.columns)
 
 
-def _numbered(rows: DataFrame) -> DataFrame:
+def numbered(rows: DataFrame) -> DataFrame:
     """Rename columns by position, so that Spark never parses a user's header."""
     return rows.toDF(*(f"_{k}" for k in range(len(rows.columns))))
 
@@ -101,7 +101,7 @@ def select(table: Table, rows: DataFrame) -> DataFrame:
         columns.append(
             (_as_label(table, name, value, kind) if textual or table[name].text else value.cast("double")).alias(name)
         )
-    return _numbered(rows).select(columns)
+    return numbered(rows).select(columns)
 
 
 def union(parts: list[DataFrame]) -> DataFrame:
@@ -126,18 +126,35 @@ def as_text(name: str, kind: str) -> Column:
     )
 
 
+def _typed_columns(table: Table, selected: DataFrame) -> Iterator[tuple[Column, Column]]:
+    """Give each column of numbered(selected) in its type, and whether its cell may break a rule."""
+    places = {name: (f"_{k}", kind) for k, (name, kind) in enumerate(selected.dtypes)}
+    for column in table.columns:
+        name, kind = places.get(column.name, ("cast(null as string)", "string"))
+        is_empty = F.isnull(cell := F.expr(name)) | (cell == "") if kind == "string" else F.isnull(F.expr(name))
+        suspect = is_empty if column.required and not column.blank else F.lit(False)
+        if column.text:
+            yield (F.expr(name) if column.time else F.expr(f"nullif({name}, '')")).alias(column.name), suspect
+            continue
+        number = F.expr(f"try_cast({name} as double)")
+        good = number.between(column.low, column.high) & ((number == F.rint(number)) | F.lit(not column.whole))
+        if kind == "string":  # Spark reads more than the rules allow, such as "1f".
+            good &= F.btrim(F.expr(name), F.lit("0123456789.eE+-")) == ""
+        suspect |= ~is_empty & ~F.coalesce(good, F.lit(False))
+        yield F.coalesce(number, F.lit(column.default)).alias(column.name), suspect
+
+
 def typed(table: Table, rows: DataFrame) -> DataFrame:
     """Return every column of a table that has passed the rules, with defaults filled in."""
     rows = select(table, rows)
-    given, rows, columns = rows.columns, _numbered(rows), []
-    for column in table.columns:
-        name = f"_{given.index(column.name)}" if column.name in given else "cast(null as string)"
-        if column.text:
-            value = F.expr(name) if column.time else F.expr(f"nullif({name}, '')")
-        else:
-            value = F.coalesce(F.expr(f"try_cast({name} as double)"), F.lit(column.default))
-        columns.append(value.alias(column.name))
-    return rows.select(columns)
+    return numbered(rows).select([value for value, _ in _typed_columns(table, rows)])
+
+
+def screened(table: Table, rows: DataFrame) -> DataFrame:
+    """Return the typed table with one more column, which is true of every row that `checked` would refuse."""
+    rows = select(table, rows)
+    values, suspect = zip(*_typed_columns(table, rows), strict=True)
+    return numbered(rows).select(*values, reduce(lambda a, b: a | b, suspect))
 
 
 def _check_rows(batches: Batches, table: Table, names: list[str]) -> Iterator[pa.RecordBatch]:
@@ -154,7 +171,7 @@ def checked(table: Table, rows: Any) -> DataFrame:
     rows = select(table, rows)
     with input_errors():
         notes = (
-            _numbered(rows).mapInArrow(partial(_check_rows, table=table, names=rows.columns), "note binary").collect()
+            numbered(rows).mapInArrow(partial(_check_rows, table=table, names=rows.columns), "note binary").collect()
         )
     found = [pickle.loads(pickled) for (pickled,) in notes]
     table.check_rows(sum(count for count, _ in found))

@@ -12,6 +12,7 @@ from scripts.bench import (
     page_views,
     passes,
     policies,
+    preparation,
     serving,
     stress,
 )
@@ -27,6 +28,6 @@ commands = [
 ]
 commands += [over_time.flights, over_time.forecast, over_time.pace, over_time.quotes, large_flights.large_flights]
 commands += [delivery.delivery, serving.latency, decisions.decisions, policies.policies]
-commands += [page_views.served_views, feature_costs.feature_costs, http_load.http_load]
+commands += [page_views.served_views, feature_costs.feature_costs, http_load.http_load, preparation.prepare]
 if __name__ == "__main__":
     click.Group(commands=commands, help="Each prints a Markdown table; docs/benchmarks.md gives the method.")()

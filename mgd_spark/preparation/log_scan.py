@@ -1,0 +1,136 @@
+"""Read a log once, and add it up by request and hour. `prepare` takes its traffic from those sums.
+
+Work on each row is kept to the least. Times are rounded, rules are screened with built-in expressions, and ids are
+made only after the grouping.
+"""
+
+from dataclasses import replace
+from datetime import datetime, timezone
+from typing import NamedTuple
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from mgd_spark.preparation.recipe import Recipe
+from mgd_spark.spark.frames import checked, numbered, refuse_rows, screened
+from mgd_spark.tables import schema
+from mgd_spark.tables.dates import TIME_OF_DAY
+from mgd_spark.tables.moments import Clock
+from mgd_spark.targeting.log_columns import ESCAPED
+
+HOUR, QUARTER_HOUR = 3600, 900  # in seconds. Every zone is a whole number of quarter hours from UTC.
+MINUTES = r"(?<=[\sT])([01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?(?=(?:\s*[AaPp][Mm])?{zone}\s*$)"
+WHOLE_HOUR_ZONE = r"(?:\s*(?:Z|UTC|[+-]\d\d(?::?00)?))?"
+# A hash of the time as it was given keeps rows of different seconds apart, when looking for rows that were sent twice.
+EXACT_TIME = schema.Column("hash of the exact time", low=-schema.LARGEST)
+
+
+class Log(NamedTuple):
+    rows: DataFrame  # with a column for each role, and `suspect`
+    given: DataFrame | None = None  # the user's table, unless the rows are events
+
+
+def _rounded(time: Column, kind: T.DataType, clock: Clock) -> Column:
+    """Round a time down within its local hour, keeping its type. What is not recognised stays as it is."""
+    seasons = (datetime(year, month, 1, tzinfo=timezone.utc) for year in range(2000, 2040) for month in (1, 7))
+    past_the_hour = {moment.astimezone(clock.zone).minute * 60 for moment in seasons}
+    step, shift = (HOUR, min(past_the_hour)) if len(past_the_hour) == 1 else (QUARTER_HOUR, 0)
+
+    def floored(count: Column, per_second: int) -> Column:
+        return count - F.pmod(count + shift * per_second, F.lit(step * per_second))
+
+    if isinstance(kind, T.TimestampType):
+        return F.timestamp_micros(floored(F.unix_micros(time), 10**6))
+    if isinstance(kind, T.TimestampNTZType):
+        return F.make_timestamp_ntz(F.year(time), F.month(time), F.day(time), F.hour(time), F.lit(0), F.lit(0))
+    if isinstance(kind, T.IntegerType | T.LongType):  # Seconds since 1970, or thousandths of them, and so on.
+        count = rounded = time.cast("long")
+        for unit in (1, 10**3, 10**6, 10**9):
+            in_unit = count.between((10**9 + HOUR) * unit, 2 * 10**9 * unit - 1)
+            rounded = F.when(in_unit, floored(count, unit)).otherwise(rounded)
+        return rounded
+    if isinstance(kind, T.StringType):
+        return F.regexp_replace(time, MINUTES.format(zone=WHOLE_HOUR_ZONE * (past_the_hour == {0})), "$1:00")
+    return time
+
+
+def log_table(recipe: Recipe) -> schema.Table:
+    return schema.Table("log", tuple(recipe.columns.values()))
+
+
+def open_log(given: DataFrame, recipe: Recipe, clock: Clock) -> Log:
+    table, rows = log_table(recipe), numbered(given)
+    places = table.match(given.columns)
+    columns = {name: F.col(f"_{k}") for name, k in places.items()} | {EXACT_TIME.name: F.lit(0)}
+    if recipe.time and recipe.columns["day"].time:
+        time, kind = columns[recipe.time], given.schema[places[recipe.time]].dataType
+        columns |= {recipe.time: _rounded(time, kind, clock), EXACT_TIME.name: F.xxhash64(time)}
+    rows = rows.select(*columns.values()).toDF(*columns)
+    rows = screened(replace(table, columns=(*table.columns, EXACT_TIME)), rows)
+    rows = rows.toDF(*recipe.columns, "exact_time", "suspect")
+    if recipe.time and not recipe.columns["day"].time:
+        rows = rows.withColumn("day", F.regexp_replace("day", TIME_OF_DAY, ""))
+    return Log(_with_roles(rows, recipe), given)
+
+
+def events_as_log(rows: DataFrame, recipe: Recipe, clock: Clock) -> Log:
+    time = F.col("day")
+    columns = {"exact_time": time, "day": _rounded(time, T.TimestampType(), clock), "suspect": F.lit(False)}
+    return Log(_with_roles(rows.withColumns(columns), recipe))
+
+
+def _with_roles(rows: DataFrame, recipe: Recipe) -> DataFrame:
+    """Give the log the columns that its recipe lacks. None of this can fail on a row that breaks a rule."""
+    absent = {
+        "position": F.lit(1),
+        "views": F.lit(1.0),
+        "clicks": F.lit(0.0),
+        **dict.fromkeys(("contract_id", "user", "day"), F.lit(None).cast("string")),
+    }
+    rows = rows.withColumns({role: value for role, value in absent.items() if role not in rows.columns})
+    rows = rows.withColumn("position", F.expr("try_cast(position as int)"))
+    slots = F.lit(recipe.slots or 1)
+    if recipe.slots_column:
+        field = recipe.field(recipe.slots_column)
+        rows, slots = rows.withColumn(field, F.expr(f"try_cast({field} as int)")), F.col(field)
+    rows = rows.withColumns({"slots": slots, "impressions": F.col("views") * slots})
+    if "shown" not in rows.columns:  # These are the ads that the row's clicks were on: its item, or all its slots.
+        rows = rows.withColumn("shown", F.col("views" if recipe.item else "impressions"))
+    return rows
+
+
+def request_keys(recipe: Recipe) -> list[str]:
+    return [*recipe.page_fields.values(), "position", "slots"]
+
+
+def with_ids(rows: DataFrame, recipe: Recipe) -> DataFrame:
+    """Add page_id, which no other values of the page's columns give, and request_id if the rows have a position."""
+    fields = list(recipe.page_fields.values())
+    rows = rows.withColumns({field: F.coalesce(F.col(field).cast("string"), F.lit("")) for field in fields})
+    escaped = (F.regexp_replace(field, ESCAPED, r"\\$0") for field in fields)
+    rows = rows.withColumn("page_id", F.concat_ws("|", F.lit("page"), *escaped))
+    if "position" not in rows.columns:
+        return rows
+    rows = rows.withColumn("position", F.col("position").cast("string"))
+    return rows.withColumn("request_id", F.concat_ws("#", "page_id", "position"))
+
+
+def hourly_sums(log: Log, recipe: Recipe) -> DataFrame:
+    """Add the log up by request and rounded time. The hashes of rows that come in pairs cancel out in `rows`."""
+    rows, has_user = log.rows, F.col("user") != ""
+    return rows.groupBy(*request_keys(recipe), "day", *(["hour_of_day"] if recipe.hour else [])).agg(
+        *(F.sum(name).alias(name) for name in ("views", "shown", "clicks")),
+        F.sum(F.when(has_user, F.col("views")).otherwise(0.0)).alias("views_with_user"),
+        F.bit_xor(F.xxhash64(*rows.columns)).alias("rows"),
+        F.max(F.col("suspect") | (F.col("clicks") > F.col("shown"))).alias("suspect"),
+    )
+
+
+def refuse_bad_rows(log: Log, recipe: Recipe) -> None:
+    """Apply the input rules in full, which takes far longer than screening did."""
+    if log.given is not None:
+        checked(log_table(recipe), log.given)
+    if recipe.click:
+        rows = log.rows.where(F.col("clicks") > F.col("shown")).select("clicks", F.col("shown").alias("impressions"))
+        refuse_rows("log", recipe.click, "more clicks than impressions", rows)

@@ -1,0 +1,80 @@
+"""`mgd prepare --period hour` on a simulated log, beside a floor job."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from scripts.bench.families import first_seed, print_table
+from scripts.bench.on_spark import measured
+
+ATTRIBUTES = {"section": 20, "region": 25, "device": 3, "age": 4}  # 6,000 audiences
+DAYS, START = 28, 1_767_571_200  # from 2026-01-05
+VIEWS_A_USER = 50
+CONTRACTS = 1000
+
+
+def _write_log(folder: Path, views: int, seed: int, text_times: bool) -> None:
+    """Write a file for each day, in order of time. The values of each attribute follow Zipf's law."""
+    (folder / "log").mkdir(parents=True)
+    by_hour = 1.2 - np.cos(np.arange(24) * np.pi / 12)
+    for day in range(DAYS):
+        rng, count = np.random.default_rng([seed, day]), views // DAYS
+        seconds = np.sort(3600 * rng.choice(24, count, p=by_hour / by_hour.sum()) + rng.integers(0, 3600, count))
+        time = pa.array(START + 86400 * day + seconds, pa.timestamp("s"))
+        columns = {"time": time.cast(pa.string() if text_times else pa.timestamp("us", "UTC"))}
+        for name, values in ATTRIBUTES.items():
+            weight = 1 / np.arange(1, values + 1)
+            drawn = rng.choice(values, count, p=weight / weight.sum())
+            columns[name] = pa.array([f"{name}{k}" for k in range(values)]).take(drawn)
+        user = pa.array((views // VIEWS_A_USER * rng.random(count) ** 2).astype(int), mask=rng.random(count) < 0.1)
+        columns |= {"user": user.cast(pa.string()), "price": rng.lognormal(0, 0.8, count).round(2)}
+        pq.write_table(pa.table(columns | {"click": rng.random(count) < 0.01}), folder / f"log/day-{day:02}.parquet")
+
+
+def _write_contracts(folder: Path, seed: int) -> None:
+    """Each contract targets a third of the values of two attributes."""
+    rng, ids = np.random.default_rng(seed), [f"c{j}" for j in range(CONTRACTS)]
+    rules = [
+        {"contract_id": contract, "attribute": name, "operator": "in", "value": f"{name}{value}"}
+        for contract in ids
+        for name in rng.choice(list(ATTRIBUTES), 2, replace=False).tolist()
+        for value in rng.choice(ATTRIBUTES[name], ATTRIBUTES[name] // 3, replace=False)
+    ]
+    pq.write_table(pa.Table.from_pylist(rules), folder / "targeting.parquet")
+    pq.write_table(pa.table({"contract_id": ids, "demand": [1000] * CONTRACTS}), folder / "contracts.parquet")
+
+
+@click.command(help=__doc__)
+@first_seed
+@click.option("--views", multiple=True, default=[5_000_000, 50_000_000], type=int)
+@click.option("--text-times", is_flag=True, help="Give the times as text, and not as timestamps.")
+@click.option("--scratch", type=click.Path(path_type=Path), help="Keep the generated logs here, and reuse them.")
+def prepare(seed: int, views: tuple[int, ...], text_times: bool, scratch: Path | None) -> None:
+    def rows(folder: Path) -> Iterator[list[str]]:
+        for count in views:
+            given, output = folder / f"log-{count}-{seed}{'-text' * text_times}", folder / "prepared"
+            if not given.exists():
+                _write_log(given, count, seed, text_times)
+                _write_contracts(given, seed)
+            floor = measured("scripts.bench.prepare_floor_job", given / "log", output, *ATTRIBUTES).seconds
+            flags = [f"--{name}={given}/{name}.parquet" for name in ("contracts", "targeting")]
+            flags += [f"--log={given}/log", *(f"--audience={name}" for name in ATTRIBUTES), "--time=time"]
+            for name, more in {
+                "targeting": [],
+                "users and prices too": ["--user=user", "--auction-price=price"],
+            }.items():
+                shutil.rmtree(output)
+                job = measured("mgd_spark", "prepare", *flags, *more, "--period=hour", "--output", output)
+                cells = f"{job.seconds:.0f}", f"{floor:.0f}", f"{job.seconds / floor:.2f}"
+                yield [f"{count:,}", name, *cells, f"{job.peak / 1e9:.1f} ({job.driver / 1e9:.2f})"]
+            shutil.rmtree(output)
+
+    with tempfile.TemporaryDirectory() as temporary:
+        header = ["views", "with", "seconds", "floor job", "ratio", "peak GB (Python driver)"]
+        print_table(header, rows(scratch or Path(temporary)))

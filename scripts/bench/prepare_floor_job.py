@@ -1,0 +1,16 @@
+"""The least that preparing a log takes: read it, count its views by audience and hour, and write the counts."""
+
+import sys
+
+from pyspark.sql import functions as F
+
+from mgd_spark.base.places import Place
+from mgd_spark.inputs.sources import Inputs
+from mgd_spark.spark.session import Session
+
+if __name__ == "__main__":
+    with Session() as session:
+        log = Place(Inputs(session).locate("log", sys.argv[1]).location)
+        hour = F.date_trunc("hour", F.col("time").cast("timestamp"))
+        counts = session.spark.read.parquet(log.pattern).groupBy(*sys.argv[3:], hour.alias("hour")).count()
+        counts.write.parquet(Place.parse(sys.argv[2]).uri)
