@@ -82,7 +82,7 @@ def _check_options(given: dict[str, Any]) -> None:
 @options.spark
 def prepare(**given: Any) -> None:
     """Build supply, contracts and edges from a log and the contracts' targeting."""
-    from mgd_spark.preparation.prepare import prepared
+    from mgd_spark.preparation.prepare import SPARK_DEFAULTS, prepared
     from mgd_spark.preparation.recipe import Recipe
     from mgd_spark.preparation.save import save
     from mgd_spark.spark.frames import input_errors
@@ -90,6 +90,7 @@ def prepare(**given: Any) -> None:
     _check_options(given)
     recipe, root = Recipe(**{field.name: given[field.name] for field in fields(Recipe)}), Place.parse(given["output"])
     with options.session_of(given) as session:
+        session.defaults |= SPARK_DEFAULTS
         inputs = options.inputs_of(session, given)
         sources = {name: inputs.locate(name, given[name]) for name in TABLES if given[name]}
         with input_errors(), prepared(inputs, sources, recipe) as tables:

@@ -104,6 +104,12 @@ def request_keys(recipe: Recipe) -> list[str]:
     return [*recipe.page_fields.values(), "position", "slots"]
 
 
+def request_hash(recipe: Recipe) -> Column:
+    """Grouping by one number takes far less time than by several texts. A null is hashed apart from its neighbours."""
+    keys = request_keys(recipe)
+    return F.xxhash64(*keys, *map(F.isnull, keys)).alias("request_hash")
+
+
 def with_ids(rows: DataFrame, recipe: Recipe) -> DataFrame:
     """Add page_id, which no other values of the page's columns give, and request_id if the rows have a position."""
     fields = list(recipe.page_fields.values())
@@ -116,12 +122,16 @@ def with_ids(rows: DataFrame, recipe: Recipe) -> DataFrame:
     return rows.withColumn("request_id", F.concat_ws("#", "page_id", "position"))
 
 
+def amounts(recipe: Recipe) -> list[str]:
+    return ["views", "shown", "clicks"] if recipe.click else ["views"]
+
+
 def hourly_sums(log: Log, recipe: Recipe) -> DataFrame:
     """Add the log up by request and rounded time. The hashes of rows that come in pairs cancel out in `rows`."""
     rows, has_user = log.rows, F.col("user") != ""
     return rows.groupBy(*request_keys(recipe), "day", *(["hour_of_day"] if recipe.hour else [])).agg(
-        *(F.sum(name).alias(name) for name in ("views", "shown", "clicks")),
-        F.sum(F.when(has_user, F.col("views")).otherwise(0.0)).alias("views_with_user"),
+        *(F.sum(name).alias(name) for name in amounts(recipe)),
+        *([F.sum(F.when(has_user, F.col("views")).otherwise(0.0)).alias("views_with_user")] if recipe.user else []),
         F.bit_xor(F.xxhash64(*rows.columns)).alias("rows"),
         F.max(F.col("suspect") | (F.col("clicks") > F.col("shown"))).alias("suspect"),
     )

@@ -18,11 +18,13 @@ from mgd_spark.preparation.auction_prices import auction_prices
 from mgd_spark.preparation.event_log import event_log
 from mgd_spark.preparation.log_scan import (
     Log,
+    amounts,
     events_as_log,
     hourly_sums,
     log_table,
     open_log,
     refuse_bad_rows,
+    request_hash,
     request_keys,
     with_ids,
 )
@@ -37,6 +39,12 @@ from mgd_spark.tables.schema import BIDWORDS, CONTRACTS, MAX_CONTRACTS, Table
 from mgd_spark.tables.validate import checked_contracts
 from mgd_spark.targeting.rules import MAX_RULES, TARGETING, attribute_rules, bidword_rules, with_untargeted
 
+SPARK_DEFAULTS = {
+    # The log has far more groups than the first level of Spark's hash map holds, so every row would probe both.
+    "spark.sql.codegen.aggregate.map.twolevel.enabled": "false",
+    "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": "10000",  # Pages' lists are then built with no sort.
+    "spark.sql.inMemoryColumnarStorage.compressed": "false",
+}
 ROWS_IN_A_FILE = 1_000_000  # of supply and edges together. A solve packs about so many in one task.
 FEWEST_ROWS_IN_A_FILE = 100_000
 
@@ -44,8 +52,9 @@ FEWEST_ROWS_IN_A_FILE = 100_000
 def _scanned(log: Log, recipe: Recipe, held: ExitStack) -> tuple[DataFrame, DataFrame, int]:
     """Return the log's sums by request and hour, its sums by request with their ids, and the number of requests."""
     held.callback((sums := hourly_sums(log, recipe)).persist().unpersist)
-    totals = [F.sum(name).alias(name) for name in ("views", "shown", "clicks")]
-    requests = with_ids(sums.groupBy(request_keys(recipe)).agg(*totals, F.max("suspect").alias("suspect")), recipe)
+    totals = [F.sum(name).alias(name) for name in amounts(recipe)]
+    requests = sums.groupBy(request_keys(recipe)).agg(*totals, F.max("suspect").alias("suspect"))
+    requests = with_ids(requests.select("*", request_hash(recipe)), recipe)
     held.callback(requests.persist().unpersist)
     count, suspect = requests.agg(F.count("*"), F.max("suspect")).collect()[0]
     log_table(recipe).check_rows(count)
@@ -150,7 +159,8 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
     spark, fields, ids = log.rows.sparkSession, recipe.fields, contracts["contract_id"]
     rules = _rules(inputs, sources, recipe, ids)
     with ExitStack() as held:
-        sums, requests, count = _scanned(log, recipe, held)
+        with inputs.session.starting_workers():
+            sums, requests, count = _scanned(log, recipe, held)
         requests = requests.withColumn("supply", F.col("views") * F.col("slots") * _scale(sums, recipe))
         tables = {"attributes": targeting.attribute_rows(requests, fields)} if fields else {}
         if fields:
@@ -175,7 +185,7 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
             )
         supply = supply.withColumn("position", F.col("position").cast("int")).select(*columns)
         if recipe.auction_price:
-            supply = supply.join(auction_prices(log.rows, recipe), "request_id", "left")
+            supply = supply.join(auction_prices(log.rows, requests, recipe), "request_id", "left")
         small = {"contracts": contracts, "targeting_rules": rules, "log_columns": recipe.log_columns.to_table()}
         if recipe.user or schema.CAPS[0] in contracts.column_names:
             small["user_views"] = _user_views(log, sums, hours, recipe)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 from pyspark.sql import DataFrame
 
@@ -33,22 +34,24 @@ def save(
             if _exists(tables[name], other) and not (overwrite and other == place):
                 advice = "Pass --overwrite to replace it" if other == place else "Choose another --output"
                 raise InputError(f"{other} exists. {advice}.")
+    spark = next(iter(tables.values())).sparkSession
     if root.local:
-        check_shared(next(iter(tables.values())).sparkSession, root.local)
+        check_shared(spark, root.local)
     options = {"csv": {"header": "true"}, "delta": {"overwriteSchema": "true"}}.get(form, {})
-    written = {}
-    for name, place in places.items():
-        rows = portable(tables[name])
+    if root.table:
+        spark.sql(f"CREATE SCHEMA IF NOT EXISTS {root.sql}")
+
+    def write(name: str) -> DataFrame:
+        rows, place = portable(tables[name]), places[name]
         if form == "delta" or place.table:
             rows = rows.toDF(*(re.sub(NOT_IN_DELTA_NAMES, "_", column) for column in rows.columns))
-        spark, writer = rows.sparkSession, rows.write.format(form).mode("overwrite").options(**options)
+        writer = rows.write.format(form).mode("overwrite").options(**options)
         if place.table:
-            spark.sql(f"CREATE SCHEMA IF NOT EXISTS {root.sql}")
             writer.saveAsTable(place.table)
-            written[name] = spark.table(place.table)
-        else:
-            writer.save(place.uri)
-            written[name] = (
-                spark.read.format(form).options(**options).load(place.uri if form == "delta" else place.pattern)
-            )
-    return written
+            return spark.table(place.table)
+        writer.save(place.uri)
+        return spark.read.format(form).options(**options).load(place.uri if form == "delta" else place.pattern)
+
+    # Much of a small table's writing is the driver's own work, which overlaps with the large tables' tasks.
+    with ThreadPoolExecutor(len(tables)) as pool:
+        return dict(zip(tables, pool.map(write, tables), strict=True))

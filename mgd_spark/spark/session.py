@@ -77,6 +77,7 @@ class Session:
             "spark" if engine == "auto" and (master or conf or not SPARK_VARIABLES.isdisjoint(os.environ)) else engine
         )
         self._master, self._conf, self._name, self._archive = master, dict(conf or {}), name, archive
+        self.defaults = dict(DEFAULTS)  # A job may add its own before Spark starts.
         self._owned: SparkSession | None = None
         self._jvm: Jvm | None = None
         self.input_bytes = 0.0  # as far as is known; a JVM of our own is tuned by it
@@ -103,7 +104,7 @@ class Session:
         if master and master.startswith("sc://"):
             runtime: dict[str, Any] = {key: value for key, value in self._conf.items() if key != "spark.master"}
             self._owned = SparkSession.builder.remote(master).config(map=runtime).getOrCreate()
-            _add_defaults(self._owned)
+            _add_defaults(self._owned, self.defaults)
         elif "PYSPARK_GATEWAY_PORT" in os.environ:
             self._owned = self._submitted(master)
         else:
@@ -113,7 +114,7 @@ class Session:
     def _build(self, master: str, given: dict[str, str]) -> "SparkSession":
         from pyspark.sql import SparkSession
 
-        conf = DEFAULTS | (LOCAL_DEFAULTS if _is_local(master) else {}) | {"spark.app.name": self._name} | given
+        conf = self.defaults | (LOCAL_DEFAULTS if _is_local(master) else {}) | {"spark.app.name": self._name} | given
         conf["spark.sql.extensions"] = _added(conf.get("spark.sql.extensions"), [EXTENSION], ",")
         options: dict[str, Any] = conf | {"spark.master": master}
         return SparkSession.builder.config(map=options).getOrCreate()
@@ -211,12 +212,12 @@ def delta_jar_of(jvm: Any) -> str | None:
     return None if found is None else str(found.toString())
 
 
-def _add_defaults(spark: "SparkSession") -> None:
+def _add_defaults(spark: "SparkSession", defaults: Mapping[str, str]) -> None:
     """A Connect server has started without them, so set those that a session may, and that the server has not."""
     given = {row[0] for row in spark.sql("SET").collect()}
-    for key in DEFAULTS.keys() - given - {"spark.sql.catalog.spark_catalog"}:  # which needs the server's own jars
+    for key in defaults.keys() - given - {"spark.sql.catalog.spark_catalog"}:  # which needs the server's own jars
         if spark.conf.isModifiable(key):
-            spark.conf.set(key, DEFAULTS[key])
+            spark.conf.set(key, defaults[key])
 
 
 def headline(error: BaseException) -> str:

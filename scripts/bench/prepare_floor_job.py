@@ -11,6 +11,7 @@ from mgd_spark.spark.session import Session
 if __name__ == "__main__":
     with Session() as session:
         log = Place(Inputs(session).locate("log", sys.argv[1]).location)
+        rows = session.spark.read.parquet(log.pattern)
         hour = F.date_trunc("hour", F.col("time").cast("timestamp"))
-        counts = session.spark.read.parquet(log.pattern).groupBy(*sys.argv[3:], hour.alias("hour")).count()
+        counts = rows.groupBy(*sys.argv[3:], hour.alias("hour")).count()
         counts.write.parquet(Place.parse(sys.argv[2]).uri)
