@@ -24,7 +24,7 @@ setup(
     install_requires=[
         *requirements("requirements-serving.txt"),
         *requirements("requirements-driver.txt"),
-        "pyspark>=3.5,<4.3",
+        "pyspark>=3.5,<4.3",  # Delta Lake has no build for Spark 4.3 yet.
     ],
     extras_require={
         # Only its jars are used, and they are fetched without it. As a requirement it could replace a platform's Spark.

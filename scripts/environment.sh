@@ -55,13 +55,15 @@ java_from_pypi() {
 
 # provide_java ENVIRONMENT: if the machine has no Java that Spark runs on, put one into .jdk.
 provide_java() {
-    local home="${JAVA_HOME:+$JAVA_HOME/bin/}"
-    "${home}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' && return
-    if [ ! -x .jdk/bin/java ]; then
-        echo "Fetching Java 17 into .jdk (once)" >&2
-        from_conda_forge .jdk openjdk=17 || java_from_pypi "$1"
+    local choose='import os, mgd_spark.spark.java as java; java.java_command(); print(os.environ.get("JAVA_HOME", ""))' home
+    if ! home=$("$1/bin/python" -c "$choose" 2>/dev/null); then
+        home=$PWD/.jdk
+        if [ ! -x .jdk/bin/java ]; then
+            echo "Fetching Java 17 into .jdk (once)" >&2
+            from_conda_forge .jdk openjdk=17 || java_from_pypi "$1"
+        fi
     fi
-    export JAVA_HOME="$PWD/.jdk"
+    [ -z "$home" ] || export JAVA_HOME=$home
 }
 
 # Put Prebid.js, as npm has it built with all its modules, into .prebid.

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Test on the oldest supported set and on the newest, and have each serve and extend the other's store.
+# It also tests Spark 4.0 and 4.1, and runs the long tests: YARN, three hosts and days of Airflow.
 # --short runs a few tests on the oldest alone, beside the environment that scripts/test.sh made.
 source "$(dirname "$0")/environment.sh"
 unset PYTHONDONTWRITEBYTECODE
@@ -24,10 +25,15 @@ else
         cargo install --quiet --root .rtblint --version '^0.14' rtblint
         export PATH="$PATH:$PWD/.rtblint/bin"
     fi
-    # Clusters, killed drivers and the browser are left to scripts/test.sh.
-    wanted=(-q --disable-warnings --numprocesses 2 --dist loadfile -m 'not slow or platform')
+    # Killed drivers and the browser are left to scripts/test.sh.
+    wanted=(-q --disable-warnings --numprocesses 2 --dist loadfile -m '(not slow or platform) and not long')
     MGD_TEST_AIRFLOW=.venv-airflow-2 .venv-oldest/bin/python -m pytest "${wanted[@]}"
     "$newest/bin/python" -m pytest "${wanted[@]}"
+    for spark in 4.0.1 4.1.1; do
+        environment ".venv-spark-$spark" --no-compile --editable '.[connect,delta,report,server,test]' "pyspark==$spark"
+        ".venv-spark-$spark/bin/python" -m pytest -q --disable-warnings --numprocesses 2 --dist loadfile -m 'jvm and not slow and not long'
+    done
+    "$newest/bin/python" -m pytest -q --disable-warnings -m long
 fi
 
 scratch=$(mktemp -d)

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from mgd_spark.core.curvature import page_terms
-from mgd_spark.core.jit import is_cached
+from mgd_spark.core.jit import needs_caching
 from mgd_spark.core.machine import cores
 from mgd_spark.core.model import Block, Prices, Shares
 from mgd_spark.core.pages import fill_pages
@@ -34,7 +34,7 @@ def compile_pages() -> None:
 @cache
 def warm_up() -> None:
     """If the helper fails, its part is compiled when it is first called, as any kernel is."""
-    if cores() > 1 and not (is_cached(fill_pages) or is_cached(page_terms)):
+    if cores() > 1 and needs_caching(fill_pages) and needs_caching(page_terms):
         with suppress(OSError), subprocess.Popen([sys.executable, "-c", HELPER, *sys.path], stderr=subprocess.DEVNULL):
             fill_requests(*_nothing()[:2])
             page_terms(*_nothing(), np.empty(0))

@@ -15,9 +15,9 @@ from typing_extensions import Self
 
 from mgd_spark.base.errors import InputError, SetupError
 from mgd_spark.spark.jars import delta_jars
-from mgd_spark.spark.java import has_java, java_command
+from mgd_spark.spark.java import has_java, java_command, warn_of_java
 from mgd_spark.spark.jvm import Jvm
-from mgd_spark.spark.versions import check_delta, silence_query_errors
+from mgd_spark.spark.versions import check_delta, silence_query_errors, spark_version
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -124,6 +124,7 @@ class Session:
 
         SparkContext._ensure_initialized()
         jvm: Any = SparkContext._jvm
+        warn_of_java(jvm.java.lang.System.getProperty("java.version"), spark_version())
         given = dict(SparkConf().getAll()) | self._conf
         loader = jvm.java.lang.Thread.currentThread().getContextClassLoader()
         check_delta([own := delta_jar_of(jvm) or ""])

@@ -12,6 +12,8 @@ import pyarrow as pa
 from mgd_spark.base.errors import SetupError
 
 DELTA_JAR = re.compile(r"delta-(?:spark|core)(?:_(\d+\.\d+))?_(2\.1\d)[-:](\d+(?:\.\d+)+)")
+OLDEST_SPARK, NEWEST_SPARK = (3, 5), (4, 2)
+NEWEST_DELTA = "4.4.1"
 CHUNK_ROWS = 50_000
 
 
@@ -54,6 +56,8 @@ def _fits(spark: str, delta: str, built_for: str | None) -> bool:
     have, lake = numbers(spark)[:2], numbers(delta)[:2]
     if built_for:
         return numbers(built_for) == have
+    if have > NEWEST_SPARK:
+        return numbers(delta) > numbers(NEWEST_DELTA)
     return lake[0] == 3 if have < (4,) else (lake == (4, 0) and have == (4, 0)) or lake >= (4, 1)
 
 
@@ -70,8 +74,13 @@ def check_delta(names: Iterable[str], spark: str | None = None) -> None:
 
 
 def _usual_delta(spark: str) -> str:
+    if numbers(spark)[:2] > NEWEST_SPARK:
+        raise SetupError(
+            f"Spark {spark} is not supported, because Delta Lake {NEWEST_DELTA}, the newest that this release knows, "
+            "is built only for Spark 4.0 to 4.2. Use one of those, or give the session a Delta that was built for it."
+        )
     return (
-        "4.4.1"
+        NEWEST_DELTA
         if numbers(spark) >= (4, 0, 1)
         else "4.0.0"
         if numbers(spark) >= (4,)

@@ -13,7 +13,7 @@ from mgd_spark.spark import notes
 from mgd_spark.spark.java import java_command
 from mgd_spark.spark.session import Session, delta_jar_of, is_classic
 from mgd_spark.spark.shared_folder import check_shared
-from mgd_spark.spark.versions import DELTA_JAR, numbers
+from mgd_spark.spark.versions import DELTA_JAR, NEWEST_SPARK, OLDEST_SPARK, numbers
 from mgd_spark.store.tables import Store
 from mgd_spark.tables.stored import STORED
 
@@ -25,7 +25,6 @@ FLOORS = {
     "pandas": "2.2",
 }  # also needed on executors
 DRIVER_FLOORS = {"scipy": "1.12", "deltalake": "1.1"}
-OLDEST_SPARK, NEWEST_SPARK = (3, 5), (4, 2)
 
 
 def versions(floors: Mapping[str, str]) -> dict[str, str]:

@@ -2,6 +2,8 @@ import os
 import shutil
 import sys
 
+import pytest
+
 from tests.helpers import ROOT, finished
 
 CODE = """
@@ -18,3 +20,9 @@ def test_kernels_compile_once_wherever_they_are_unpacked_and_with_no_home(tmp_pa
         env |= {"PYTHONPATH": archive, "TMPDIR": str(tmp_path)}
         said = finished([sys.executable, "-c", CODE], env=env, cwd=tmp_path).stdout
         assert said == f"[1 0] {archive}/mgd_spark/core/layout.py {hits}\n"
+
+
+@pytest.mark.parametrize("moved", ["caching.UserProvidedCacheLocator", "caching.CompileResultCacheImpl"])
+def test_kernels_still_run_if_a_private_part_of_numba_moves(moved):
+    done = finished([sys.executable, "-c", f"from numba.core import caching; del {moved}{CODE}"])
+    assert (done.stdout[:5], "kernels are slower" in done.stderr) == ("[1 0]", True)

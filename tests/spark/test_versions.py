@@ -6,6 +6,7 @@ import pytest
 
 from mgd_spark.base.errors import SetupError
 from mgd_spark.base.places import Place
+from mgd_spark.spark import java
 from mgd_spark.spark.jars import delta_jars
 from mgd_spark.spark.versions import check_delta, delta_artifacts, spark_version
 from mgd_spark.workflows.doctor import DRIVER_FLOORS, FLOORS
@@ -68,3 +69,31 @@ def test_the_doctor(spark, mgd, solved, tmp_path):
     assert ("numba" in found["executors"]["found"], "delta-spark" in found["Delta Lake"]["found"]) == (True, True)
     (tmp_path / "file").write_text("")
     assert "FAULT  writing" in mgd("doctor", "--output", tmp_path / "file", "--engine=process", code=1).out
+
+
+def test_a_spark_that_delta_has_no_build_for_is_refused_with_that_reason():
+    with pytest.raises(SetupError, match="Spark 4.3.0 is not supported, because Delta"):
+        delta_artifacts("4.3.0", "4.4.1")
+    assert delta_artifacts("4.3.0", "4.5.0")[0].name == "delta-spark_4.3_2.13"
+
+
+def java_home(folder, version):
+    (folder / "bin").mkdir(parents=True)
+    (folder / "bin/java").write_text(f"#!/bin/sh\necho 'openjdk version \"{version}.0.1\"' >&2\n")
+    (folder / "bin/java").chmod(0o755)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("spark", "version", "runs"), [("3.5.3", 21, False), ("4.1.1", 25, False), ("4.1.1", 21, True)]
+)
+def test_a_java_that_spark_does_not_run_on_is_replaced_or_refused(monkeypatch, tmp_path, spark, version, runs):
+    monkeypatch.setattr(java, "_spark", lambda: spark)
+    monkeypatch.setattr(java, "INSTALLED", ())
+    monkeypatch.setattr(java, "OWN", tmp_path / "absent")
+    monkeypatch.setenv("JAVA_HOME", str(java_home(tmp_path / "given", version)))
+    if not runs:
+        with pytest.raises(SetupError, match=f"Java {version}, on which Spark {spark} does not run"):
+            java.java_command()
+    monkeypatch.setattr(java, "OWN", java_home(tmp_path / "other", 17))
+    assert java.java_command() == str(tmp_path / ("given" if runs else "other") / "bin/java")

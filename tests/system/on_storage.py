@@ -5,14 +5,12 @@ import sys
 
 from mgd_spark.cli.main import run
 from mgd_spark.spark.session import Session
+from tests.system.hadoop import start_hdfs
 
 conf, folder, commands = json.loads(sys.argv[1])
 with Session("local[2]", conf) as session:
     hadoop = session.spark._jvm.org.apache.hadoop
-    settings = hadoop.conf.Configuration()
-    settings.set("hdfs.minidfs.basedir", f"{folder}/dfs")
-    cluster = getattr(hadoop.hdfs, "MiniDFSCluster$Builder")(settings).build()
-    cluster.getFileSystem().copyFromLocalFile(hadoop.fs.Path(f"file:{folder}/in"), hadoop.fs.Path("/in"))
+    cluster = start_hdfs(hadoop, hadoop.conf.Configuration(), folder)
     address = f"hdfs://localhost:{cluster.getNameNodePort()}"
     codes = [run([word.replace("hdfs:", address) for word in command]) for command in commands]
     cluster.getFileSystem().copyToLocalFile(

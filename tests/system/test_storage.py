@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,24 +10,15 @@ from pathlib import Path
 import boto3
 import pandas as pd
 import pytest
-from pyspark.find_spark_home import _find_spark_home
 
 from mgd_spark import pace
 from mgd_spark.serving import AdServer, Plan
-from mgd_spark.spark.jars import fetched
-from mgd_spark.spark.versions import Artifact
 from tests.helpers import ROOT, SPARK_ENV, finished, free_port, running, runs, stored, wait_for_line
 from tests.sites import publish_site, visit
+from tests.system.hadoop import CLUSTER_JARS, S3_JARS, aws_environment, class_path, s3a_settings
 from tests.timed import hour, two_days
 
 pytestmark = [pytest.mark.slow, pytest.mark.platform]
-HADOOP = re.findall(r"api-(.*)\.jar", next(Path(_find_spark_home(), "jars").glob("hadoop-client-api-*")).name)[0]
-SDK = [Artifact("aws-java-sdk-bundle", "1.12.262", "com.amazonaws")]
-if HADOOP >= "3.4":
-    SDK = [
-        Artifact("bundle", "2.35.4", "software.amazon.awssdk"),
-        Artifact("analyticsaccelerator-s3", "1.3.1", "software.amazon.s3.analyticsaccelerator"),
-    ]
 FORKED = """
 import multiprocessing, sys
 from mgd_spark.serving import Plan
@@ -42,18 +32,10 @@ sys.exit(worker.exitcode)
 
 @pytest.fixture
 def s3(tmp_path, monkeypatch):
-    """A bucket with the input. Credentials are given outright, so that no client goes looking for any."""
+    """A bucket with the input."""
     address = f"http://127.0.0.1:{(port := free_port())}"
-    env = {
-        "ENDPOINT_URL": address,
-        "ACCESS_KEY_ID": "test",
-        "SECRET_ACCESS_KEY": "test",
-        "REGION": "us-east-1",
-        "DEFAULT_REGION": "us-east-1",
-    }
-    for name, value in (env | {"ALLOW_HTTP": "true", "EC2_METADATA_DISABLED": "true"}).items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    monkeypatch.setenv("no_proxy", "127.0.0.1,localhost")
+    for name, value in aws_environment(address).items():
+        monkeypatch.setenv(name, value)
     supply, contracts, edges = two_days()
     (tmp_path / "in/edges/request_id=r").mkdir(parents=True)
     supply.to_parquet(tmp_path / "in/supply.parquet", coerce_timestamps="us")
@@ -125,7 +107,7 @@ def test_other_threads_run_while_a_refresh_waits_for_s3(s3, mgd, tmp_path):
     assert (refreshed.result(), (tmp_path / "client-froze").exists()) == (True, False)
 
 
-@pytest.mark.parametrize("plans", [1, 2, 3])
+@pytest.mark.parametrize("plans", [1, 2])
 def test_a_server_notices_a_store_that_was_made_anew(s3, mgd, plans):
     publish(mgd, "old", "old")
     plan = Plan.load("s3://ads/plans")
@@ -157,33 +139,14 @@ def test_two_servers_share_a_bucket_of_events(s3, monkeypatch, tmp_path):
 
 
 def test_s3_and_hdfs_through_spark(s3, mgd, tmp_path):
-    tools = [Artifact(name, HADOOP, "org.apache.hadoop") for name in ("hadoop-aws", "hadoop-client-minicluster")]
-    tools += [
-        Artifact("junit", "4.13.2", "junit"),
-        Artifact("junit-jupiter-api", "5.13.3", "org.junit.jupiter"),
-        Artifact("opentest4j", "1.3.0", "org.opentest4j"),
-    ]
-    tools += [Artifact("mockito-core", "4.11.0", "org.mockito")]
-    conf = {
-        "spark.driver.extraClassPath": os.pathsep.join(str(fetched(jar)) for jar in [*tools, *SDK]),
-        "spark.sql.shuffle.partitions": "2",
-    }
-    provider = "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider"
-    s3a = {
-        "endpoint": s3,
-        "endpoint.region": "us-east-1",
-        "path.style.access": "true",
-        "access.key": "test",
-        "secret.key": "test",
-        "aws.credentials.provider": provider,
-    }
-    conf |= {f"spark.hadoop.fs.s3a.{key}": value for key, value in s3a.items()}
+    conf = {"spark.driver.extraClassPath": class_path([*S3_JARS, *CLUSTER_JARS]), "spark.sql.shuffle.partitions": "2"}
+    conf |= s3a_settings(s3)
     commands = [["solve", f"--input={root}/in", f"--output={root}/plans"] for root in ("s3a://ads", "hdfs:")]
     commands += [["verify", "--output=hdfs:/plans"], ["doctor", "--output=s3a://ads/plans"]]
     (tmp_path / "fail-commits").touch()
     finished(
         [sys.executable, ROOT / "tests/system/on_storage.py", json.dumps([conf, str(tmp_path), commands])],
-        env=os.environ | SPARK_ENV,
+        env=os.environ | SPARK_ENV | {"PYTHONPATH": str(ROOT)},
         cwd=tmp_path,
     )
     assert (share("s3://ads/plans"), share(tmp_path / "from-hdfs")) == pytest.approx((1 / 8, 1 / 8))

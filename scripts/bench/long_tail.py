@@ -1,0 +1,53 @@
+"""A simulated market in which most contracts are tiny, and what a pass costs as their number grows."""
+
+import time
+from collections.abc import Iterator
+
+import click
+import numpy as np
+import pyarrow as pa
+
+import mgd_spark
+from scripts.bench.families import Tables, first_seed, print_table
+
+TOWNS = 50
+
+
+def merchants(count: int, seed: int) -> Tables:
+    """Merchants' sizes follow a power law. Most of a request's candidates are from its own town."""
+    rng, requests = np.random.default_rng([seed, 8]), count
+    request = np.repeat(np.arange(requests), 1 + rng.poisson(9, requests))
+    rank = (count * rng.random(len(request)) ** 4).astype(np.int64)
+    town = np.where(rng.random(len(request)) < 0.75, request % TOWNS, rank % TOWNS)
+    request, merchant = np.divmod(np.unique(request * count + (rank - rank % TOWNS + town) % count), count)
+    slots = rng.integers(1, 4, requests)
+    supply = slots * np.ceil(rng.lognormal(3.5, 1.4, requests))
+    even_share = np.bincount(merchant, (supply / np.bincount(request))[request], count)
+    wish = np.ceil(even_share * rng.lognormal(0, 0.8, count))
+    contracts = {
+        "contract_id": np.arange(count),
+        "demand": wish * (0.92 * supply.sum() / wish.sum()),
+        "priority": rng.uniform(1, 10, count),
+        "smoothness": rng.uniform(0.5, 2, count),
+        "interest_weight": np.full(count, 15.0),
+    }
+    edges = {"request_id": request, "contract_id": merchant, "interest": rng.beta(2, 50, len(request))}
+    return pa.table({"request_id": np.arange(requests), "supply": supply, "slots": slots}), pa.table(contracts), pa.table(edges)
+
+
+@click.command("long-tail", help=__doc__)
+@first_seed
+@click.option("--contracts", multiple=True, default=[30_000, 200_000, 1_000_000], type=int)
+def long_tail(seed: int, contracts: tuple[int, ...]) -> None:
+    def rows() -> Iterator[list[str]]:
+        mgd_spark.solve(*merchants(5000, seed))  # This compiles the kernels.
+        costs = []
+        for count in contracts:
+            tables, started = merchants(count, seed), time.perf_counter()
+            plan = mgd_spark.solve(*tables)
+            seconds = time.perf_counter() - started
+            costs.append(1e9 * np.mean(plan.iterations["seconds"]) / len(tables[2]))
+            cost = f"{costs[-1]:.0f} ({costs[-1] / costs[0]:.2f}×)"
+            yield [f"{count:,}", f"{len(tables[2]):,}", plan.status, str(plan.passes), f"{seconds:.1f}", cost]
+
+    print_table(["contracts", "edges", "status", "passes", "seconds", "ns for a pass and an edge"], rows())

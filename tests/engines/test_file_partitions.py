@@ -1,0 +1,101 @@
+"""An input whose files hold whole pages is packed where it lies. Any other is shuffled, to the same plan."""
+
+import json
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from mgd_spark import solve
+from mgd_spark.engines import file_partitions
+from mgd_spark.inputs import sources
+from mgd_spark.tables.lookup import rows_digest
+from tests.helpers import runs, stored
+from tests.oracle import assert_optimal, random_problem
+
+IN_PLACE = "no shuffle was needed"
+
+
+@pytest.fixture
+def problem():
+    """Each row has the number of its page's file."""
+    supply, contracts, edges = random_problem(4, pages=True, caps=True, contracts=7)
+    supply["file"] = supply.groupby("page_id", dropna=False).ngroup() % 3
+    return supply, contracts, edges.merge(supply[["request_id", "file"]])
+
+
+def write(folder, supply, contracts, edges):
+    contracts.to_parquet(folder / "contracts.parquet")
+    for name, rows in (("supply", supply), ("edges", edges)):
+        (folder / name).mkdir()
+        for k, own in rows.groupby("file"):
+            own.drop(columns="file").to_parquet(folder / name / f"part-{k}.parquet", index=False, row_group_size=4)
+    return ["--input", folder, "--output", folder / "plans", "--partitions=3"]
+
+
+def move_a_request_from_its_page(supply, edges):
+    moved = supply.request_id[supply.page_id.notna() & supply.duplicated("page_id") & (supply.file == 1)].iloc[0]
+    for rows in (supply, edges):
+        rows.loc[rows.request_id == moved, "file"] = 2
+
+
+def move_an_edge_from_its_request(supply, edges):
+    edges.loc[edges.index[edges.file == 1][0], "file"] = 2
+
+
+def scatter_the_edges(supply, edges):
+    edges["file"] = np.arange(len(edges)) % 3
+
+
+@pytest.mark.parametrize(
+    "change", [None, move_a_request_from_its_page, move_an_edge_from_its_request, scatter_the_edges]
+)
+def test_only_whole_pages_skip_the_shuffle_and_the_plan_is_the_same(spark, mgd, caplog, tmp_path, problem, change):
+    supply, contracts, edges = problem
+    if change:
+        change(supply, edges)
+    mgd("solve", *write(tmp_path, *problem))
+    assert (IN_PLACE in caplog.text) == (change is None)
+    assert_optimal(supply, contracts, edges, plan := stored(tmp_path / "plans"))
+    assert plan.objective == pytest.approx(solve(*problem).objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("bytes_per_check", [10**9, 3000])
+def test_a_request_in_two_files_is_refused(spark, mgd, monkeypatch, tmp_path, problem, bytes_per_check):
+    monkeypatch.setattr(file_partitions, "SUPPLY_BYTES_PER_CHECK", bytes_per_check)
+    supply, contracts, edges = problem
+    supply.loc[len(supply)] = dict(supply[supply.file == 1].iloc[0]) | {"file": 2, "page_id": "another page"}
+    assert "duplicate id" in mgd("solve", *write(tmp_path, supply, contracts, edges), code=2).err
+
+
+def test_files_that_only_spark_reaches_are_packed_whole(spark, mgd, caplog, tmp_path, problem):
+    spark._jsc.hadoopConfiguration().set("fs.viewfs.mounttable.whole.link./ads", tmp_path.as_uri())
+    given = write(tmp_path, *problem)
+    mgd("solve", *given, "--input=viewfs://whole/ads")
+    assert IN_PLACE in caplog.text
+    mgd("solve", *given, "--partitions=7")
+    assert len({json.loads(run.inputs)["digest"] for run in runs(tmp_path / "plans")}) == 1
+    assert_optimal(*problem, stored(tmp_path / "plans", runs(tmp_path / "plans")[0].run_id))
+
+
+@pytest.mark.parametrize("form", ["parquet", "delta"])
+def test_what_prepare_writes_needs_no_shuffle(spark, mgd, caplog, monkeypatch, tmp_path, form):
+    monkeypatch.setattr("mgd_spark.preparation.prepare.ROWS_IN_A_FILE", 400)
+    monkeypatch.setattr(sources, "SMALL_ROWS", 0)
+    rows = (f"page #{k % 20},{1 + k % 3},2026-01-0{1 + k % 7}" for k in range(420))
+    (tmp_path / "log.csv").write_text("\n".join(["page,position,date", *rows]))
+    (tmp_path / "contracts.csv").write_text("contract_id,demand\na,100\nb,200\n")
+    given = [f"--{name}={tmp_path}/{name}.csv" for name in ("log", "contracts")]
+    given += ["--page=page", "--position=position", "--time=date", "--period=day", f"--format={form}"]
+    mgd("prepare", *given, "--output", tmp_path / "in")
+    assert len(list(tmp_path.glob("in/edges*/*.parquet"))) == 3
+    mgd("solve", "--input", tmp_path / "in", "--output", tmp_path / "plans")
+    assert IN_PLACE in caplog.text
+    mgd("verify", "--input", tmp_path / "in", "--output", tmp_path / "plans", "--engine=process")
+
+
+def test_a_digest_goes_by_the_rows_and_not_by_their_order():
+    rows = pa.table({"id": ["a", "b", None], "x": [1.0, None, 0.0]})
+    assert rows_digest(rows) == (rows_digest(rows[2:]) + rows_digest(rows.take([1, 0]))) % 2**64
+    others = [rows.set_column(1, "x", [x]) for x in ([None, 1.0, 0.0], [1.0, 0.0, 0.0], [1.0, None, 1e-300])]
+    assert len(set(map(rows_digest, [rows, *others]))) == 4
