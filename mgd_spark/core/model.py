@@ -95,6 +95,11 @@ class Contracts:
         return self.theta > 0
 
     @cached_property
+    def size(self) -> Floats:
+        """The most that each contract can get, or 1 if it is not live."""
+        return np.where(self.live, np.minimum(self.demand, self.reach.supply), 1.0)
+
+    @cached_property
     def mean_gain(self) -> Floats:
         return self._per_supply(self.reach.gain)
 
@@ -120,10 +125,13 @@ class Contracts:
         """Return the gradient of the dual."""
         return np.where(self.live, delivered - self.demand, 0.0)
 
+    def miss(self, alpha: Floats, delivered: Floats) -> Floats:
+        """Return the part by which each demand is missed. A shortfall counts only where alpha is positive."""
+        excess = self.excess(delivered) / np.where(self.live, self.demand, 1.0)
+        return np.where(alpha > 0, np.abs(excess), np.maximum(excess, 0))
+
     def residual(self, alpha: Floats, delivered: Floats) -> float:
-        """Return the worst relative miss of a demand; a shortfall counts only where alpha is positive."""
-        miss = self.excess(delivered) / np.where(self.live, self.demand, 1.0)
-        return float(np.max(np.where(alpha > 0, np.abs(miss), miss), initial=0.0))
+        return float(np.max(self.miss(alpha, delivered), initial=0.0))
 
     def _per_supply(self, total: Floats) -> Floats:
         return np.divide(total, self.reach.supply, out=np.zeros(len(total)), where=self.reach.supply > 0)

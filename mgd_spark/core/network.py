@@ -12,13 +12,13 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
+from mgd_spark.core.conjugate_gradients import conjugate_gradients
 from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Floats, Ints
 from mgd_spark.core.sweep import Pairs, Sums
 
 RIDGES = (1e-15, 1e-13, 1e-10, 1e-6, 1e-2, 1.0)  # parts of the diagonal, added in turn until rounding allows a factor
 ACCURACY = 1e-6  # conjugate gradients stop at this part of the first squared error
-MAX_ITERATIONS = 300  # an inexact step still ascends
 
 
 class Network:
@@ -96,18 +96,7 @@ def _iterated(links: Any, ground: Floats, right: Floats, dominant: bool = False)
     safe = np.abs(ground) + abs(links).sum(axis=1)
     diagonal = (safe if dominant else ground + links.sum(axis=1)) + RIDGES[0] * safe
     precondition = _by_clusters(abs(links), np.abs(ground) + RIDGES[0] * safe)
-    d, r, p, first, previous = np.zeros(len(right)), right.copy(), np.zeros(len(right)), 0.0, 1.0
-    for _ in range(MAX_ITERATIONS):
-        scaled = precondition(r)
-        size = float(r @ scaled)
-        first = first or size
-        p = scaled + size / previous * p
-        q = diagonal * p - links @ p
-        if size <= ACCURACY * first:
-            break
-        if not (bend := p @ q) > 0:
-            return d if dominant else _iterated(links, ground, right, True)
-        d += size / bend * p
-        r -= size / bend * q
-        previous = size
-    return d
+    step, is_definite = conjugate_gradients(
+        lambda x: diagonal * x - links @ x, precondition, right, lambda _, square: square <= ACCURACY
+    )
+    return step if is_definite or dominant else _iterated(links, ground, right, True)

@@ -7,7 +7,7 @@ keeps its exact curvature.
 import numpy as np
 
 from mgd_spark.core.curvature import Terms
-from mgd_spark.core.jit import entry, inlined
+from mgd_spark.core.jit import entry, inlined, kernel
 from mgd_spark.core.model import Floats, Ints
 from mgd_spark.core.requests import ONE
 
@@ -82,3 +82,36 @@ def sample_pairs(terms: Terms, rate: Floats, floor: float, row: Ints, column: In
                         row[kept], column[kept], weight[kept] = j, terms.contract[m], w / min(chance, 1.0)
                     kept += 1
     return kept
+
+
+@entry
+def multiply_pairs(row: Ints, column: Ints, weight: Floats, x: Floats, product: Floats) -> None:
+    """Add W x to the product, where each pair stands for both of its places in W."""
+    for k in range(len(weight)):
+        one, other = np.uint64(row[k]), np.uint64(column[k])
+        product[one] += weight[k] * x[other]
+        product[other] += weight[k] * x[one]
+
+
+@entry
+def multiply_terms(terms: Terms, x: Floats, product: Floats) -> None:
+    """Add W x to the product. This takes time in the terms' members, and not in their pairs."""
+    for t in range(len(terms.start) - 1):
+        lo, hi, dot = np.uint64(terms.start[t]), np.uint64(terms.start[t + 1]), 0.0
+        for k in range(lo, hi):
+            dot += terms.v[k] * x[terms.contract[k]]
+        for k in range(lo, hi):
+            j, v = terms.contract[k], terms.v[k]
+            product[j] += v * (dot - v * x[j])
+
+
+@kernel
+def symmetric(half: Floats) -> Floats:
+    """Return half + half', by tiles that stay in the processor's cache."""
+    size, whole = len(half), np.empty_like(half)
+    for top in range(0, size, 32):
+        for left in range(0, size, 32):
+            for j in range(top, min(top + 32, size)):
+                for k in range(left, min(left + 32, size)):
+                    whole[j, k] = half[j, k] + half[k, j]
+    return whole

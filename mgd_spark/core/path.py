@@ -17,20 +17,17 @@ from mgd_spark.core.network import Network
 from mgd_spark.core.point import Point
 from mgd_spark.core.sweep import Query, Sums
 
-FIRST_TAU = 0.3  # of the largest reward: the barrier then outweighs every difference between contracts
-LAST_TAU = 0.1  # of the least smoothness: the barrier then rounds less than the objective itself does
-FINEST_TAU = 1e-15  # of the largest reward: below it, prices have too few digits to show the barrier
-WIDENING = 10  # an edge's barrier weighs this many times theta, which keeps small contracts away from their kinks
-CENTRED, AIM = 0.2, 0.15  # tau falls only when Newton's decrement is below the one, and as fast as leaves the other
-STRAY = 0.7  # nor while the typical contract's delivery is off by more than this, as a logarithm
-FIRST_FALL, FASTEST_FALL, SLOWEST_FALL = 0.3, 0.05, 0.7  # the part of tau that is left after a step
-LINK_REACH, GROUND_REACH = 0.12, 0.22  # a kink is one request's, and so a small part of a contract's size
-TANGENT_RADIUS = 2  # along the tangent, kinks recede as tau falls
-CRAWL, STUCK = 0.7, 0.9  # a correction that leaves so much of the slope was held back, and the next may go further
-MOST_CORRECTIONS = 12  # at one tau; by then what is left is rounding, or can wait for a later one
-CORNER = 5  # without the barrier, a contract's corners are about this many times its smoothness wide
-REWEIGHTINGS = 3  # enough to bring a step near its radius
-TO_BOUNDARY = 0.98  # the part of the way to alpha = 0 that one step may go
+FIRST_TAU = 0.3  # This part of the largest reward outweighs every difference between contracts.
+LAST_TAU = 0.1  # With this part of the least smoothness, the barrier rounds less than the objective itself does.
+TAU_FACTOR = 0.5  # Each step along the path lowers tau by this factor. An adaptive one saved no passes.
+MAX_DECREMENT_TO_LOWER_TAU = 0.3  # Below about this, Newton's method converges quadratically (Nesterov, 2004, 4.1.5).
+MAX_CORRECTIONS = 6  # What so many leave at one tau is rounding, or can wait for a later tau.
+WIDENING = 10  # An edge's barrier weighs this many times theta. With 1, calendars take a third more passes.
+KINK_DISTANCE = 0.12  # A kink is one request's, and so is nearer than the contract's whole size would suggest.
+CORNER_WIDTH = 10  # Without the barrier, a contract's corners are about this many times its smoothness wide.
+REWEIGHTINGS = 3  # So many bring a step near its radius.
+HELD_BACK = 0.5  # A correction that leaves this part of the slope was too short, so the radius doubles.
+TO_BOUNDARY = 0.98  # A step goes at most this part of the way to alpha = 0, as in other interior-point methods.
 
 
 @dataclass(frozen=True)
@@ -73,12 +70,12 @@ class Centre:
         Under a logarithmic barrier, a weight w stands for a distance of sqrt(tau size / w). Smoothness adds to it.
         """
         net, ground = self._network, np.abs(self.exact.sums.ground)
-        width = CORNER * self.exact.contracts.smoothness / np.minimum(self.ratio, 1)
+        width = CORNER_WIDTH * self.exact.contracts.smoothness / np.minimum(self.ratio, 1)
         scale = self.tau * self.size / np.minimum(self.ratio, 1)
-        link = LINK_REACH * np.sqrt(np.minimum(scale[net.row], scale[net.column]) / np.abs(net.weight))
-        return link + np.maximum(width[net.row], width[net.column]), GROUND_REACH * np.sqrt(scale / ground) + width
+        link = KINK_DISTANCE * np.sqrt(np.minimum(scale[net.row], scale[net.column]) / np.abs(net.weight))
+        return link + np.maximum(width[net.row], width[net.column]), KINK_DISTANCE * np.sqrt(scale / ground) + width
 
-    def step(self, right: Floats, radius: float, stiffness: Floats) -> Floats:
+    def step(self, right: Floats, radius: float) -> Floats:
         """Return Newton's step, with each link stiffened until it stretches about `radius` times as far as its kink.
 
         So clusters that are far apart move freely, where one radius for all would hold them still. On pages of
@@ -92,8 +89,7 @@ class Centre:
             plain = net.solve(net.weight, ground + self.slack / alpha, right)
             strength = strength * (strength * (plain[net.row] - plain[net.column]) ** 2 <= plain @ right)
             hold = hold * (hold * plain**2 <= plain @ right)
-        least = np.maximum(stiffness[net.row], stiffness[net.column])
-        by_link, by_ground, by_bound = least, stiffness, stiffness
+        by_link, by_ground, by_bound = np.ones(len(strength)), np.ones(len(alpha)), np.ones(len(alpha))
         for turn in range(1, REWEIGHTINGS + 1):
             own = ground + hold * (by_ground - 1) + self.slack / alpha * by_bound
             step = net.solve(net.weight + strength * (by_link - 1), own, right)
@@ -103,80 +99,84 @@ class Centre:
             shift, fall = np.abs(step) / reach, -step / (TO_BOUNDARY * alpha)
             if max(stretch.max(initial=0), shift.max(), fall.max()) <= 1:
                 break
-            by_link = np.maximum(least, by_link * stretch)
-            by_ground, by_bound = np.maximum(stiffness, by_ground * shift), np.maximum(stiffness, by_bound * fall)
+            by_link = np.maximum(1, by_link * stretch)
+            by_ground, by_bound = np.maximum(1, by_ground * shift), np.maximum(1, by_bound * fall)
         return step
 
 
 class Path:
     """It keeps no state but alpha and tau, so a pass is a map and a reduce like any other."""
 
-    def __init__(self, c: Contracts, evaluate: Callable[[Query], Sums]) -> None:
-        self._c, self._evaluate = c, evaluate
+    def __init__(self, c: Contracts, evaluate: Callable[[Query], Sums], start: Point) -> None:
+        self._c, self._evaluate, self._start = c, evaluate, start
         self._weight = np.minimum(WIDENING * c.theta, 1)
-        self._mass = np.where(c.live, np.minimum(c.demand, c.reach.supply), 1.0)
         self._widening = np.where(c.live, self._weight / np.minimum(c.theta, 1), 1.0)
-        self._size, self._finest = self._mass * self._widening, FINEST_TAU * float(c.ceiling.max())
-        self._goal = max(LAST_TAU * float((c.smoothness / self._widening)[c.live].min()), self._finest)
-        self._fall, self._coupling = FIRST_FALL, np.zeros(len(c.demand))
+        self._finest_tau = np.finfo(float).eps * float(c.ceiling.max())  # Prices have no digits to show a smaller one.
+        self._last_tau = LAST_TAU * float((c.smoothness / self._widening)[c.live].min())
+        self._coupling, self._radius = np.zeros(len(c.demand)), 1.0
         self._at: Centre | None = None
-        self._radius = 1.0
         self.estimate = c.ceiling  # of the optimal alpha, once a descent has ended
-        self.exhausted = False  # tau can fall no further
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether tau can fall no further."""
+        return self._at is not None and self._at.tau <= self._finest_tau
 
     def _visit(self, alpha: Floats, tau: float) -> Centre:
-        sums = self._evaluate(Query(self._c.prices(alpha), self._coupling, True, Barrier(tau, self._weight)))
+        c = self._c
+        sums = self._evaluate(Query(c.prices(alpha), self._coupling, True, Barrier(tau, self._weight)))
         self._coupling = sums.coupling
-        return Centre(Point(self._c, alpha, sums), tau, self._mass, self._size)
+        return Centre(Point(c, alpha, sums), tau, c.size, c.size * self._widening)
 
     def descend(self) -> Iterator[tuple[Point, bool]]:
-        """Lower tau to the goal. Give each pass, and whether it was accepted. A further descent goes lower."""
-        c, at, fell, corrections = self._c, self._at, False, 0
+        """Lower tau by predictor and corrector steps. Give each pass, and whether it was accepted.
+
+        A further descent carries on from the last one, to a far lower tau.
+        """
+        c, at, corrections = self._c, self._at, 0
         if at is None:
-            tau = FIRST_TAU * float(c.ceiling.max())
-            at = self._visit(np.where(c.live, c.ceiling + tau * self._widening, 1.0), tau)
+            # The path is joined beside the best alpha so far, and the lower down the nearer that is to the optimum.
+            tau = max(FIRST_TAU * float(c.ceiling.max()) * self._start.mean_miss, self._finest_tau)
+            at = self._visit(np.where(c.live, self._start.alpha + tau * self._widening, 1.0), tau)
             yield at.exact, True
         while True:
-            correction = at.step(at.gradient, self._radius, np.maximum(at.ratio, 1) ** (self._radius < 4))
-            decrement = np.sqrt(max(at.gradient @ correction, 0) / (at.tau * self._mass[c.live].sum()))
-            if fell:
-                self._fall = np.clip(
-                    self._fall ** np.clip(np.sqrt(AIM / decrement), 0.6, 1.5), FASTEST_FALL, SLOWEST_FALL
-                )
-            fell = decrement < CENTRED and np.sqrt(np.mean(np.log(at.ratio[c.live]) ** 2)) < STRAY
-            fell |= corrections >= MOST_CORRECTIONS
-            corrections = 0 if fell else corrections + 1
-            if not fell:
+            correction = at.step(at.gradient, self._radius)
+            decrement = np.sqrt(max(at.gradient @ correction, 0) / (at.tau * c.size[c.live].sum()))
+            if decrement >= MAX_DECREMENT_TO_LOWER_TAU and corrections < MAX_CORRECTIONS:
                 for trial, accepted in self._correct(at, correction):
                     yield trial.exact, accepted
-                at = trial
-            elif at.tau > self._goal:
-                tangent = at.step(
-                    (self._fall - 1) * at.drift, max(TANGENT_RADIUS, self._radius), np.ones(len(c.demand))
-                )
-                alpha = np.maximum(at.exact.alpha + correction + tangent, (1 - TO_BOUNDARY) * at.exact.alpha)
-                at = self._visit(alpha, at.tau * self._fall)
+                at, corrections = trial, corrections + 1
+            elif at.tau > max(self._last_tau, self._finest_tau):
+                step = correction + self._tangent(at, TAU_FACTOR)
+                at, corrections = self._visit(_inside(at.exact.alpha, step), at.tau * TAU_FACTOR), 0
                 yield at.exact, True
             else:
                 break
-        alpha = (
-            at.exact.alpha + correction + at.step(-at.drift, max(TANGENT_RADIUS, self._radius), np.ones(len(c.demand)))
-        )
+        alpha = at.exact.alpha + correction + self._tangent(at, 0)
+        # An alpha that falls in step with tau is held up by its barrier alone, and is 0 at the optimum.
         self.estimate = np.where(c.live & (alpha > LAST_TAU * at.exact.alpha), alpha, 0.0)
-        self._at, self.exhausted = at, at.tau <= self._finest
-        self._goal = max(at.tau * LAST_TAU**2, self._finest)
+        self._at, self._last_tau = at, at.tau * LAST_TAU**2
+
+    def _tangent(self, at: Centre, factor: float) -> Floats:
+        """Predict how alpha moves as tau is multiplied by a factor. Kinks recede as tau falls, so it may go further."""
+        return at.step((factor - 1) * at.drift, max(1 / TAU_FACTOR, self._radius))
 
     def _correct(self, at: Centre, step: Floats) -> Iterator[tuple[Centre, bool]]:
-        """Search along a step, by slopes: at large prices the dual's value has too few digits."""
-        alpha, first = at.exact.alpha, float(at.gradient @ step)
-        length = 1.0
+        """Halve a step until the slope at its end is no steeper downhill than it was uphill at its start.
+
+        On a quadratic, such a step gains. At large prices the dual's value has too few digits to tell.
+        """
+        first_slope, length = float(at.gradient @ step), 1.0
         while True:
-            trial = self._visit(np.maximum(alpha + length * step, (1 - TO_BOUNDARY) * alpha), at.tau)
-            left = float(trial.gradient @ step) / first
+            trial = self._visit(_inside(at.exact.alpha, length * step), at.tau)
+            slope_left = float(trial.gradient @ step) / first_slope
             if length == 1:
-                change = 4 if left > STUCK else 2 if left > CRAWL else 1 / 2 if left > -1 else 1 / 4
-                self._radius = max(self._radius * change, 1)
-            yield trial, not left < -1
-            if not left < -1:
+                self._radius = max(self._radius * (2 if slope_left > HELD_BACK else 1 / 2), 1)
+            yield trial, not slope_left < -1
+            if not slope_left < -1:
                 return
-            length *= float(np.clip(1 / (1 - left), 0.2, 0.7))
+            length /= 2
+
+
+def _inside(alpha: Floats, step: Floats) -> Floats:
+    return np.maximum(alpha + step, (1 - TO_BOUNDARY) * alpha)

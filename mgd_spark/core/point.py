@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from mgd_spark.core.hessian import Hessian
 from mgd_spark.core.model import Contracts, Floats
 from mgd_spark.core.progress import Outcome
-from mgd_spark.core.step import Curvature
 from mgd_spark.core.sweep import Sums
 
 
@@ -16,19 +16,27 @@ class Point:
     contracts: Contracts
     alpha: Floats
     sums: Sums
-    borrowed: Curvature | None = None  # from the point before, where the pass measured none
+    borrowed: Hessian | None = None  # from the point before, where the pass measured none
 
     @cached_property
     def gradient(self) -> Floats:
         return self.contracts.excess(self.sums.delivered)
 
     @cached_property
-    def curvature(self) -> Curvature:
-        return self.borrowed or Curvature.of(self.sums)
+    def curvature(self) -> Hessian:
+        return self.borrowed or Hessian.of(self.sums)
+
+    @cached_property
+    def miss(self) -> Floats:
+        return self.contracts.miss(self.alpha, self.sums.delivered)
+
+    @property
+    def mean_miss(self) -> float:
+        return float(np.average(np.minimum(self.miss, 1), weights=self.contracts.size * self.contracts.live))
 
     @cached_property
     def residual(self) -> float:
-        return float(np.maximum(self.contracts.residual(self.alpha, self.sums.delivered), self.sums.violation))
+        return float(np.max(self.miss, initial=self.sums.violation))
 
     @cached_property
     def dual_value(self) -> float:

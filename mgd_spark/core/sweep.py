@@ -47,6 +47,7 @@ class Sums(NamedTuple):
     coupling: Floats
     links: Floats | Pairs  # as a matrix where contracts are few; each entry is in one triangle or the other
     smoothed: Floats  # under a barrier, two rows: Totals.delivered and Totals.drift
+    terms: tuple[curvature.Terms, ...] = ()  # the rest of W, from blocks whose terms take less room than a sample
 
     def merge(self, other: "Sums") -> "Sums":
         mine, theirs = self.links, other.links
@@ -58,6 +59,7 @@ class Sums(NamedTuple):
             self.coupling + other.coupling,
             _join([mine, theirs]) if isinstance(mine, Pairs) and isinstance(theirs, Pairs) else np.add(mine, theirs),
             self.smoothed + other.smoothed,
+            self.terms + other.terms,
         )
 
 
@@ -98,7 +100,7 @@ def sweep(blocks: Iterable[Block], query: Query, edges: int) -> Sums:
     delivered, ground, coupling = np.zeros(n), np.zeros(n), np.zeros(n)
     dense = np.zeros((n, n)) if n <= DENSE_LIMIT and query.curvature else None
     smoothed = np.zeros((2, n if query.barrier else 0))
-    value, violation, samples = 0.0, 0.0, []
+    value, violation, samples, whole = 0.0, 0.0, [], []
     for block in blocks:
         shares = allocate(block, prices)
         part, worst = add_delivery(block, prices, shares, delivered)
@@ -111,21 +113,28 @@ def sweep(blocks: Iterable[Block], query: Query, edges: int) -> Sums:
             terms = (smooth_pages if paged else smooth_requests)(block, prices, query.barrier, shares, totals)
         else:
             terms = (curvature.page_terms if paged else curvature.request_terms)(block, prices, shares, ground)
+        members, share = terms.start[-1], len(block.gain) / max(edges, 1)
         if dense is not None:
             pairs.add_pairs(terms, dense)
+        elif not query.barrier and members <= _pair_budget(n) * share:  # The central path needs the pairs themselves.
+            whole.append(curvature.Terms(terms.start.copy(), terms.contract[:members].copy(), terms.v[:members].copy()))
         else:
             own = np.zeros(n)
             pairs.add_coupling(terms, own)
             coupling += own
-            samples.append(_sample(terms, own, query, len(block.gain) / max(edges, 1)))
-    return Sums(delivered, value, violation, ground, coupling, _join(samples) if dense is None else dense, smoothed)
+            samples.append(_sample(terms, own, query, share))
+    links = _join(samples) if dense is None else dense
+    return Sums(delivered, value, violation, ground, coupling, links, smoothed, tuple(whole))
+
+
+def _pair_budget(contracts: int) -> float:
+    return min(max(FEWEST_PAIRS, PAIRS_PER_CONTRACT * contracts), MOST_PAIRS / HEADROOM)
 
 
 def _sample(terms: curvature.Terms, own: Floats, query: Query, part: float) -> Pairs:
     """Sample a block's pairs, so that all blocks together keep a number that the edges do not affect."""
     n, expected = len(own), query.coupling
-    budget = min(max(FEWEST_PAIRS, PAIRS_PER_CONTRACT * n), MOST_PAIRS / HEADROOM)
-    scale = np.maximum(own, expected)
+    budget, scale = _pair_budget(n), np.maximum(own, expected)
     each = budget / max(int(np.count_nonzero(expected)), int(np.count_nonzero(own)), 1)
     rate = np.divide(each, scale, out=np.zeros(n), where=scale > 0)
     # Under a barrier, links far too weak to be drawn by weight are all that holds a cluster of contracts in place.

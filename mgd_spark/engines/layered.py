@@ -51,6 +51,10 @@ class LayeredEngine:
         return self._whole.survey
 
     @property
+    def digest(self) -> int:
+        return self._whole.digest
+
+    @property
     def width(self) -> int:
         return self._whole.width
 

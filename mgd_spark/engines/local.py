@@ -51,10 +51,14 @@ class LocalEngine:
 
     @cached_property
     def survey(self) -> Survey:
+        return Survey.of(self._graph, self.reach, self._seconds)
+
+    @cached_property
+    def digest(self) -> int:
         digest = hashlib.sha256()
         for array in (array for packed in self.packed for array in packed.block):
             digest.update(np.ascontiguousarray(array).data)
-        return Survey.of(self._graph, self.reach, int.from_bytes(digest.digest()[:8], "big"), self._seconds)
+        return int.from_bytes(digest.digest()[:8], "big")
 
     def _map(self, work: Callable[..., T], *items: Iterable[Any]) -> list[T]:
         return list(self._pool.map(work, *items) if self.width > 1 else map(work, *items))

@@ -36,6 +36,10 @@ class Engine(Protocol):
     def survey(self) -> Survey: ...
 
     @property
+    def digest(self) -> int:
+        """A hash of the graph, by which a checkpoint is known."""
+
+    @property
     def width(self) -> int:
         """How many tasks run at once."""
 

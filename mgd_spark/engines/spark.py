@@ -84,7 +84,7 @@ class SparkEngine:
         except InputError:
             self.close()
             raise
-        self.survey, self.edges, self.reach = survey, survey.packed_edges, survey.reach
+        self.survey, self.edges, self.reach, self.digest = survey, survey.packed_edges, survey.reach, survey.digest
 
     def _pack(self, rows: DataFrame, receive: Callable[[Batches], Part], partitions: int, rules: Rules) -> Survey:
         """Check each partition, and cache its blocks."""

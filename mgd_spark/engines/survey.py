@@ -21,7 +21,7 @@ class Survey(NamedTuple):
     reach: Reach
     idle: int  # requests without supply
     idle_examples: list[str]
-    digest: int  # of the rows, whatever their order
+    digest: int  # on Spark: of the rows, whatever their order
     seconds: Floats  # that tasks spent on the rules, and on packing
     without_edges: tuple[str, ...] = ()  # the ids of such requests, if they have supply
 
@@ -40,7 +40,7 @@ class Survey(NamedTuple):
         )
 
     @classmethod
-    def of(cls, graph: Graph, reach: Reach, digest: int, seconds: Floats) -> "Survey":
+    def of(cls, graph: Graph, reach: Reach, seconds: Floats, digest: int = 0) -> "Survey":
         idle = graph.supply["request_id"].filter(graph.supply["supply"].to_numpy() == 0)
         unwanted = graph.supply.take(graph.request_order[np.diff(graph.edge_start) == 0])
         return cls(

@@ -56,7 +56,7 @@ def pack_partition(
         packing += time.monotonic() - resumed
         yield notes.row(CACHED, block=block, labels=labels)
         resumed = time.monotonic()
-    yield notes.row(CACHED, note=Survey.of(graph, reach, digest, np.array([checked - started, packing])))
+    yield notes.row(CACHED, note=Survey.of(graph, reach, np.array([checked - started, packing]), digest))
     _settle()
 
 

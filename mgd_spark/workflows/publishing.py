@@ -139,7 +139,7 @@ def release(
     if targeting:
         tables["targeting_rules"] = targeting.rules
         facts["log_columns"] = targeting.columns
-    digest = fingerprint(solved.engine.survey.digest, solved.problem.contracts, settings)
+    digest = fingerprint(solved.engine.digest, solved.problem.contracts, settings)
     run = Run(
         plan_id=plan_id,
         run_id=str(how.run_id or plan_id),

@@ -97,7 +97,7 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
         if problem.horizon:
             cuts = "intervals and bands" if problem.features.banded else "intervals"
             log.info(f"{problem.periods:,} periods; over the pages' {cuts}, {survey.packed_edges:,} edges")
-        digest = fingerprint(survey.digest, problem.contracts, settings)
+        digest = fingerprint(engine.digest, problem.contracts, settings)
         # Algorithm 1 has more state than alpha.
         checkpoints = Checkpoints(store, digest, job.checkpoint_seconds) if settings.method == "newton" else None
         if checkpoints and (saved := checkpoints.latest(runs)) is not None:

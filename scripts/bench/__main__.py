@@ -7,6 +7,7 @@ from scripts.bench import (
     http_load,
     in_process,
     large_flights,
+    long_tail,
     on_spark,
     over_time,
     page_views,
@@ -28,6 +29,12 @@ commands = [
 ]
 commands += [over_time.flights, over_time.forecast, over_time.pace, over_time.quotes, large_flights.large_flights]
 commands += [delivery.delivery, serving.latency, decisions.decisions, policies.policies]
-commands += [page_views.served_views, feature_costs.feature_costs, http_load.http_load, preparation.prepare]
+commands += [
+    page_views.served_views,
+    feature_costs.feature_costs,
+    http_load.http_load,
+    preparation.prepare,
+    long_tail.long_tail,
+]
 if __name__ == "__main__":
     click.Group(commands=commands, help="Each prints a Markdown table; docs/benchmarks.md gives the method.")()

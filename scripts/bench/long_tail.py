@@ -32,7 +32,11 @@ def merchants(count: int, seed: int) -> Tables:
         "interest_weight": np.full(count, 15.0),
     }
     edges = {"request_id": request, "contract_id": merchant, "interest": rng.beta(2, 50, len(request))}
-    return pa.table({"request_id": np.arange(requests), "supply": supply, "slots": slots}), pa.table(contracts), pa.table(edges)
+    return (
+        pa.table({"request_id": np.arange(requests), "supply": supply, "slots": slots}),
+        pa.table(contracts),
+        pa.table(edges),
+    )
 
 
 @click.command("long-tail", help=__doc__)

@@ -13,9 +13,18 @@ from mgd_spark.core.machine import cores
 from mgd_spark.preparation.synthetic import Recipe, instance
 from scripts.bench.calendars import Calendar, calendar
 from scripts.bench.families import first_seed, print_table
+from scripts.bench.long_tail import merchants
 from tests.oracle import kkt_residuals, random_problem
 
-KINDS = ("calendar", "calendar with pages and caps", "market", "market with pages", "tiny", "tiny with pages and caps")
+KINDS = (
+    "calendar",
+    "calendar with pages and caps",
+    "market",
+    "market with pages",
+    "tiny",
+    "tiny with pages and caps",
+    "long tail",
+)
 ALLOWED = 2e-6
 
 
@@ -30,6 +39,8 @@ def problem(seed: int, scale: float = 1.0) -> tuple[Any, Any, Any]:
             n = len(supply)
             supply = supply.assign(page_id=rng.integers(0, n // 2, n).astype(str), slots=rng.choice([1, 1, 2, 3], n))
             supply["pv_cap"] = np.where(rng.random(n) < 0.3, supply["supply"] * rng.uniform(0.1, 0.6, n), np.nan)
+    elif kind == "long tail":
+        supply, contracts, edges = (rows.to_pandas() for rows in merchants(50 + int(4000 * size**2), seed))
     elif kind.startswith("market"):
         shape = int(500 + 50_000 * size), 5 + int(300 * size), int(rng.integers(2, 5)) if paged else 1
         market = Recipe(*shape, degree=rng.uniform(2, 10), sell_through=rng.uniform(0.6, 1.4), seed=seed)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from mgd_spark.core.barrier import Barrier
+from mgd_spark.core.hessian import Hessian
 from mgd_spark.core.model import Block, Prices, share_cap
 from mgd_spark.core.solution import exact_solution, owners
-from mgd_spark.core.step import Curvature
 from mgd_spark.core.sweep import Query, sweep
 
 
@@ -51,9 +51,7 @@ def test_gradient_and_curvature_match_finite_differences(rows):
         return sweep([block], Query(prices._replace(offset=prices.offset + step * direction), np.zeros(n)), 1)
 
     assert at(-1).value - at(1).value == pytest.approx(2 * at(0).delivered @ direction, rel=1e-4)
-    assert at(1).delivered - at(-1).delivered == pytest.approx(
-        2 * (Curvature.of(at(0)) @ direction), rel=1e-3, abs=1e-10
-    )
+    assert at(1).delivered - at(-1).delivered == pytest.approx(2 * (Hessian.of(at(0)) @ direction), rel=1e-3, abs=1e-10)
 
 
 @pytest.mark.parametrize(("rows", "grouped"), [(1, False), (1, True), (4, False), (4, True)])
@@ -69,9 +67,9 @@ def test_barrier_and_groups_match_finite_differences(rows, grouped):
         return sweep([block], Query(moved, np.zeros(n), True, tau and Barrier(tau, weight)), 1)
 
     exact = (at(1e-6).delivered - at(-1e-6).delivered) / 2e-6
-    assert exact == pytest.approx(Curvature.of(at(0)) @ direction, rel=1e-3, abs=1e-4)
+    assert exact == pytest.approx(Hessian.of(at(0)) @ direction, rel=1e-3, abs=1e-4)
     smoothed = (at(1e-2, 2.0).smoothed[0] - at(-1e-2, 2.0).smoothed[0]) / 2e-2
-    assert smoothed == pytest.approx(Curvature.of(at(0, 2.0)) @ direction, rel=1e-2, abs=1e-3)
+    assert smoothed == pytest.approx(Hessian.of(at(0, 2.0)) @ direction, rel=1e-2, abs=1e-3)
     drift = (at(0, 2 * np.exp(1e-2)).smoothed[0] - at(0, 2 * np.exp(-1e-2)).smoothed[0]) / 2e-2
     assert drift == pytest.approx(at(0, 2.0).smoothed[1], rel=1e-2, abs=1e-3)
     assert at(0, 1e-9).smoothed[0] == pytest.approx(at(0).delivered, rel=1e-3, abs=1e-3)
@@ -103,3 +101,13 @@ def test_sampled_pairs_use_their_room_and_stay_within_it(most, monkeypatch):
     block, prices = random_block(np.random.default_rng(0), 1, 1, -2, 5000)
     pairs = sweep([block], Query(prices, np.zeros(len(prices.slope))), len(block.gain)).links
     assert most / 3 < len(pairs.weight) <= most
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_terms_that_are_sent_whole_give_the_exact_curvature(rows, monkeypatch):
+    block, prices = random_block(np.random.default_rng(rows), rows, 1, -1, 100)
+    query, direction = Query(prices, np.zeros(len(prices.slope))), np.sin(np.arange(len(prices.slope)))
+    dense = Hessian.of(sweep([block], query, len(block.gain)))
+    monkeypatch.setattr("mgd_spark.core.sweep.DENSE_LIMIT", 0)
+    sums = sweep([block], query, len(block.gain))
+    assert (len(sums.terms), Hessian.of(sums) @ direction) == (1, pytest.approx(dense @ direction))

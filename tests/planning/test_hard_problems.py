@@ -6,6 +6,7 @@ from mgd_spark import solve
 from mgd_spark.core import sweep
 from scripts.bench import stress
 from scripts.bench.calendars import Calendar, calendar
+from scripts.bench.long_tail import merchants
 from tests.helpers import read_input, stored, two_contracts, write_input
 from tests.oracle import assert_optimal
 
@@ -33,6 +34,15 @@ def test_calendars_finish(recipe, sampled, monkeypatch):
     result = solve(*problem, max_passes=200)
     assert (result.status, len(result.iterations)) == ("optimal", result.passes)
     assert_optimal(*problem, result)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_tail_of_small_contracts_ends_without_the_central_path(seed, monkeypatch):
+    monkeypatch.delattr("mgd_spark.core.newton.Path")
+    ids = {"request_id": str, "contract_id": str}
+    problem = [rows.to_pandas() for rows in merchants(10_000, seed)]
+    problem = [rows.astype({name: str for name in ids if name in rows}) for rows in problem]
+    assert_optimal(*problem, solve(*problem, max_passes=40))
 
 
 def test_a_limit_holds_on_the_path():

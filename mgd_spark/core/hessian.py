@@ -1,0 +1,107 @@
+"""The dual's curvature on the driver, and the Newton step within bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mgd_spark.core import pairs
+from mgd_spark.core.conjugate_gradients import conjugate_gradients
+from mgd_spark.core.curvature import Terms
+from mgd_spark.core.model import Flags, Floats
+from mgd_spark.core.sweep import Pairs, Sums
+
+FACTORED_CONTRACTS = 128  # Up to so many, a Cholesky factor costs no more than a few iterations.
+ACTIVE_SET_ROUNDS = 12  # A step need not be exact, and guesses at the bounds can cycle.
+CALIBRATIONS = 3  # Each about halves the error in a contract's total.
+
+
+def _calibrated(sample: Pairs, coupling: Floats) -> Pairs:
+    """Scale the sampled weights toward each contract's exact total, by the iteration of Sinkhorn and Knopp (1967).
+
+    Among many contracts, some draw half their due. Their steps would be twice too long, and swing for ever.
+    """
+    sizes, scale = sample._replace(weight=np.abs(sample.weight)), np.ones(len(coupling))
+    for _ in range(CALIBRATIONS if len(sample.weight) else 0):
+        drawn = scale * (SparseLinks(sizes, ()) @ scale)
+        scale *= np.sqrt(np.divide(coupling, drawn, out=np.ones(len(scale)), where=(drawn > 0) & (coupling > 0)))
+    return sample._replace(weight=sample.weight * scale[sample.row] * scale[sample.column])
+
+
+@dataclass(frozen=True)
+class SparseLinks:
+    """The matrix W as the pass gave it. Building a sparse matrix would cost more than all its products do."""
+
+    sample: Pairs
+    terms: Sequence[Terms]
+
+    def __matmul__(self, x: Floats) -> Floats:
+        product = np.zeros(len(x))
+        pairs.multiply_pairs(*self.sample, x, product)
+        for terms in self.terms:
+            pairs.multiply_terms(terms, x, product)
+        return product
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """The negated Hessian of the dual, H = diag(diagonal) - links."""
+
+    diagonal: Floats
+    links: Floats | SparseLinks
+
+    @classmethod
+    def of(cls, sums: Sums) -> "Hessian":
+        ones = np.ones(len(sums.ground))
+        if not isinstance(sums.links, Pairs):
+            dense = pairs.symmetric(sums.links)
+            return cls(np.maximum(sums.ground + dense @ ones, 0), dense)
+        sample = _calibrated(sums.links, sums.coupling)
+        links = SparseLinks(sample, sums.terms)
+        # A sample of links with mixed signs need not be positive semidefinite, unless the diagonal dominates.
+        dominant = SparseLinks(sample._replace(weight=np.abs(sample.weight)), ()) @ ones
+        return cls(np.maximum(sums.ground + links @ ones, dominant), links)
+
+    def __matmul__(self, x: Floats) -> Floats:
+        return self.diagonal * x - self.links @ x
+
+    def step(self, gradient: Floats, damping: Floats, lowest: Floats, highest: Floats, accuracy: Floats) -> Floats:
+        """Maximise gradient'd - d'(H + diag(damping))d / 2 for d between two bounds, to each row's own accuracy.
+
+        This is the primal-dual active set method of Hintermüller, Ito and Kunisch (2002).
+        """
+        damped = Hessian(self.diagonal + damping, self.links)
+        low, high = (lowest == 0) & (gradient <= 0), (highest == 0) & (gradient > 0)
+        d, pull = np.zeros(len(gradient)), gradient
+        for _ in range(ACTIVE_SET_ROUNDS):
+            free = ~(low | high)
+            d = d + damped.solve(pull * free, free, accuracy)
+            pull = gradient - damped @ d
+            now_low, now_high = (
+                np.where(low, pull <= accuracy, d < lowest),
+                np.where(high, pull >= -accuracy, d > highest),
+            )
+            if np.array_equal(low, now_low) and np.array_equal(high, now_high):
+                break
+            low, high = now_low, now_high
+            d = np.where(low, lowest, np.where(high, highest, d))
+            pull = gradient - damped @ d
+        d = np.clip(d, lowest, highest)
+        # If the rounds ran out, clipping may have spoilt the step. A scaled gradient always ascends.
+        return d if gradient @ d > 0 else np.clip(gradient / damped.diagonal, lowest, highest)
+
+    def solve(self, right: Floats, free: Flags, accuracy: Floats) -> Floats:
+        """Solve H x = right on the free rows, and leave x at 0 on the others."""
+        if isinstance(self.links, np.ndarray) and 0 < free.sum() <= FACTORED_CONTRACTS:
+            matrix, x = -self.links[free][:, free], np.zeros(len(right))
+            np.fill_diagonal(matrix, self.diagonal[free])
+            _, x[free], failed = lapack.dposv(matrix, right[free])
+            if not failed:
+                return x
+        return conjugate_gradients(
+            lambda x: (self @ x) * free,
+            lambda error: error / self.diagonal,
+            right,
+            lambda error, _: bool((np.abs(error) <= accuracy).all()),
+        )[0]
