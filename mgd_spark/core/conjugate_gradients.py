@@ -14,7 +14,11 @@ MAX_ITERATIONS = 300  # By then they have cost more than a pass does, and an ine
 
 
 def conjugate_gradients(
-    multiply: Operator, precondition: Operator, right: Floats, is_accurate: Callable[[Floats, float], bool]
+    multiply: Operator,
+    precondition: Operator,
+    right: Floats,
+    is_accurate: Callable[[Floats, float], bool],
+    iterations: int = MAX_ITERATIONS,
 ) -> tuple[Floats, bool]:
     """Solve A x = right. Also return whether A was positive definite along every direction that was tried.
 
@@ -22,7 +26,7 @@ def conjugate_gradients(
     """
     x, error, direction = np.zeros(len(right)), right.copy(), np.zeros(len(right))
     first, previous = 0.0, 1.0
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(iterations):
         scaled = precondition(error)
         square = float(error @ scaled)
         first = first or square

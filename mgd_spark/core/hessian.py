@@ -1,14 +1,16 @@
 """The dual's curvature on the driver, and the Newton step within bounds."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
 from mgd_spark.core import pairs
-from mgd_spark.core.conjugate_gradients import conjugate_gradients
+from mgd_spark.core.conjugate_gradients import MAX_ITERATIONS, conjugate_gradients
 from mgd_spark.core.curvature import Terms
+from mgd_spark.core.machine import cores
 from mgd_spark.core.model import Flags, Floats
 from mgd_spark.core.sweep import Pairs, Sums
 
@@ -37,10 +39,18 @@ class SparseLinks:
     terms: Sequence[Terms]
 
     def __matmul__(self, x: Floats) -> Floats:
-        product = np.zeros(len(x))
+        threads = max(min(cores(), len(self.terms)), 1)
+
+        def part(k: int) -> Floats:
+            product = np.zeros(len(x))
+            for terms in self.terms[k::threads]:
+                pairs.multiply_terms(terms, x, product)
+            return product
+
+        with ThreadPoolExecutor(threads) as pool:
+            others = pool.map(part, range(1, threads))
+            product = sum(others, part(0))
         pairs.multiply_pairs(*self.sample, x, product)
-        for terms in self.terms:
-            pairs.multiply_terms(terms, x, product)
         return product
 
 
@@ -66,17 +76,20 @@ class Hessian:
     def __matmul__(self, x: Floats) -> Floats:
         return self.diagonal * x - self.links @ x
 
-    def step(self, gradient: Floats, damping: Floats, lowest: Floats, highest: Floats, accuracy: Floats) -> Floats:
+    def step(
+        self, gradient: Floats, damping: Floats, lowest: Floats, highest: Floats, accuracy: Floats, iterations: int
+    ) -> Floats:
         """Maximise gradient'd - d'(H + diag(damping))d / 2 for d between two bounds, to each row's own accuracy.
 
-        This is the primal-dual active set method of Hintermüller, Ito and Kunisch (2002).
+        This is the primal-dual active set method of Hintermüller, Ito and Kunisch (2002). Among many contracts, each
+        of its rounds takes at most so many iterations.
         """
         damped = Hessian(self.diagonal + damping, self.links)
         low, high = (lowest == 0) & (gradient <= 0), (highest == 0) & (gradient > 0)
         d, pull = np.zeros(len(gradient)), gradient
         for _ in range(ACTIVE_SET_ROUNDS):
             free = ~(low | high)
-            d = d + damped.solve(pull * free, free, accuracy)
+            d = d + damped.solve(pull * free, free, accuracy, iterations)
             pull = gradient - damped @ d
             now_low, now_high = (
                 np.where(low, pull <= accuracy, d < lowest),
@@ -91,7 +104,7 @@ class Hessian:
         # If the rounds ran out, clipping may have spoilt the step. A scaled gradient always ascends.
         return d if gradient @ d > 0 else np.clip(gradient / damped.diagonal, lowest, highest)
 
-    def solve(self, right: Floats, free: Flags, accuracy: Floats) -> Floats:
+    def solve(self, right: Floats, free: Flags, accuracy: Floats, iterations: int) -> Floats:
         """Solve H x = right on the free rows, and leave x at 0 on the others."""
         if isinstance(self.links, np.ndarray) and 0 < free.sum() <= FACTORED_CONTRACTS:
             matrix, x = -self.links[free][:, free], np.zeros(len(right))
@@ -104,4 +117,5 @@ class Hessian:
             lambda error: error / self.diagonal,
             right,
             lambda error, _: bool((np.abs(error) <= accuracy).all()),
+            MAX_ITERATIONS if isinstance(self.links, np.ndarray) else iterations,
         )[0]

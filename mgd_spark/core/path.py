@@ -120,7 +120,7 @@ class Path:
     @property
     def is_exhausted(self) -> bool:
         """Whether tau can fall no further."""
-        return self._at is not None and self._at.tau <= self._finest_tau
+        return bool(self._at and self._at.tau <= self._finest_tau)
 
     def _visit(self, alpha: Floats, tau: float) -> Centre:
         c = self._c

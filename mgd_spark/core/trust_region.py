@@ -20,6 +20,7 @@ POOR_RATIO = 0.5  # The shared radius shrinks below this and grows above it. It 
 RADIUS_FACTOR = 4.0  # The shared radius changes by this factor, and an own radius shrinks by no more.
 BISECTION = 0.5  # A rejected step is followed by one of at most this part of its length, and likewise an overshoot.
 FORCING = 0.01  # Each row is solved to this part of its miss. Ten times finer saves no pass on any family.
+FIRST_ITERATIONS = 4  # Conjugate gradients get one more at each step, so only a hard problem pays for many.
 ROUNDING = 1e-12  # A sum of a hundred million terms may be off by this part, since eps is 1e-16.
 
 
@@ -42,7 +43,7 @@ class TrustRegion:
         width = contracts.smoothness + contracts.gain_spread
         self.shared_radius = width * (RADIUS_FACTOR if is_warm else 1)
         self.own_radius = width * RADIUS_FACTOR
-        self._longest_step = np.inf
+        self._longest_step, self._iterations = np.inf, FIRST_ITERATIONS
 
     def step(self, at: Point) -> Floats:
         c, miss = self._contracts, np.minimum(at.miss, 1)
@@ -53,7 +54,7 @@ class TrustRegion:
         own_damping = np.maximum(c.size * miss / own_radius - at.curvature.diagonal, 0)
         damping = c.size * common_miss / self.shared_radius + own_damping
         headroom, accuracy = np.maximum(c.ceiling - at.alpha, 0), FORCING * common_miss * c.size
-        step = at.curvature.step(at.gradient, damping, -at.alpha, headroom, accuracy)
+        step = at.curvature.step(at.gradient, damping, -at.alpha, headroom, accuracy, self._iterations)
         length = float(np.linalg.norm(step))
         return step * (self._longest_step / length) if length > self._longest_step else step
 
@@ -66,4 +67,5 @@ class TrustRegion:
         self.shared_radius = self.shared_radius * (RADIUS_FACTOR if ratio > POOR_RATIO else 1 / RADIUS_FACTOR)
         accepted = ratio > LEAST_RATIO
         self._longest_step = np.inf if accepted else BISECTION * float(np.linalg.norm(step))
+        self._iterations += 1
         return accepted

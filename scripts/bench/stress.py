@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import click
@@ -64,8 +65,8 @@ def problem(seed: int, scale: float = 1.0) -> tuple[Any, Any, Any]:
     return supply.astype({"request_id": str}), contracts.astype({"contract_id": str}), edges.astype(ids)
 
 
-def _outcome(seed: int) -> tuple[str, int, float]:
-    tables = problem(seed)
+def _outcome(seed: int, scale: float) -> tuple[str, int, float]:
+    tables = problem(seed, scale)
     with mgd_spark.solve(*tables, partitions=1) as plan:
         return plan.status, plan.passes, max(kkt_residuals(*tables, plan).values())
 
@@ -73,10 +74,11 @@ def _outcome(seed: int) -> tuple[str, int, float]:
 @click.command(help=__doc__)
 @first_seed
 @click.option("--problems", default=2000)
-def stress(seed: int, problems: int) -> None:
+@click.option("--scale", default=1.0, help="The largest problems have about 100,000 edges at 1.")
+def stress(seed: int, problems: int, scale: float) -> None:
     passes, wrong, seeds = defaultdict(list), 0, range(seed, seed + problems)
     with ProcessPoolExecutor(cores()) as pool:
-        for one, (status, count, miss) in zip(seeds, pool.map(_outcome, seeds), strict=True):
+        for one, (status, count, miss) in zip(seeds, pool.map(partial(_outcome, scale=scale), seeds), strict=True):
             passes[KINDS[one % len(KINDS)]].append(count)
             if status != "optimal" or not miss <= ALLOWED:
                 wrong += 1

@@ -113,4 +113,6 @@ def test_the_bounded_step_agrees_with_bounded_least_squares(size):
     lowest, highest = -rng.random(size).round(1), rng.random(size) + 0.1
     factor = np.linalg.cholesky(np.diag(hessian.diagonal + damping) - hessian.links)
     expected = optimize.lsq_linear(factor.T, np.linalg.solve(factor, gradient), (lowest, highest), "bvls").x
-    assert hessian.step(gradient, damping, lowest, highest, np.full(size, 1e-12)) == pytest.approx(expected, abs=1e-8)
+    assert hessian.step(gradient, damping, lowest, highest, np.full(size, 1e-12), 99) == pytest.approx(
+        expected, abs=1e-8
+    )

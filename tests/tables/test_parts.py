@@ -45,15 +45,10 @@ def test_parts_are_even_and_keep_their_order():
     assert all(900 < len(part) < 1100 and part == sorted(part) for part in parts)
 
 
-def test_parcels_keep_every_row_and_the_digest(monkeypatch):
+def test_parcels_keep_every_row(monkeypatch):
     monkeypatch.setattr(parcels, "HELD_BYTES", 500)
     tables = tables_of([f"r{k}" for k in range(90)], [f"p{k % 9}" for k in range(90)], [f"r{k}" for k in range(70)] * 3)
     schemas = {name: rows.schema for name, rows in tables.items()}
-    sent = [
-        batch
-        for name, rows in tables.items()
-        for batch in parcels.send(rows.append_column("digest", [[-1] * len(rows)]).to_batches(25), name, 4)
-    ]
-    found, digest = parcels.receive(parcels.forward(sent, schemas, 4), schemas)
-    assert digest == 2**64 - 300
+    sent = [batch for name, rows in tables.items() for batch in parcels.send(rows.to_batches(25), name, 4)]
+    found = parcels.receive(parcels.forward(sent, schemas, 4), schemas)
     assert all(found[name].sort_by("request_id") == rows.sort_by("request_id") for name, rows in tables.items())
