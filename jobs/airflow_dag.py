@@ -17,7 +17,7 @@ from airflow.timetables.trigger import CronTriggerTimetable
 try:
     from airflow.providers.standard.operators.python import PythonOperator
     from airflow.sdk import DAG
-except ImportError:  # Airflow 2
+except ImportError:  # Airflow 2 keeps these elsewhere.
     from airflow import DAG
     from airflow.operators.python import PythonOperator
 

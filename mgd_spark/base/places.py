@@ -8,7 +8,7 @@ from pathlib import Path
 from mgd_spark.base.errors import InputError
 
 CATALOG = "catalog:"
-UNITY = "uc://"  # a schema of Unity Catalog, as deltalake reaches it without Spark
+UNITY = "uc://"  # This is how deltalake names a schema of Unity Catalog.
 
 
 @dataclass(frozen=True)

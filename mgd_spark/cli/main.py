@@ -98,6 +98,6 @@ def run(arguments: Sequence[str]) -> int:
 def main(command: str | None = None) -> None:
     """Run `mgd`, or one command of it, on this process's arguments. A failure exits with its code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # an id that the terminal cannot show must not fail a job
+        sys.stdout.reconfigure(errors="backslashreplace")  # An id that the terminal cannot show must not fail a job.
     if code := run([*([command] if command else []), *sys.argv[1:]]):
-        sys.exit(code)  # never with 0: Databricks takes any SystemExit for a failure
+        sys.exit(code)  # Success raises no SystemExit, because Databricks takes any for a failure.

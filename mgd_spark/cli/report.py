@@ -78,9 +78,8 @@ def report(**given: Any) -> None:
         run = find(runs, given["run_id"], optimal=False)
         unread: InputError | None = None
         try:
-            inputs, sources = recorded_inputs(
-                session, run, given | {"events": None}
-            )  # first, since its size picks the engine
+            # The input is located first, since its size picks the engine.
+            inputs, sources = recorded_inputs(session, run, given | {"events": None})
         except InputError as error:
             unread = error
         duals, passes = (store.rows(name, run.plan_id) for name in ("contract_duals", "iterations"))

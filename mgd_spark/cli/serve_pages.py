@@ -42,9 +42,9 @@ def serve_pages(**given: Any) -> int:
         raise click.UsageError("--recall and --by-poi need --method roulette")
     index = BidwordIndex(read_file(BIDWORDS, given["bidwords"], options.hints_of(given))) if given["bidwords"] else None
     plan = Plan.load(given["output"], given["run_id"], duals_only=given["duals_only"])
-    plan.weights(Page([], [[]]), given["at"])  # refuses a time that cannot be read
+    plan.weights(Page([], [[]]), given["at"])  # This refuses a time that cannot be read.
     if not roulette:
-        plan.fill_page(Page([], [[]]), default_rng())  # refuses a plan that cannot be served exactly
+        plan.fill_page(Page([], [[]]), default_rng())  # This refuses a plan that cannot be served exactly.
     server, bad = (
         LineServer(plan, given["seed"], given["min_score"], roulette, index, given["by_inventory"], given["at"]),
         0,

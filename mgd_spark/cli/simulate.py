@@ -14,8 +14,8 @@ from mgd_spark.tables.schema import CONTRACTS, EDGES, MAX_USER_VIEWS, SUPPLY, US
 log = logging.getLogger("mgd_spark")
 
 POLICIES = ("exact", "roulette", "auaf", "hwm", "greedy")
-PACERS = ("paced", "behind")  # these need periods
-MAX_ROWS = 5_000_000  # the replay runs in one process
+PACERS = ("paced", "behind")  # These policies need a supply with periods.
+MAX_ROWS = 5_000_000  # The replay runs in one process, which must hold so many rows.
 
 
 @click.command(context_settings={"show_default": True})

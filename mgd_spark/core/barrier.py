@@ -14,11 +14,12 @@ from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, Shares
 from mgd_spark.core.pages import group_of, largest_page
 from mgd_spark.core.smooth import ROUNDING, Cells, clear, respond
 
-MAX_ROUNDS = 100  # of balancing a page; what is left then only costs the path some accuracy
-PAGE_CLOSE = 1e-6  # the part of its budget that a row may miss, before a last, linear correction
-MAX_TRIALS = 30  # in a line search
-SLOPE_LEFT = 0.3  # a line search ends once the slope is within this part of the first, either way
-TO_BOUNDARY = 0.99  # the part of the way to p = 0 that one step may go
+# Balancing a page stops after so many rounds. Any error left only costs the central path some accuracy.
+MAX_ROUNDS = 100
+PAGE_CLOSE = 1e-6  # A row may miss this part of its budget before the last, linear correction.
+MAX_TRIALS = 30  # A line search tries at most so many lengths.
+SLOPE_LEFT = 0.3  # A line search ends once the slope is within this part of the first slope, in either direction.
+TO_BOUNDARY = 0.99  # One step goes at most this part of the way to p = 0.
 
 
 class Barrier(NamedTuple):

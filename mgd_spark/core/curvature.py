@@ -130,7 +130,7 @@ def _add_column(
     for k in range(lo, hi):
         row, j, give = grid.row[k], grid.contract[k], grid.give[k]
         shift = views = grid.views[row]
-        if total < np.inf:  # views less their mean, as a sum in which nothing large cancels
+        if total < np.inf:  # Take the mean off the views, as a sum in which nothing large cancels.
             shift *= grid.column_give[column] / total
             for other in range(rows):
                 shift += grid.in_row[other] / total * (views - grid.views[other])

@@ -9,7 +9,7 @@ from mgd_spark.core.model import Floats, Ints
 
 # The columns of a table of periods or intervals. Only intervals have the last two.
 FIRST, LAST, SUPPLY, PV_CAP, SLOTS, MAX_FILL, PRICE, REQUEST, OPENS = range(9)
-SAME = 1e-11  # ratios this near are equal, to rounding
+SAME = 1e-11  # Ratios that are this near are equal, but for rounding.
 
 
 class Pages(NamedTuple):

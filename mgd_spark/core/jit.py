@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-# int() keeps an unsigned number unsigned in compiled code, and sums of the two kinds are floats.
+# In compiled code, int() keeps an unsigned number unsigned, and a sum of the two kinds is a float.
 signed = cast(Callable[[Any], int], np.int64)
 F = TypeVar("F", bound=Callable[..., Any])
 PRIVATE_OPTIONS = ("_nrt", "forceinline", "no_cfunc_wrapper", "no_cpython_wrapper")

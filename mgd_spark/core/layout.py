@@ -37,7 +37,8 @@ def _same(a: Ints, a_start: int, a_end: int, b: Ints, b_start: int, b_end: int) 
     if a_end - a_start != b_end - b_start:
         return False
     left = a_end - a_start
-    while left > 0 and a[np.uint64(a_start + left - 1)] == b[np.uint64(b_start + left - 1)]:  # ids differ at the end
+    # Ids tend to differ at the end.
+    while left > 0 and a[np.uint64(a_start + left - 1)] == b[np.uint64(b_start + left - 1)]:
         left -= 1
     return left == 0
 
@@ -46,7 +47,7 @@ def _same(a: Ints, a_start: int, a_end: int, b: Ints, b_start: int, b_end: int) 
 def _hash(text: Ints, lo: int, hi: int) -> np.uint64:
     code = np.uint64(0xCBF29CE484222325)
     for k in range(np.uint64(lo), np.uint64(hi)):
-        code = (code ^ text[k]) * np.uint64(0x100000001B3)  # FNV-1a
+        code = (code ^ text[k]) * np.uint64(0x100000001B3)  # This is the FNV-1a hash.
     return code
 
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-LARGEST_KEPT_BYTES = 30_000_000  # just under the 32 MiB at which glibc stops raising its threshold
+LARGEST_KEPT_BYTES = 30_000_000  # This is just under the 32 MiB at which glibc stops raising its threshold.
 
 
 @cache
 def _controller() -> Any:
-    from threadpoolctl import ThreadpoolController  # which executors need not have
+    from threadpoolctl import ThreadpoolController  # It is imported here, since executors need not have it.
 
-    return ThreadpoolController()  # finding the loaded libraries takes milliseconds, so it is done once
+    return ThreadpoolController()  # Finding the loaded libraries takes milliseconds, so it is done once.
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
-NO_GROUPS = np.empty(0, np.uint32)  # each contract is a group of its own
+NO_GROUPS = np.empty(0, np.uint32)  # With this, each contract is a group of its own.
 
 
 class Block(NamedTuple):

@@ -17,8 +17,9 @@ from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Floats, Ints
 from mgd_spark.core.sweep import Pairs, Sums
 
-RIDGES = (1e-15, 1e-13, 1e-10, 1e-6, 1e-2, 1.0)  # parts of the diagonal, added in turn until rounding allows a factor
-ACCURACY = 1e-6  # conjugate gradients stop at this part of the first squared error
+# These parts of the diagonal are added in turn, until rounding allows a Cholesky factor.
+RIDGES = (1e-15, 1e-13, 1e-10, 1e-6, 1e-2, 1.0)
+ACCURACY = 1e-6  # Conjugate gradients stop at this part of the first squared error.
 
 
 class Network:

@@ -14,9 +14,9 @@ from mgd_spark.core.jit import inlined, kernel, leaf, signed
 from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, Shares
 from mgd_spark.core.requests import level
 
-SLACK = 1e-12  # an excess this small is rounding
-MAX_STEPS = 200  # for each row, and in a line search: enough to halve a bracket down to one double
-QUICK_STEPS = 8  # most pages are balanced in so many, with inexact line searches
+SLACK = 1e-12  # An excess this small is rounding.
+MAX_STEPS = 200  # A row or a line search takes at most so many steps, which halve any bracket down to one double.
+QUICK_STEPS = 8  # Most pages are balanced in so many steps, with inexact line searches.
 
 
 class Columns(NamedTuple):
@@ -200,7 +200,8 @@ def _gather(block: Block, prices: Prices, beta: Floats, first: int, rows: int, c
                 k = c.start[column + 1]
                 c.start[column + 1] += 1
                 c.row[k], c.edge[k], c.z[k], c.w[k] = row, e, margin * views, prices.slope[j] * slots / views
-                c.cap[k] = cap if cap < 1 - SLACK else np.inf  # the column's own limit implies the rest
+                # A cap of 1 or more is implied by the column's own limit.
+                c.cap[k] = cap if cap < 1 - SLACK else np.inf
                 r.top[row] = max(r.top[row], c.z[k])
     for e in range(lo, hi):
         seat[group_of(prices, block.contract[e])] = -1

@@ -115,7 +115,7 @@ class Path:
         self._last_tau = LAST_TAU * float((c.smoothness / self._widening)[c.live].min())
         self._coupling, self._radius = np.zeros(len(c.demand)), 1.0
         self._at: Centre | None = None
-        self.estimate = c.ceiling  # of the optimal alpha, once a descent has ended
+        self.estimate = c.ceiling  # Once a descent has ended, this estimates the optimal alpha.
 
     @property
     def is_exhausted(self) -> bool:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from mgd_spark.core.model import Floats
 
-OPTIMAL = "optimal"  # the residual is within the tolerance
+OPTIMAL = "optimal"  # The residual is within the tolerance.
 MAX_PASSES = "max_passes"
 TIME_LIMIT = "time_limit"
-STALLED = "stalled"  # double precision allows no further progress, or a number overflowed
+STALLED = "stalled"  # Double precision allows no further progress, or a number overflowed.
 
 
 class Pass(NamedTuple):

@@ -5,11 +5,12 @@ import numpy as np
 from mgd_spark.core.jit import kernel, leaf, signed
 from mgd_spark.core.model import Block, Floats, Ints, Prices, Shares
 
-LANES = 64  # requests that are solved side by side
-DEEPEST = 256  # the most edges that one of those may have
-CLIMBS = 12  # nearly all lanes have settled by then; the rest are solved one by one
-CLOSE = 1e-13  # a sum of shares this near its budget is there, to rounding
-ONE, WIDTH = np.uint64(1), np.uint64(LANES)  # unsigned, so that compiled indexing skips the test for negatives
+LANES = 64  # So many requests are solved side by side, in vector lanes.
+DEEPEST = 256  # A request with more edges than this is solved by itself.
+CLIMBS = 12  # Nearly all lanes settle within so many Newton steps. The rest are solved one by one.
+CLOSE = 1e-13  # A sum of shares that is this near its budget has met it, but for rounding.
+# These are unsigned, so that compiled indexing skips the test for negative numbers.
+ONE, WIDTH = np.uint64(1), np.uint64(LANES)
 
 
 @leaf
@@ -27,7 +28,7 @@ def level(z: Floats, a: Floats, cap: Floats, x: Floats, lo: int, hi: int, budget
         while True:
             n, total, slope = 0, 0.0, 0.0
             for k in range(lo, hi):
-                if z[k] > t and x[k] >= 0:  # a negative x marks an entry held at its cap
+                if z[k] > t and x[k] >= 0:  # A negative x marks an entry that is held at its cap.
                     n += 1
                     total += a[k] * (z[k] - t)
                     slope += a[k]

@@ -11,8 +11,8 @@ import numpy as np
 from mgd_spark.core.jit import inlined, leaf
 from mgd_spark.core.model import Floats
 
-CLOSE = 1e-5  # the part of a budget that a root may miss; a last, linear correction squares it
-MAX_STEPS = 200  # enough to halve any bracket down to one double
+CLOSE = 1e-5  # A root may miss this part of its budget. A last, linear correction squares that error.
+MAX_STEPS = 200  # So many steps halve any bracket down to one double.
 ROUNDING = 4e-16
 
 
@@ -59,7 +59,7 @@ def clear(cells: Cells, lo: int, hi: int, budget: float, push: float, guess: flo
         step = excess / give
         if abs(excess) <= CLOSE * budget or min(abs(step), high - low) <= ROUNDING * price:
             break
-        other = push / (budget - taken) if taken < budget else np.inf  # the root is between this and the price
+        other = push / (budget - taken) if taken < budget else np.inf  # The root lies between this value and the price.
         low, high = (price, min(high, other)) if excess > 0 else (max(low, other), price)
         price += step * (1 + excess / budget)
         if not low <= price <= high:

@@ -13,11 +13,12 @@ from mgd_spark.core.model import Block, Floats, Ints, Prices, Reach, Shares
 from mgd_spark.core.pages import fill_pages
 from mgd_spark.core.requests import fill_requests
 
-DENSE_LIMIT = 1500  # the most contracts whose curvature is summed exactly
-PAIRS_PER_CONTRACT = 24  # sampled beyond that; with fewer, the noise in the curvature costs passes
-FEWEST_PAIRS = 500_000  # so many cost the driver next to nothing
-MOST_PAIRS = 54_000_000  # at 16 bytes each, they stay under Spark's 1 GB of results
-HEADROOM = 1.25  # of the room for pairs over the number aimed at, since blocks draw unevenly
+DENSE_LIMIT = 1500  # Up to so many contracts, the curvature is summed in a dense matrix.
+# With more contracts, so many pairs are sampled for each. With fewer pairs, the noise costs passes.
+PAIRS_PER_CONTRACT = 24
+FEWEST_PAIRS = 500_000  # So many pairs cost the driver next to nothing.
+MOST_PAIRS = 54_000_000  # At 16 bytes each, so many pairs stay under Spark's limit of 1 GB on results.
+HEADROOM = 1.25  # The room for pairs is this many times the number aimed at, since blocks draw unevenly.
 
 
 class Query(NamedTuple):

@@ -21,7 +21,7 @@ from mgd_spark.counters.limits import COUNTERS_VERSION, TIMEOUT_SECONDS, Counter
 
 FIRST_BYTES = 2**20  # The file doubles whenever it is full, up to the next number at a time.
 MOST_GROWTH = 2**25  # So many bytes are written well within the timeout of those who wait.
-PAUSE_SECONDS = 50e-6  # between tries for the lock: about one transaction's time
+PAUSE_SECONDS = 50e-6  # The pause between tries for the lock is about one transaction's time.
 
 _registry = threading.Lock()
 _stores: dict[Path, "LmdbStore"] = {}  # LMDB must be opened only once in a process
@@ -39,7 +39,7 @@ class LmdbStore:
 
     @classmethod
     def shared(cls, folder: Path) -> "LmdbStore":
-        folder.mkdir(0o700, parents=True, exist_ok=True)  # it holds the secret
+        folder.mkdir(0o700, parents=True, exist_ok=True)  # The folder is private, because it holds the secret.
         folder = folder.resolve() / f"v{COUNTERS_VERSION}"
         with _registry:
             store = _stores.setdefault(folder, cls(folder))

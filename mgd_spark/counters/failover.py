@@ -23,7 +23,8 @@ from mgd_spark.counters.memory import MemoryStore
 log = logging.getLogger("mgd_spark")
 
 RETRY_SECONDS = 0.25
-MAX_MISSED = 1_000_000  # beacons; older ones are in the events, from which the next pacing restores the demands
+# So many beacons are kept. Older ones are in the events, from which the next pacing restores the demands.
+MAX_MISSED = 1_000_000
 
 
 def _from_last_counts(limits: Limits) -> Limits:

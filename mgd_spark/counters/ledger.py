@@ -23,7 +23,7 @@ T = TypeVar("T")
 # ELSEWHERE counts impressions that a report includes and these counters never saw. HELD is the sum of the holds.
 EXPIRY, SHOWN, ELSEWHERE, REPORTED, REPORTED_AT, HELD, HOLDS = range(7)
 NEW_CONTRACT = bytes(8 * HOLDS)
-BLOCK = 1024  # serials that share a key
+BLOCK = 1024  # So many serial numbers share one key.
 NEW_BLOCK = bytes(8 + BLOCK // 4)
 DOUBLE, CONTRACT_KEY, BLOCK_KEY = struct.Struct("d"), struct.Struct("<cd"), struct.Struct("<c8sq")
 # A transaction adds about one key, so looking at four for each keeps expired ones to a third of the live ones.

@@ -12,11 +12,12 @@ from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.tables.moments import SECOND, Clock, Moment, as_datetime
 
 COUNTERS_VERSION = 1
-HOLD_SECONDS = 300  # a chosen ad keeps its place under the demand and the caps for so long
-TOKEN_SECONDS = 86_400  # and it counts if it is shown within so long
-NEVER = 2.0**40  # the end of an open flight, some 35,000 years on
-TIMEOUT_SECONDS = 0.5  # the longest wait for a lock, a connection or an answer
-HOUR, DAY, WEEK, FLIGHT, HOLD = range(5)  # the kinds of count; the first four are in the order of the caps' columns
+HOLD_SECONDS = 300  # A chosen ad keeps its place under the demand and the caps for so long.
+TOKEN_SECONDS = 86_400  # An ad counts if it is shown within so long of being chosen.
+NEVER = 2.0**40  # An open flight ends at this time, some 35,000 years on.
+TIMEOUT_SECONDS = 0.5  # No wait for a lock, a connection or an answer is longer than this.
+# These are the kinds of count. The first four are in the order of the caps' columns.
+HOUR, DAY, WEEK, FLIGHT, HOLD = range(5)
 
 
 class CountersError(OSError):
@@ -62,9 +63,11 @@ class Limits:
 
     def __init__(self, listed: list[Limit], caps: Floats) -> None:
         self.listed = listed
-        self.caps = np.column_stack([[limit.key for limit in listed], caps])  # the key, and then the four caps
-        self.full_until = np.full(len(listed), -np.inf)  # it is no use to ask for a full contract before then
-        self.counted: dict[int, float] = {}  # each contract's last known count, holds included
+        # Each row has a contract's key, and then its four caps.
+        self.caps = np.column_stack([[limit.key for limit in listed], caps])
+        # There is no use in asking for a full contract before this time.
+        self.full_until = np.full(len(listed), -np.inf)
+        self.counted: dict[int, float] = {}  # This has each contract's last known count, holds included.
 
 
 class Receipt(NamedTuple):
@@ -79,7 +82,8 @@ class Receipt(NamedTuple):
     capped: int
 
 
-Draw = Callable[[Flags], list[int]]  # given which candidates are closed, it returns a contract or -1 for each slot
+# A draw is told which candidates are closed, and returns a contract or -1 for each slot.
+Draw = Callable[[Flags], list[int]]
 
 
 def hold_end(decided_at: float) -> float:

@@ -12,7 +12,7 @@ from mgd_spark.counters.limits import FLIGHT, HOLD, Receipt, Windows, hold_end
 
 KEY, KIND, EXPIRY, COUNT = range(4)
 NO_RECORD = bytes(8)
-ANONYMOUS = np.frombuffer(b"")  # in place of a record, for a view with no user
+ANONYMOUS = np.frombuffer(b"")  # This stands in for the record of a view with no user.
 
 
 @kernel

@@ -34,7 +34,7 @@ from mgd_spark.counters.limits import (
 from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows
 
 PREFIX = f"mgd:{COUNTERS_VERSION}:"
-REMEMBERED_USERS = 100_000  # some tens of megabytes
+REMEMBERED_USERS = 100_000  # So many users' records take some tens of megabytes.
 
 
 def _packed(*numbers: float) -> bytes:

@@ -24,9 +24,9 @@ from mgd_spark.tables.output import block_rows, solve_block
 from mgd_spark.tables.pack import Packed, block_size, pack, rows_before
 
 T = TypeVar("T")
-EDGES_PER_THREAD = 60_000  # fewer do not repay the hand-over
-BLOCK_EDGES = 100_000  # a block's working set then stays in the processor's cache
-SPARE_ROWS = 1000  # so that rounding does not make one block more than there are threads
+EDGES_PER_THREAD = 60_000  # A thread with fewer edges would not repay the hand-over.
+BLOCK_EDGES = 100_000  # The working set of a block this size stays in the processor's cache.
+SPARE_ROWS = 1000  # These keep rounding from making one block more than there are threads.
 
 
 class LocalEngine:
@@ -36,7 +36,7 @@ class LocalEngine:
         """`supply` and `edges` have only known columns, under their own names."""
         keep_freed_memory()
         started, self.contracts = time.monotonic(), contracts
-        self._pool = ThreadPoolExecutor(threads or cores())  # it starts no thread until it is used
+        self._pool = ThreadPoolExecutor(threads or cores())  # The pool starts no thread until it is used.
         self.width = threads or max(1, min(cores(), (len(edges) + len(supply)) // EDGES_PER_THREAD))
         graph, faults = check_graph(supply, edges, contracts, rules, self._map)
         refuse(faults)

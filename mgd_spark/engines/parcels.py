@@ -16,7 +16,7 @@ from mgd_spark.spark.notes import Batches
 from mgd_spark.tables.parts import Part, own_routes, page_routes, split
 
 SCHEMA = "address int, name string, parcel binary"
-HELD_BYTES = 32_000_000  # of rows that are split at once; more make fewer parcels, and take more memory
+HELD_BYTES = 32_000_000  # So many bytes of rows are split at once. More would make fewer batches, and take more memory.
 
 
 @cache

@@ -36,12 +36,14 @@ from mgd_spark.tables.stored import Features, plan_schema
 
 log = logging.getLogger("mgd_spark")
 
-BLOCK_EDGES = 250_000  # a block's working set then stays near the processor's cache
-PARTITION_EDGES = 1_500_000  # packing holds a partition in memory, at about 200 bytes an edge
-MOST_EDGES = 20_000_000  # in a partition, whatever the user asks: its parcels must fit an Arrow batch of 2 GB
-FEWEST_EDGES = 100_000  # a task of fewer costs more than it saves
-FAN_IN = 16  # the most summaries that go straight to the driver
-RESULT_BYTES, BYTES_PER_CONTRACT = 200_000_000, 48  # fewer go where they are large, for spark.driver.maxResultSize
+BLOCK_EDGES = 250_000  # The working set of a block this size stays near the processor's cache.
+PARTITION_EDGES = 1_500_000  # Packing holds a partition in memory, at about 200 bytes an edge.
+# No partition has more, whatever the user asks, since its rows must fit an Arrow batch of 2 GB.
+MOST_EDGES = 20_000_000
+FEWEST_EDGES = 100_000  # A task with fewer edges costs more than it saves.
+FAN_IN = 16  # At most so many summaries go straight to the driver.
+# Large summaries go to the driver in smaller numbers, to stay within spark.driver.maxResultSize.
+RESULT_BYTES, BYTES_PER_CONTRACT = 200_000_000, 48
 T = TypeVar("T")
 HELD = ("block", "labels", "state")
 LOST, ATTEMPTS = "CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND|Checkpoint block", 4

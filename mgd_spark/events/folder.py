@@ -15,7 +15,7 @@ from mgd_spark.inputs.folders import file_system
 
 def _replace_local(file: Path, content: pa.Buffer) -> None:
     file.parent.mkdir(parents=True, exist_ok=True)
-    hidden = file.with_name(f".{file.name}.tmp")  # readers skip names that begin with a dot
+    hidden = file.with_name(f".{file.name}.tmp")  # Readers skip names that begin with a dot.
     try:
         with hidden.open("wb") as stream:
             stream.write(content)
@@ -42,7 +42,7 @@ class EventFolder:
         if self.root.local:
             _replace_local(self.root.local / name, sink.getvalue())
         else:
-            with self._system.open_output_stream(f"{self._path}/{name}") as stream:  # an upload is atomic
+            with self._system.open_output_stream(f"{self._path}/{name}") as stream:  # An upload is atomic by itself.
                 stream.write(sink.getvalue())
 
     def read(self, name: str, columns: list[str] | None = None) -> pa.Table:

@@ -32,8 +32,8 @@ from mgd_spark.tables.stored import conform
 from mgd_spark.tables.times import micros, timestamps
 
 KEYS = ["starts_at", "request_id", "contract_id"]
-PART_ROWS = 20_000  # a part with more is closed when its hour is over, since replacing it then takes milliseconds
-READERS = 16  # threads; a bucket answers each request in tens of milliseconds
+PART_ROWS = 20_000  # A part with more rows is closed when its hour is over, since replacing it then takes milliseconds.
+READERS = 16  # So many threads read at once, since a bucket answers each request in tens of milliseconds.
 
 
 def _summed(rows: pa.Table) -> pa.Table:

@@ -24,9 +24,9 @@ from mgd_spark.tables.times import micros
 
 log = logging.getLogger("mgd_spark")
 
-FLUSH_SECONDS = 3.0  # a killed server loses the events of this time, and of the write that was under way
-MAX_WAITING = 1_000_000  # decisions and beacons; they take some 300 MB, and later ones are dropped and counted
-CHUNK = 500  # events that are turned into Arrow at once, which holds the interpreter's lock for about a millisecond
+FLUSH_SECONDS = 3.0  # A killed server loses the events of so many seconds, and those of the write that was under way.
+MAX_WAITING = 1_000_000  # So many decisions and beacons take some 300 MB. Later ones are dropped, and counted.
+CHUNK = 500  # So many events are turned into Arrow at once, which holds the interpreter's lock for about a millisecond.
 
 
 def _chunks(queue: deque[Any]) -> Iterator[list[Any]]:
@@ -53,7 +53,7 @@ class EventWriter:
         self._part, self._server = OpenPart(self._name), ""
         self._decisions: deque[Decision] = deque()
         self._beacons: deque[Beacon] = deque()
-        self._files: dict[str, pa.Table] = {}  # these are due, in this order
+        self._files: dict[str, pa.Table] = {}  # These files are due to be written, in this order.
         self._in_files, self.dropped, self._reported, self._failing = 0, 0, 0, False
         self._writing, self._counting, self._closed = threading.Lock(), threading.Lock(), threading.Event()
         self._thread: threading.Thread | None = None
@@ -80,7 +80,8 @@ class EventWriter:
                 self._thread = threading.Thread(target=self._run, name="mgd-events", daemon=True)
                 self._thread.start()
                 atexit.register(self._close_at_exit)
-                multiprocessing.util.Finalize(self, self._close_at_exit, exitpriority=0)  # its children skip atexit
+                # Children of multiprocessing skip atexit.
+                multiprocessing.util.Finalize(self, self._close_at_exit, exitpriority=0)
             room = self.waiting < MAX_WAITING
             if not room and self.dropped == self._reported:
                 log.error("%d events wait to be written to %s, so new ones are dropped", self.waiting, self._root)
@@ -89,7 +90,7 @@ class EventWriter:
 
     def _run(self) -> None:
         while not self._closed.wait(FLUSH_SECONDS):
-            with suppress(OSError):  # it was logged, and the events wait for the next turn
+            with suppress(OSError):  # The error was logged, and the events wait for the next turn.
                 self._write()
 
     def _stage(self) -> None:

@@ -12,7 +12,7 @@ log = logging.getLogger("mgd_spark")
 
 AMOUNTS = ("impressions", "clicks", "payments", "ad_spend", "revenue", "payment_revenue", "users", "demand")
 GROUPS, PERIODS = ("treatment", "control"), ("baseline", "experiment")
-# name: title, numerator, denominator
+# Each metric has a title, a numerator and a denominator.
 METRICS = {
     "merchant_roi": ("Merchant ROI", "revenue", "ad_spend"),
     "payment_roi": ("Payment ROI", "payment_revenue", "ad_spend"),

@@ -18,7 +18,7 @@ from mgd_spark.tables.given import select, union
 from mgd_spark.tables.schema import Table
 
 PARQUET, WORKBOOK = b"PAR1", b"PK\x03\x04"
-BLANK = b" \t\r\n\x00\xef\xbb\xbf\xff\xfe"  # the bytes of spaces and of byte-order marks
+BLANK = b" \t\r\n\x00\xef\xbb\xbf\xff\xfe"  # These are the bytes of spaces and of byte-order marks.
 
 
 @contextmanager

@@ -21,9 +21,9 @@ from mgd_spark.spark.frames import input_errors, refusal, union
 from mgd_spark.spark.notes import Batches, note
 from mgd_spark.tables.schema import Table
 
-SPARE = 2  # columns read past the header's, to notice rows that are too long
+SPARE = 2  # So many columns are read past the header's, to notice rows that are too long.
 BLANKS = " \t\r\n\u00a0\u3000\ufeff\x1a"
-APART = "\x00"  # which no cell holds
+APART = "\x00"  # No cell holds this character.
 WHERE = ("in file", "in block")
 LABEL, BARE = map(quoted_name, totals.HIDDEN)
 
@@ -132,7 +132,7 @@ def read_large(
 
 
 def _id(table: Table, name: str, cell: Column) -> Column:
-    garbled = cell.rlike("\ufffd")  # which is what a pattern sees of bytes that are not UTF-8
+    garbled = cell.rlike("\ufffd")  # A pattern sees bytes that are not UTF-8 as this character.
     message = (
         f"table {table.name}, column {name}: not in the encoding of the file's first rows. Pass --encoding. Seen: "
     )

@@ -22,7 +22,8 @@ def _read(
     known = list(table.positions(rows.columns))
     rows = rows.select("*", *folder_columns(table, partition, known))
     for field in schema or []:
-        if pa.types.is_timestamp(field.type) and dict(rows.dtypes).get(field.name) == "bigint":  # nanoseconds
+        # Spark reads nanoseconds as a plain number.
+        if pa.types.is_timestamp(field.type) and dict(rows.dtypes).get(field.name) == "bigint":
             micros = F.call_function("div", rows[quoted_name(field.name)], F.lit(1000))
             local = F.to_timestamp_ntz(F.lit("1970")) + F.make_dt_interval(secs=micros.cast("decimal(24,6)") / 10**6)
             rows = rows.withColumn(field.name, F.timestamp_micros(micros) if field.type.tz else local)

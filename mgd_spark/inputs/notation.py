@@ -16,7 +16,7 @@ AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 UNSETTLED = " (ambiguous: pass --decimal point or --decimal comma)"
 CURRENCY = r"(?:[A-Z]{1,3})?\$|[€£¥￥₹₩₽₺₪฿₫₱円元]|USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|INR|BRL|MXN|SEK|NOK|DKK|PLN|kr\.?|zł"
 GAP = "[ \u00a0\u202f]?"
-WIDE, NARROW = "０１２３４５６７８９．，－％", "0123456789.,-%"  # as East Asian keyboards type them
+WIDE, NARROW = "０１２３４５６７８９．，－％", "0123456789.,-%"  # East Asian keyboards type the wide forms.
 OTHER = {".": ",", ",": "."}
 
 
@@ -127,7 +127,7 @@ def _decimal_marks(
         if len(marks) == 1 and not (given and doubtful):
             chosen[name] = next(iter(marks))
         elif marks and not doubtful:
-            chosen[name] = ","  # values with a decimal point fit no pattern then, and are read as they stand
+            chosen[name] = ","  # Values with a decimal point then fit no pattern, and are read as they stand.
         else:
             chosen[name] = given or (None if marks else usual)
         if doubtful and not chosen[name]:

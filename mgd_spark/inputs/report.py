@@ -6,7 +6,7 @@ from itertools import islice
 
 from mgd_spark.tables.schema import DASH, Table, canonical
 
-TITLE_ROWS = 5000  # how far down the header may stand
+TITLE_ROWS = 5000  # The header may stand so many rows down.
 FOOTER_ROWS = 40
 NUMBERLIKE = re.compile(r"\W{0,3}[A-Z]{0,3}\W{0,3}\d[\d\s.,'’eE+-]*\D{0,4}")
 Row = Sequence[str]
@@ -61,7 +61,7 @@ def footer_start(table: Table, positions: dict[str, int], header: Row, rows: Seq
         start -= 1
     if width < 2 or start < 1:
         return len(rows)
-    spaced = start > 1 and not filled(rows[start - 2])  # empty rows stand between all, and so mean nothing
+    spaced = start > 1 and not filled(rows[start - 2])  # If empty rows stand between all the rows, they mean nothing.
     for first in range(start, len(rows)):
         apart = not spaced and not filled(rows[first])
         if all(_is_note(row, width, apart) for row in rows[first:]):

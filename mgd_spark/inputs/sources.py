@@ -22,9 +22,11 @@ from mgd_spark.tables.given import select
 from mgd_spark.tables.schema import Table, quoted
 
 SUFFIXES = ("", ".parquet", ".csv", ".csv.gz", ".tsv", ".tsv.gz", ".xlsx")
-SMALL_BYTES = 2_000_000  # text up to this size is read on the driver; of more, this much shows the layout
-SMALL_ROWS = 20_000  # likewise for Parquet
-OTHER_HEADS, TAIL_BYTES = 200_000, 20_000  # what is read of a folder's later files, and of the end of each
+# Text up to this size is read on the driver. Of a larger file, this much is read to learn its layout.
+SMALL_BYTES = 2_000_000
+SMALL_ROWS = 20_000  # Parquet of up to so many rows is read on the driver too.
+# So much is read from the start of a folder's later files, and from the end of each file.
+OTHER_HEADS, TAIL_BYTES = 200_000, 20_000
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ NOT_THERE = (
     "DELTA_TABLE_NOT_FOUND",
     "is not a Delta table",
 )
-WHOLE_BYTES = 8_000_000  # a smaller file is fetched whole, to look at its head
-LINE_BYTES = 100  # a guess, to ask for a head in lines
+WHOLE_BYTES = 8_000_000  # A smaller file is fetched whole, to look at its head.
+LINE_BYTES = 100  # Spark reads a head in lines, so this guesses their length.
 
 
 class SparkFolder:

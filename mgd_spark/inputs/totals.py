@@ -26,10 +26,11 @@ WORD = (
     r"|(?:zwischen|gesamt)?summe|gesamt(?:ergebnis)?|ergebnis|итого|всего|[合总小総總][计計]|[총합소]계)"
 )
 LABEL = rf"^[-*= ]*(?:{WORD}(?:[ :：(].{{0,200}})?|.{{1,200}} {WORD}[:：]?)[-*= ]*$"
-HIDDEN = ("total label", "total bare")  # the row's label or null, and whether its other ids are empty
-AGREEING = 0.9  # the part of a label's rows that must add up
+# Two hidden columns hold the row's label or null, and whether its other ids are empty.
+HIDDEN = ("total label", "total bare")
+AGREEING = 0.9  # This part of a label's rows must add up for it to count as a total.
 ROUNDING = 1e-3
-MOST = 100_000  # labelled rows of one stretch that are looked at
+MOST = 100_000  # At most so many labelled rows of one stretch are looked at.
 _is_label, _has_word = re.compile(LABEL, re.IGNORECASE).match, re.compile(WORD, re.IGNORECASE).search
 Kind = tuple[str, bool]
 

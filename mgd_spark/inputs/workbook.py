@@ -60,10 +60,10 @@ def read_workbook(table: Table, content: bytes, hints: Hints) -> pa.Table:
 def _sheets(table: Table, content: bytes, values: bool) -> dict[str, list[Any]]:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions that are not read
+            warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions, which are not read.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
             for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some writers state them wrongly
+                sheet.reset_dimensions()  # Some writers state the dimensions wrongly.
             return {sheet.title: list(sheet.rows) for sheet in book.worksheets if sheet.sheet_state == "visible"}
     except Exception as error:
         raise InputError(f"table {table.name}: the file is not a readable .xlsx workbook ({error})") from error
@@ -88,7 +88,8 @@ def _text(table: Table, name: str, cell: Any, written: Any) -> str:
             )
         return ""
     if isinstance(value, datetime.datetime):
-        value = (value + datetime.timedelta(milliseconds=500)).replace(microsecond=0)  # it was stored as a fraction
+        # The time was stored as a fraction of a day, so it is rounded to the second.
+        value = (value + datetime.timedelta(milliseconds=500)).replace(microsecond=0)
         shows_time = re.search("[hs]", re.sub(r'"[^"]*"|\[[^]]*]', "", cell.number_format.lower()))
         return value.isoformat() if shows_time else value.isoformat().removesuffix("T00:00:00")
     if table[name].text and not table[name].time and cell.data_type == "n" and value == int(value):
@@ -97,6 +98,6 @@ def _text(table: Table, name: str, cell: Any, written: Any) -> str:
                 f"table {table.name}, column {name}: {cell.coordinate} holds the id {value} as a number, of which "
                 "spreadsheets keep only 15 digits. Format the column as text, and enter its ids again."
             )
-        padded = re.fullmatch("0+", cell.number_format)  # 7, shown as 007
+        padded = re.fullmatch("0+", cell.number_format)  # Such a format shows 7 as 007.
         return str(int(value)).zfill(len(cell.number_format) if padded else 0)
     return str(value).strip()

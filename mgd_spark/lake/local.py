@@ -16,7 +16,7 @@ from mgd_spark.base.errors import InputError, SetupError
 from mgd_spark.lake.files import delta_field, partition_value, read_parquet, with_plain_text, write_file
 from mgd_spark.lake.log import Action, Log, milliseconds
 
-ATTEMPTS = 3  # at reading, while another process replaces the files and vacuums them
+ATTEMPTS = 3  # A read is tried so often, since another process may replace the files and vacuum them.
 COMMIT_ATTEMPTS = 200  # Each one that fails means that another writer has got on, so none needs a pause.
 
 
@@ -82,7 +82,8 @@ class LocalTable:
         rows = with_plain_text(read_parquet(os.fspath(self._path(file["path"]))))
         kinds = {field["name"]: field["type"] for field in self._fields()}
         for name, value in file["partitionValues"].items():
-            rows = rows.drop_columns([name] * (name in rows.column_names))  # some writers store it twice
+            # Some writers store a partition column in the file too.
+            rows = rows.drop_columns([name] * (name in rows.column_names))
             rows = rows.append_column(name, pa.repeat(partition_value(value, kinds.get(name)), len(rows)))
         return rows
 

@@ -23,7 +23,7 @@ Action = dict[str, Any]
 COMMIT = re.compile(r"(\d{20})\.json")
 V2_CHECKPOINT = re.compile(r"\d{20}\.checkpoint\.[0-9a-f-]{36}\.")
 NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
-CHECKPOINT_EVERY = 10  # commits, as in Spark
+CHECKPOINT_EVERY = 10  # A checkpoint is written after so many commits, as Spark does.
 MAPS = ("partitionValues", "configuration", "options")
 _TEXT, _LONG, _MAP = pa.string(), pa.int64(), pa.map_(pa.string(), pa.string())
 _FILE = {"path": _TEXT, "partitionValues": _MAP, "size": _LONG, "dataChange": pa.bool_()}
@@ -106,7 +106,8 @@ class Log:
         self._forget()
 
     def _forget(self) -> None:
-        self.version, self.complete = -1, True  # complete: no part of the log is in a form that is not known here
+        # The log is complete if no part of it is in a form that is not known here.
+        self.version, self.complete = -1, True
         self.protocol: Action = {"minReaderVersion": 1, "minWriterVersion": 2}
         self.metadata: Action = {}
         self.files: dict[str, Action] = {}

@@ -18,13 +18,15 @@ from mgd_spark.core.sweep import Query, Sums
 from mgd_spark.engines.protocol import Engine
 from mgd_spark.engines.quoting import plain_sweep
 
-STEEP = 1e7  # a slope at which a page's shares are those of the linear programme
-SOFTNESS = (0.1, 0.015, 2e-3, 3e-4, 4e-5)  # the price at which a contract's share of a request goes from none to all
-FINE = 2e-3  # a softness above this may hide a long chain of small gains
-ENOUGH = 5e-4  # of the matched impressions: what may be left unsold
-SHORTFALL = 1e-7  # likewise: what the booked contracts together may miss
-FIRST_WORTH, WORTH_STEP, MOST_WORTH = 4.0, 16.0, 2e4  # on pages, one booked impression can stand in the way of many
-FINEST = 1e-11  # tolerance
+STEEP = 1e7  # At this slope, a page's shares are those of the linear programme.
+# Over each of these ranges of price in turn, a contract's share of a request goes from none to all.
+SOFTNESS = (0.1, 0.015, 2e-3, 3e-4, 4e-5)
+FINE = 2e-3  # A softness above this may hide a long chain of small gains.
+ENOUGH = 5e-4  # This part of the matched impressions may be left unsold.
+SHORTFALL = 1e-7  # The booked contracts together may miss this part of the matched impressions.
+# A booked impression's worth rises in these steps, since on pages one can stand in the way of many.
+FIRST_WORTH, WORTH_STEP, MOST_WORTH = 4.0, 16.0, 2e4
+FINEST = 1e-11  # No solve is asked for a finer tolerance than this.
 
 
 class Available(NamedTuple):
@@ -32,7 +34,8 @@ class Available(NamedTuple):
     prices: Prices  # at which the proposal has them
 
 
-Solve = Callable[[Contracts, float, Floats], Outcome]  # takes a tolerance and a warm start, and ignores interest
+# A solve takes a tolerance and a warm start, and ignores interest.
+Solve = Callable[[Contracts, float, Floats], Outcome]
 
 
 def _at_limit(engine: Engine, worth: Floats, group: Ints) -> Sums:

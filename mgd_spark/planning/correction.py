@@ -11,14 +11,17 @@ from mgd_spark.tables.moments import DAY, HOUR
 
 log = logging.getLogger("mgd_spark")
 
-STEPS = 168  # of an hour, or of a period where those are longer: how far back traffic counts
-FAST, SLOW = 2 * HOUR, 12 * HOUR  # the half-lives of two averages: what is happening, and what has been
-FADING = 8 * HOUR  # the half-life with which the future goes from the fast one to the slow one
-FEW = 50  # impressions; a page with fewer goes mostly by the ratio of all pages
+STEPS = 168  # Traffic counts for so many hours back, or for so many periods where those are longer.
+# These are the half-lives of two averages of traffic: of what is happening, and of what has been.
+FAST, SLOW = 2 * HOUR, 12 * HOUR
+FADING = 8 * HOUR  # With this half-life, the forecast goes over from the fast average to the slow one.
+FEW = 50  # A page with fewer impressions goes mostly by the ratio of all pages.
 BURST = 5  # One or two steps in which a page has so many times its usual ratio are taken for bots.
-LEAST, MOST = 0.001, 2.0  # bounds on a ratio. More traffic is believed less, since being wrong about it costs more
-FIRST_ERROR, FIRST_DAYS = 0.15, 1.0  # the daily error that is assumed, and how many observed days that is worth
-HEDGE, LEAST_MARGIN, MOST_MARGIN = 1.0, 0.03, 0.2  # the margin, in daily errors, and its bounds
+# A ratio stays within these bounds. More traffic is believed less, since being wrong about it costs more.
+LEAST, MOST = 0.001, 2.0
+# At first the daily error is assumed to be FIRST_ERROR, which is worth FIRST_DAYS of observed days.
+FIRST_ERROR, FIRST_DAYS = 0.15, 1.0
+HEDGE, LEAST_MARGIN, MOST_MARGIN = 1.0, 0.03, 0.2  # The safety margin is HEDGE daily errors, within these two bounds.
 
 
 class Correction(NamedTuple):

@@ -21,12 +21,12 @@ from mgd_spark.tables.validate import frequency_caps
 
 log = logging.getLogger("mgd_spark")
 
-MOST_PAIRS = 6_000_000  # of a view and a capped candidate. So many are replayed in under a second.
+MOST_PAIRS = 6_000_000  # So many pairs of a view and a capped candidate are replayed in under a second.
 # A pass costs about half as many times as there are layers. So large graphs get fewer.
 FEWEST_LAYERS, MOST_LAYERS, LAYERED_EDGES = 3, 8, 4_000_000
 MOST_EXPLAINED = 1000  # The cap that would fill it is sought for so many of the most short contracts.
 STEPS_TO_DOUBLE, MOST_STEPS = 8, 128  # The search for that cap goes up to 2^16 times the present one.
-FIRST_MONDAY = 96  # in hours since 1970
+FIRST_MONDAY = 96  # The first Monday began so many hours after the start of 1970.
 PLANNED_WITHOUT = "they are planned as if they had none, and pacing must find out what gets through"
 
 

@@ -34,7 +34,7 @@ from mgd_spark.tables.times import micros
 from mgd_spark.tables.validate import group_numbers, paused_contracts
 
 CURVE_POINTS = 48
-MOST_DAYS = 400  # in a calendar
+MOST_DAYS = 400  # A calendar has at most so many days.
 
 
 class Planned(NamedTuple):

@@ -22,7 +22,7 @@ from mgd_spark.tables.moments import DAY
 from mgd_spark.tables.price_bands import has_bands, scaled_supply
 from mgd_spark.tables.times import micros
 
-TOLERANCE = 1e-4  # far finer than any forecast
+TOLERANCE = 1e-4  # This is far finer than any forecast.
 
 
 class Repaced(NamedTuple):

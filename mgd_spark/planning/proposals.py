@@ -19,7 +19,7 @@ PROPOSALS = Table(
     "proposals", tuple(replace(c, required=False) if c.name == "demand" else c for c in CONTRACTS.columns)
 )
 PROPOSAL_EDGES = replace(EDGES, name="proposal_edges", may_be_empty=True)
-MARK = "\U0010fffd"  # before a proposal's id, which may be a booked one's too. It is a character for private use
+MARK = "\U0010fffd"  # This private-use character goes before a proposal's id, which a booked contract may have too.
 
 
 def proposals_table(exclusive_by: str | None) -> Table:

@@ -27,7 +27,7 @@ from mgd_spark.tables.validate import checked, group_numbers
 
 log = logging.getLogger("mgd_spark")
 
-NOTICEABLE = 1e-3  # of a demand
+NOTICEABLE = 1e-3  # A loss to the auction is named if it is over this part of a demand.
 WARM_START = Table("warm_start", (identifier("contract_id"), Column("alpha", required=True)), may_be_empty=True)
 
 
@@ -60,7 +60,7 @@ def maximise(
     engine: Engine, contracts: Contracts, progress: Progress, warm: Floats | None, reducer: Callable[..., Sums] = sweep
 ) -> Outcome:
     """Solve for contracts that have the engine's edges, and any demands and weights."""
-    with one_blas_thread(), np.errstate(all="ignore"):  # overflow ends in the status "stalled"
+    with one_blas_thread(), np.errstate(all="ignore"):  # An overflow ends in the status "stalled".
         return newton.maximise(
             contracts, lambda query: engine.reduce(partial(reducer, query=query, edges=engine.edges)), progress, warm
         )

@@ -14,7 +14,7 @@ from mgd_spark.targeting.rules import attribute_rules, with_untargeted
 log = logging.getLogger("mgd_spark")
 
 ATTRIBUTES = Table("attributes", (identifier("request_id"), identifier("attribute"), label("value")))
-MAX_ATTRIBUTES = 50_000_000  # rows; they are matched on the driver
+MAX_ATTRIBUTES = 50_000_000  # The driver holds all these rows, to match them.
 
 
 def _warn_of_unseen(rules: pa.Table, seen: pa.Array) -> None:

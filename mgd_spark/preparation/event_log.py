@@ -13,7 +13,7 @@ from mgd_spark.preparation.recipe import Recipe
 from mgd_spark.spark.frames import refuse_rows
 from mgd_spark.tables.schema import canonical, quoted
 
-SLOT = ["server", "serial"]  # these name one slot of one decision, in all the events about it
+SLOT = ["server", "serial"]  # These columns name one slot of one decision, in all the events about it.
 
 
 def _events(spark: SparkSession, root: Place) -> DataFrame:
@@ -60,7 +60,7 @@ def event_log(inputs: Inputs, root: Place, recipe: Recipe) -> tuple[DataFrame, R
     log = slots.withColumns(
         {
             "views": 1 / F.col("slots"),
-            "shown": F.greatest("shown", "clicks"),  # an ad that was clicked was seen, even if its beacon was lost
+            "shown": F.greatest("shown", "clicks"),  # An ad that was clicked was seen, even if its beacon was lost.
             "day": F.col("time"),
         }
         | ({recipe.field("slots"): F.col("slots")} if recipe.slots_column else {})

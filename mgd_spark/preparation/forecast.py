@@ -10,15 +10,18 @@ import numpy as np
 
 from mgd_spark.core.model import Flags, Floats, Ints
 
-THIN = 0.1  # an hour with less than this part of its usual traffic is taken for missing
-PART = 0.7  # likewise for the log's first and last period, which are often cut short
-SURE = 20  # impressions; where fewer are usual, having none proves nothing
-OUTLYING, PAGE_OUTLYING = 1.8, 4  # a day is outlying if it is so many times off the others of its weekday
-GAP_DEVIATIONS = 5  # standard deviations; a smaller gap is allowed for too, but is not worth a warning
-FEWEST_DAYS = 5  # among fewer, none is outlying
-LEVEL_DAYS = 5  # half-life
-WEEKDAY_WEEKS, WEEKDAY_VIEWS = 0.4, 50  # what the common weekly pattern is worth, in weeks and in impressions
-SHAPE_VIEWS, SHAPE_DAYS = 5000, 0.5  # likewise the common shape of a day, to a page and to a weekday
+THIN = 0.1  # An hour with less than this part of its usual traffic is taken for missing.
+PART = 0.7  # The log's first and last periods are often cut short, so they need this larger part.
+SURE = 20  # Where fewer impressions than this are usual, having none proves nothing.
+# A day is outlying if it is so many times off the others of its weekday: for all pages, and for one page.
+OUTLYING, PAGE_OUTLYING = 1.8, 4
+GAP_DEVIATIONS = 5  # A gap of fewer standard deviations is allowed for too, but is not worth a warning.
+FEWEST_DAYS = 5  # Among fewer days than this, none is outlying.
+LEVEL_DAYS = 5  # The level follows the latest days with this half-life.
+# To a page, the common weekly pattern is worth so many weeks and so many impressions of its own.
+WEEKDAY_WEEKS, WEEKDAY_VIEWS = 0.4, 50
+# The common shape of a day is worth so many impressions to a page, and so many days to a weekday.
+SHAPE_VIEWS, SHAPE_DAYS = 5000, 0.5
 
 
 class Season(NamedTuple):
@@ -94,7 +97,7 @@ def season(days: Ints, totals: Floats) -> Season:
     known = (flat >= THIN * usual * (totals.shape[1] > 1)) & (flat > 0) | (usual < SURE)
     within = (np.arange(len(flat)) >= first) & (np.arange(len(flat)) <= last)
     known &= within | (usual == 0)
-    for end in (first, last):  # beside the same time of other weeks, if there are any
+    for end in (first, last):  # Compare each end with the same time of other weeks, if there are any.
         others = np.delete(flat[end % (7 * totals.shape[1]) :: 7 * totals.shape[1]], end // (7 * totals.shape[1]))
         known[end] &= usual[end] < SURE or flat[end] >= PART * (np.median(others) if others.any() else usual[end])
     known = known.reshape(totals.shape)

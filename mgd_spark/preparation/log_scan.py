@@ -19,7 +19,7 @@ from mgd_spark.tables.dates import TIME_OF_DAY
 from mgd_spark.tables.moments import Clock
 from mgd_spark.targeting.log_columns import ESCAPED
 
-HOUR, QUARTER_HOUR = 3600, 900  # in seconds. Every zone is a whole number of quarter hours from UTC.
+HOUR, QUARTER_HOUR = 3600, 900  # These are in seconds. Every zone is a whole number of quarter hours from UTC.
 MINUTES = r"(?<=[\sT])([01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?(?=(?:\s*[AaPp][Mm])?{zone}\s*$)"
 WHOLE_HOUR_ZONE = r"(?:\s*(?:Z|UTC|[+-]\d\d(?::?00)?))?"
 # A hash of the time as it was given keeps rows of different seconds apart, when looking for rows that were sent twice.

@@ -29,8 +29,8 @@ from mgd_spark.tables.times import timestamps
 
 log = logging.getLogger("mgd_spark")
 
-MAX_TIMES = 2_000_000  # distinct minutes: nearly four years
-HISTORY_DAYS = 84  # older traffic says little of the coming weeks
+MAX_TIMES = 2_000_000  # So many distinct minutes are nearly four years.
+HISTORY_DAYS = 84  # Older traffic says little of the coming weeks.
 DAYS_AHEAD = 14
 PAGES_AT_ONCE = 500  # Their grids then take 8 MB at most.
 FIRST_DAY = date(1970, 1, 1).toordinal()

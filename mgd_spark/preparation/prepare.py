@@ -45,7 +45,8 @@ SPARK_DEFAULTS = {
     "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": "10000",  # Pages' lists are then built with no sort.
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
 }
-ROWS_IN_A_FILE = 1_000_000  # of supply and edges together. A solve packs about so many in one task.
+# A file of supply and its file of edges hold about so many rows, which a solve packs in one task.
+ROWS_IN_A_FILE = 1_000_000
 FEWEST_ROWS_IN_A_FILE = 100_000
 
 

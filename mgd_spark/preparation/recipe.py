@@ -74,7 +74,8 @@ class Recipe:
         columns = {field: label(name) for name, field in self.page_fields.items()}
         columns |= {role: column for role, column in roles.items() if column.name}
         if name := self.slots_column:
-            field = "slots" if self.field(name) == "position" else self.field(name)  # the clash is refused below
+            # A column that is named for both roles is refused below.
+            field = "slots" if self.field(name) == "position" else self.field(name)
             columns[field] = replace(SUPPLY["slots"], name=name, required=True)
         names = [canonical(column.name) for column in columns.values()]
         if twice := [column.name for column in columns.values() if names.count(canonical(column.name)) > 1]:

@@ -13,8 +13,8 @@ from mgd_spark.tables.times import timestamps
 
 CHUNK_EDGES = 250_000
 WEEK = (1.1, 1.05, 1.05, 1.0, 1.0, 0.85, 0.95)
-BAND_FACTORS = (0.28, 0.57, 0.97, 2.18)  # the quarters of a log-normal price whose sigma is 0.8
-LONGEST_FLIGHT = 14  # days
+BAND_FACTORS = (0.28, 0.57, 0.97, 2.18)  # These are the means of the quarters of a log-normal price whose sigma is 0.8.
+LONGEST_FLIGHT = 14  # No flight has more days than this.
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,8 @@ def _flights(recipe: Recipe) -> tuple[Ints, Ints]:
     """Return each contract's first day, and the day after its last."""
     rng, days = np.random.default_rng([recipe.seed, 4]), max(recipe.days, 1)
     length = rng.integers(1, min(LONGEST_FLIGHT, days) + 1, recipe.contracts)
-    first = np.clip(rng.integers(1 - length, days), 0, days - length)  # so that the first and last days are sold too
+    # Flights are clipped, so that the first and last days are sold too.
+    first = np.clip(rng.integers(1 - length, days), 0, days - length)
     return first, first + length
 
 
@@ -112,7 +113,7 @@ def chunk(recipe: Recipe, index: int) -> tuple[pa.Table, pa.Table, Ints]:
         rows = rows.take(np.arange(len(rows)).repeat(recipe.days))
         rows = rows.set_column(1, "supply", pa.array(np.repeat(np.transpose(by_day), slots, axis=0).ravel()))
         rows = pa.table({name: rows[name] for name in rows.column_names} | _span(recipe, days, days + 1))
-    return rows, pa.table(edges), np.ceil(even).astype(np.int64)  # whole, to add up in any order
+    return rows, pa.table(edges), np.ceil(even).astype(np.int64)  # Whole numbers add up to the same sum in any order.
 
 
 def _caps(recipe: Recipe) -> dict[str, pa.Array]:

@@ -11,8 +11,8 @@ from mgd_spark.tables.schema import LARGEST, MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.targeting.log_columns import LogColumns
 from mgd_spark.targeting.rules import as_value
 
-MAX_ATTRIBUTES = 100  # of a view, and again of each slot
-MAX_LENGTH = 2000  # characters in a name, a value or a user's id; the URL of a page fits
+MAX_ATTRIBUTES = 100  # A view may have so many attributes, and so may each of its slots.
+MAX_LENGTH = 2000  # A name, a value or a user's id may have so many characters. The URL of a page fits.
 
 Attributes = Mapping[str, Any]
 

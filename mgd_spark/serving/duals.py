@@ -10,8 +10,8 @@ from mgd_spark.core.requests import fill_requests
 from mgd_spark.tables.flights import flights
 from mgd_spark.tables.validate import group_numbers
 
-OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP = range(6)  # the columns of a price list
-PRICE = 4  # the row of Layout.terms that has the auction's prices. A stored page has one for each band from there on
+OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP = range(6)  # These are the columns of a price list.
+PRICE = 4  # This row of PageLayout.terms has the auction's prices. A stored page has a row for each band, from here on.
 UNKNOWN = -np.inf, 1.0, 0.0, np.inf, np.inf, -1.0
 
 
@@ -84,7 +84,7 @@ def solve_page(
         cost = auction_weight * terms[PRICE, i]
         for j in range(columns):
             column[edges], gain[edges] = j, listed[contract[j], WEIGHT] * interest[i, j] - cost
-            edges += gain[edges] + prices.offset[j] > 0  # never so for NaN
+            edges += gain[edges] + prices.offset[j] > 0  # The comparison is false for NaN, which marks a missing edge.
         start[i + 3] = edges
     start[1] = rows
     block = Block(start[:2], start[2:], terms[0], terms[1], terms[2], terms[3], column[:edges], gain[:edges])

@@ -27,8 +27,9 @@ from mgd_spark.targeting.index import TargetingIndex
 from mgd_spark.targeting.log_columns import LogColumns, request_id
 
 V = TypeVar("V")
-CACHE_BYTES, ENTRY_BYTES = 64_000_000, 1000  # for each of two caches, and about what Python adds to an entry
-IDS_AT_ONCE = 5000  # so that loading a plan lets other threads run every few milliseconds
+# Each of two caches holds CACHE_BYTES, and Python adds about ENTRY_BYTES to each entry.
+CACHE_BYTES, ENTRY_BYTES = 64_000_000, 1000
+IDS_AT_ONCE = 5000  # Ids are loaded so many at a time, which lets other threads run every few milliseconds.
 NO_TARGETING = (
     "has no targeting, so it cannot find a view's candidates. `mgd solve` stores it with the plan when its input "
     "is what `mgd prepare` wrote, with the tables targeting_rules and log_columns."
@@ -133,7 +134,8 @@ class Inventory:
             reader.rows(name, run.plan_id) for name in ("targeting_rules", "bookings", "candidates")
         )
         self._index = TargetingIndex(rules, ids)
-        self._index.candidates([("", "")])  # it compiles and builds its look-up now, rather than on the first view
+        # The index compiles and builds its look-up now, rather than on the first view.
+        self._index.candidates([("", "")])
         requests = pc.dictionary_encode(edges["request_id"].combine_chunks())
         usual = run.auction["band_prices"] if run.auction else [0.0] * len(BANDS)
         self._terms = RequestTerms(

@@ -23,7 +23,7 @@ from mgd_spark.tables.validate import frequency_caps
 
 log = logging.getLogger("mgd_spark")
 
-LAST_SECOND = 2.0**37  # in the year 6325; a later time is a mistake
+LAST_SECOND = 2.0**37  # This is in the year 6325, and a later time is a mistake.
 
 
 def _limits(snapshot: Snapshot, inventory: Inventory) -> Limits:

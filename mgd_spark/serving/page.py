@@ -169,4 +169,5 @@ def passing(score: Floats | None, min_score: float) -> Flags:
     """Apply the filter CTR * CVR >= K1. A cell with no score fails it."""
     if score is None:
         raise InputError("the score filter needs both ctr and cvr")
-    return score >= min_score * (1 - 1e-12)  # 0.1 * 0.7 falls short of 0.07 by rounding alone
+    # Without the allowance, 0.1 * 0.7 would fall short of 0.07 by rounding alone.
+    return score >= min_score * (1 - 1e-12)

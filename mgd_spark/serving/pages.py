@@ -32,7 +32,8 @@ class TimedPages(StoredPages):
 
     def __init__(self, intervals: pa.Table, candidates: pa.Table, contract_id: pa.ChunkedArray) -> None:
         requests = intervals.filter(~repeated(intervals["request_id"]))
-        planned = pc.is_in(candidates["request_id"], requests["request_id"].combine_chunks())  # the others are over
+        # The other requests' periods are over.
+        planned = pc.is_in(candidates["request_id"], requests["request_id"].combine_chunks())
         super().__init__(requests, candidates.filter(planned), "interest", contract_id)
         i, first = (
             pc.index_in(intervals["request_id"], self.grids.request_id).to_numpy(),

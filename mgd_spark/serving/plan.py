@@ -92,7 +92,7 @@ class Plan:
 
         Each page comes wholly from one set of duals. If this raises, the old ones go on being served.
         """
-        if self._owner[0] != os.getpid():  # a fork may have caught another thread in the middle of a refresh
+        if self._owner[0] != os.getpid():  # A fork may have caught another thread in the middle of a refresh.
             self._owner = os.getpid(), Reader(*self._place), threading.Lock()
         _, reader, loading = self._owner
         with loading:
@@ -164,7 +164,7 @@ def _weights(
             allowed &= passing(grid.score, min_score)
         if query and rng:
             if isinstance(grid, Page):
-                allowed &= now.numbers(grid) >= 0  # a bidword that retrieves only unknown contracts retrieves nothing
+                allowed &= now.numbers(grid) >= 0  # A bidword that retrieves only unknown contracts retrieves nothing.
             allowed = query.retrieve(grid.contracts, allowed, grid.layout.positions, rng)[1]
     if isinstance(grid, Page):
         return now.solved(grid, allowed, at)

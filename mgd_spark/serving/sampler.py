@@ -81,7 +81,7 @@ def _round(y: Floats, shown: Ints, work: Ints, state: Ints) -> None:
             cycle, last = _walk(y, low, path, seen, row)
             if last == 0:
                 break
-            if cycle < 0:  # from this dead end, a walk finds a cycle or a path that is maximal at both ends
+            if cycle < 0:  # From this dead end, a walk finds a cycle or a path that is maximal at both ends.
                 cycle, last = _walk(y, low, path, seen, path[last])
             _gamble(y, path, max(cycle, 0), last, shown, state)
 

@@ -40,7 +40,7 @@ class Snapshot:
         self.pacing: pa.Table | None = None
         self.pacing_stamp: object = None
         self.pages: StoredPages | None = None
-        self.flaw: str | None = None  # why the stored pages cannot be filled exactly
+        self.flaw: str | None = None  # This says why the stored pages cannot be filled exactly, if they cannot.
         if not (duals_only or run.duals_only):
             self._load_pages(reader, duals["contract_id"])
         if not len(duals) or run.plan_id not in {other.plan_id for other in reader.runs()}:

@@ -12,8 +12,9 @@ TOKEN_VERSION = 1
 USER_BYTES, SIGNATURE_BYTES = 12, 16
 NO_USER = bytes(USER_BYTES)
 # A token is these two, the contract's id and the signature, in hexadecimal.
-DECISION = struct.Struct(f"<Bd8sq{USER_BYTES}s")  # the version, the time, the server, the serial and the user
-CONTRACT = struct.Struct("<ddB")  # the key, the end of the flight and the kinds of cap
+# A decision's part has the version, the time, the server, the serial number and the user.
+DECISION = struct.Struct(f"<Bd8sq{USER_BYTES}s")
+CONTRACT = struct.Struct("<ddB")  # A contract's part has its key, the end of its flight and its kinds of cap.
 
 
 def contract_part(contract_id: str, limit: Limit) -> bytes:

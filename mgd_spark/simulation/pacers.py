@@ -19,7 +19,7 @@ from mgd_spark.tables.schema import SUPPLY
 from mgd_spark.tables.times import timestamps
 from mgd_spark.tables.validate import checked, paused_contracts
 
-LEAD = 1.05  # ad servers aim a little ahead of the schedule
+LEAD = 1.05  # Ad servers aim a little ahead of the schedule.
 
 
 class Paced:
@@ -53,7 +53,7 @@ class Paced:
             self._last = LastCall(at, found.alpha, found.theta, found.layer, *learnt[:3])
         paced = {"contract_id": outlook.duals["contract_id"], "alpha": self._last.alpha, "theta": self._last.theta}
         listed = price_list(with_pacing(outlook.duals, pa.table(paced)))
-        listed[:-1, FIRST], listed[:-1, LAST] = -np.inf, np.inf  # the replay's edges already keep to the flights
+        listed[:-1, FIRST], listed[:-1, LAST] = -np.inf, np.inf  # The replay's edges already keep to the flights.
         return self._market.policy(replay.EXACT, listed)
 
 

@@ -60,13 +60,12 @@ class Market:
         if self.timed:
             supply, edges, self.calendar = written_out(problem)
         else:
-            problem.engine().close()  # the rules on the graph
+            problem.engine().close()  # Packing the graph applies the input rules to it.
         self.supply, self.edges = checked(SUPPLY, supply), checked(EDGES.without(()), edges)
         self.demand: Floats = self.contracts["demand"].to_numpy()
         pages = self.pages = PageGrids(self.supply, self.edges, self.contracts["contract_id"])
-        self.order = pc.index_in(
-            pages.request_id, self.supply["request_id"].combine_chunks()
-        ).to_numpy()  # of the grids' rows
+        # These are in the order of the grids' rows.
+        self.order = pc.index_in(pages.request_id, self.supply["request_id"].combine_chunks()).to_numpy()
         views = pages.requests.terms[0] / pages.requests.slots
         self.views: Floats = np.maximum.reduceat(views, pages.row_start[:-1])
         presence = views / np.repeat(np.where(self.views > 0, self.views, 1), np.diff(pages.row_start))

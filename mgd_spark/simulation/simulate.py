@@ -20,7 +20,7 @@ from mgd_spark.simulation.users import SeenAds, draw_users
 from mgd_spark.tables.moments import DAY, HOUR, SECOND, Clock
 
 PACERS: dict[str, type[Paced | Behind]] = {"paced": Paced, "behind": Behind}
-TICKS = 500  # how often, in a horizon without periods, serving learns which contracts are full
+TICKS = 500  # In a horizon without periods, serving learns so many times which contracts are full.
 MEASURES = {
     "fulfilment": "fulfilment",
     "worst_tenth": "worst tenth",
@@ -86,7 +86,7 @@ def _draw_views(market: Market, scenario: Scenario, rng: np.random.Generator) ->
         return Traffic(np.array_split(_views(true / weight, rng), TICKS), weight, rng.random(TICKS))
     calendar, site = market.calendar, market.site
     ticks: list[Ints] = []
-    busiest = np.flatnonzero(site.presence == 1)  # each page's views are those of its most viewed request
+    busiest = np.flatnonzero(site.presence == 1)  # A page's views are those of its most viewed request.
     page, first = np.unique(np.searchsorted(site.row_start, busiest, "right") - 1, return_index=True)
     rows, slots, weight = (
         market.order[busiest[first]],

@@ -91,7 +91,7 @@ def select(table: Table, rows: DataFrame) -> DataFrame:
             columns.append((value if simple else value.cast("string")).alias(name))
             continue
         if not textual:
-            timestamp = isinstance(kind, T.TimestampType)  # which has no Arrow type until it is given a zone
+            timestamp = isinstance(kind, T.TimestampType)  # A timestamp has no Arrow type until it is given a zone.
             nested = isinstance(kind, T.ArrayType | T.MapType | T.StructType)
             check_type(
                 table,

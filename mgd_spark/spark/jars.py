@@ -132,7 +132,7 @@ def _download(repository: Repository, artifact: Artifact, to: Path) -> None:
     try:
         published = get(artifact.path + ".sha1")[:40].decode().lower()
     except OSError:
-        published = ""  # not every mirror keeps checksums
+        published = ""  # Not every mirror keeps checksums.
     if published and published != hashlib.sha1(content, usedforsecurity=False).hexdigest():
         raise OSError("the download does not match its checksum")
     to.write_bytes(content)

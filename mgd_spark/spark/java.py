@@ -13,7 +13,7 @@ from pathlib import Path
 from mgd_spark.base.errors import SetupError
 from mgd_spark.spark.versions import numbers, spark_version
 
-OWN = Path(__file__).parents[2] / ".jdk"  # where the scripts put a Java, in a checkout on a machine that has none
+OWN = Path(__file__).parents[2] / ".jdk"  # On a machine that has no Java, the scripts of a checkout put one here.
 INSTALLED = ("usr/lib/jvm/*", "Library/Java/JavaVirtualMachines/*/Contents/Home")
 ARCHIVES_SINCE = 17
 HOW_TO_INSTALL = """Install Java 17, which every supported Spark runs on, and run this again:

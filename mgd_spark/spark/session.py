@@ -29,18 +29,20 @@ EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
 DEFAULTS = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
     "spark.log.level": "WARN",
-    "spark.sql.legacy.javaCharsets": "true",  # CSV in code pages
-    "spark.sql.legacy.parquet.nanosAsLong": "true",  # or else no file with pandas' timestamps can be opened
-    "spark.sql.maxConcurrentOutputFileWriters": "2",  # spares a sort by the constant plan_id
+    "spark.sql.legacy.javaCharsets": "true",  # This lets Spark read CSV in Windows code pages.
+    # Without this, Spark cannot open a file that has pandas' timestamps.
+    "spark.sql.legacy.parquet.nanosAsLong": "true",
+    "spark.sql.maxConcurrentOutputFileWriters": "2",  # This spares a sort by the constant plan_id.
     "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
-    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # any less, and Spark weighs the batch at every row
+    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # With any less, Spark weighs the batch at every row.
     "spark.python.sql.dataFrameDebugging.enabled": "false",
     # Spark keeps Python workers by their environment. SQL's have this, so the passes reuse those that packed.
     "spark.executorEnv.SPARK_SIMPLIFIED_TRACEBACK": "1",
     # A worker keeps the memory of one task for the next. Faulting it in anew was a third of the time of packing.
     "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
     "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**29),
-    "spark.executorEnv.MIMALLOC_PURGE_DELAY": "5000",  # in milliseconds, for Arrow's allocator
+    # Arrow's allocator waits so many milliseconds before it frees memory.
+    "spark.executorEnv.MIMALLOC_PURGE_DELAY": "5000",
 }
 # Spark's and Delta's own defaults suit a cluster; on one machine they only multiply tasks.
 LOCAL_DEFAULTS = {
@@ -54,8 +56,8 @@ LOCAL_DEFAULTS = {
 }
 CONNECT_CORES = 16  # A client of Spark Connect cannot see how many there are.
 SPARK_VARIABLES = {"PYSPARK_GATEWAY_PORT", "SPARK_REMOTE"}
-PROCESS_BYTES = 30_000_000  # of input: about two million edges
-SMALL_JOB_BYTES = 30_000_000  # of input; such a job ends before the JVM's optimising compiler has repaid its work
+PROCESS_BYTES = 30_000_000  # A smaller input, of up to about two million edges, can be solved in process.
+SMALL_JOB_BYTES = 30_000_000  # A job with less input ends before the JVM's optimising compiler has repaid its work.
 
 
 class Session:
@@ -80,7 +82,7 @@ class Session:
         self.defaults = dict(DEFAULTS)  # A job may add its own before Spark starts.
         self._owned: SparkSession | None = None
         self._jvm: Jvm | None = None
-        self.input_bytes = 0.0  # as far as is known; a JVM of our own is tuned by it
+        self.input_bytes = 0.0  # This counts the input that is known so far. A JVM of our own is tuned by it.
 
     @property
     def in_process(self) -> bool:
@@ -154,7 +156,7 @@ class Session:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             if os.environ["PYSPARK_PYTHON"] == sys.executable:
                 conf.setdefault("spark.python.daemon.module", "mgd_spark.spark.daemon")
-        if SparkContext._gateway:  # the caller's JVM, whose session has stopped
+        if SparkContext._gateway:  # The caller has a JVM already, whose session has stopped.
             return self._build(master, conf)
         jvm = self._jvm = Jvm(conf[path], self.input_bytes < SMALL_JOB_BYTES, self._archive)
         conf.setdefault("spark.driver.defaultJavaOptions", " ".join(jvm.options))
@@ -216,7 +218,8 @@ def delta_jar_of(jvm: Any) -> str | None:
 def _add_defaults(spark: "SparkSession", defaults: Mapping[str, str]) -> None:
     """A Connect server has started without them, so set those that a session may, and that the server has not."""
     given = {row[0] for row in spark.sql("SET").collect()}
-    for key in defaults.keys() - given - {"spark.sql.catalog.spark_catalog"}:  # which needs the server's own jars
+    # The catalog is left out, since it needs the server's own jars.
+    for key in defaults.keys() - given - {"spark.sql.catalog.spark_catalog"}:
         if spark.conf.isModifiable(key):
             spark.conf.set(key, defaults[key])
 

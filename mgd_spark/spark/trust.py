@@ -9,7 +9,8 @@ import struct
 from pathlib import Path
 
 JKS, VERSION, TRUSTED_ENTRY = 0xFEEDFEED, 2, 2
-PASSWORD, SALT = "changeit", b"Mighty Aphrodite"  # Java's default, and the format's constant; the file holds no secret
+# These are Java's default password and the format's constant. The file holds no secret.
+PASSWORD, SALT = "changeit", b"Mighty Aphrodite"
 
 
 def _text(text: str) -> bytes:

@@ -115,7 +115,7 @@ def to_arrow(rows: Any) -> pa.Table:
     if hasattr(type(rows), "toArrow"):
         return rows.toArrow()
     schema = arrow_schema(rows)
-    if hasattr(type(rows), "_to_table"):  # Spark Connect
+    if hasattr(type(rows), "_to_table"):  # This is a DataFrame of Spark Connect.
         return rows._to_table()[0].cast(schema)
     batches = rows._collect_as_arrow()
     return pa.Table.from_batches(batches).cast(schema) if batches else schema.empty_table()

@@ -16,7 +16,8 @@ from mgd_spark.tables.moments import instant
 from mgd_spark.tables.stored import STORED, conform
 from mgd_spark.tables.times import micros
 
-LOOK_BACK = 3  # plans that were paced. The newest call is on the plan in force, which few others can have followed.
+# So many paced plans are looked at. The newest call is on the plan in force, which few others can have followed.
+LOOK_BACK = 3
 
 
 class Tables(Protocol):

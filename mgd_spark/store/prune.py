@@ -63,6 +63,6 @@ def prune(store: Store, keep: int, dry_run: bool = False) -> Pruned:
     for name, plan_ids in doomed.items():
         if plan_ids:
             store.delete(name, plan_ids)
-    for name in ("runs", *doomed):  # what an earlier prune deleted may only now be past its retention
+    for name in ("runs", *doomed):  # What an earlier prune deleted may only now be past its retention.
         store.vacuum(name)
     return Pruned(old, sorted(abandoned))

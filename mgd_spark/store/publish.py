@@ -46,7 +46,7 @@ def age(plan_id: str) -> timedelta:
             tzinfo=timezone.utc
         )
     except ValueError:
-        return timedelta(0)  # not ours, so never abandoned
+        return timedelta(0)  # We did not make this id, so its plan never counts as abandoned.
 
 
 def _totals(duals: pa.Table, counted: bool) -> dict[str, float]:
@@ -184,7 +184,7 @@ def roll_back(store: Store, name: str | None) -> Run:
         _write_run(store, runs, run, [run.plan_id])
         return run
 
-    find(store.runs(), name)  # before any lock is made in what may not be a store
+    find(store.runs(), name)  # This is checked before any lock is made in what may not be a store.
     return store.commit("runs", attempt)
 
 

@@ -60,7 +60,7 @@ def write(spark: SparkSession, root: Place, name: str, rows: Any, replacing: Col
     given = given.coalesce(1) if isinstance(rows, pa.Table) else given
     if (there := delta_table(spark, place)) is None:
         _create(given, place, name != "runs")
-    else:  # a plan of format 1, in a table that one of format 2 has widened
+    else:  # A plan of format 1 may go into a table that a plan of format 2 has widened.
         given = given.select(
             "*", *(F.lit(None).cast(f.dataType).alias(f.name) for f in there.schema if f.name not in given.columns)
         )

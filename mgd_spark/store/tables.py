@@ -23,7 +23,7 @@ from mgd_spark.store.runs import Run, parse_runs
 from mgd_spark.tables.stored import STORED
 
 T = TypeVar("T")
-ATTEMPTS = 10  # at a commit, with growing random pauses: enough for as many writers at once
+ATTEMPTS = 10  # A commit is tried so often, with growing random pauses. That is enough for as many writers at once.
 CHANGED = "runs changed during this commit"
 CONFLICTS: tuple[str, ...] = (
     "DELTA_CONCURRENT",
@@ -32,7 +32,8 @@ CONFLICTS: tuple[str, ...] = (
     "ALREADY_EXISTS",
     CHANGED,
 )
-CONFLICTS += ("Failed to commit transaction", "already exists", "oncurrent")  # as deltalake words them
+# These are deltalake's words for a conflict.
+CONFLICTS += ("Failed to commit transaction", "already exists", "oncurrent")
 
 
 class Written(NamedTuple):
@@ -48,7 +49,7 @@ class Store:
     ) -> None:
         self.session, self.root = session, Place.parse(output)
         if not self.root.local:
-            session.input_bytes = math.inf  # by default, what is remote is reached through Spark
+            session.input_bytes = math.inf  # By default, a remote store is reached through Spark.
         self.direct = Reader(self.root, storage_options) if self.root.local or session.in_process else None
 
     def frame(self, name: str, plan_id: str | None = None) -> Any:

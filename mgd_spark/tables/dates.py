@@ -13,8 +13,8 @@ from mgd_spark.tables.schema import quoted
 TIME_OF_DAY = r"[T ]\s*\d{1,2}:.*$"
 YEAR_FIRST = re.compile(r"(\d{4})[-/.年](\d{1,2})[-/.月](\d{1,2})日?|(\d{4})(\d\d)(\d\d)")
 YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)")
-SERIAL_ZERO = date(1899, 12, 30)  # a spreadsheet counts its days from here
-LONGEST = 80  # no date is written with more characters
+SERIAL_ZERO = date(1899, 12, 30)  # A spreadsheet counts its days from this date.
+LONGEST = 80  # No date is written with more characters.
 MONTHS = (
     "january januar janvier enero gennaio janeiro januari jänner",
     "february februar février fevrier febrero febbraio fevereiro februari",

@@ -78,5 +78,5 @@ def among(names: list[str], given: Any) -> list[bool]:
 def _holds_another_form(given: Container[Any], name: str) -> bool:
     try:
         return any(form in given for form in _forms(name))
-    except (TypeError, AttributeError):  # a container of the caller's own, which takes only text
+    except (TypeError, AttributeError):  # The caller's own container may take only text.
         return False

@@ -14,7 +14,8 @@ from mgd_spark.tables.dates import LONGEST, SERIAL_ZERO, read_date, settled
 
 SECOND, HOUR, DAY = 1e6, 3600e6, 86400e6
 EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
-EARLIEST, LATEST = datetime(1, 1, 3), datetime(9999, 12, 29)  # any zone can show these; sentinels beyond are moved in
+# Any zone can show these times. Sentinel dates beyond them are moved in.
+EARLIEST, LATEST = datetime(1, 1, 3), datetime(9999, 12, 29)
 CLOCK = re.compile(
     r"(?:(?<=\d)T(?=\d\d)|[\s,]+(?:at )?(?=\d\d?(?::\d|\s?[ap]\.?m)))"
     r"(\d\d?)(?::?(\d\d)(?::?(\d\d)(?:[.,](\d+))?)?)?\s*(?:([ap])\.?m\b\.?)?\s*(.*)$",
@@ -22,8 +23,9 @@ CLOCK = re.compile(
 )
 OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+−-])(\d\d?)(?::?(\d\d))?(?:\s*(?:\[.*\]|UTC))?", re.IGNORECASE)
 NUMBER = re.compile(r"\d+(?:[.,]\d+)?(?:E\+?\d\d?)?", re.IGNORECASE | re.ASCII)
-SERIALS = 20_000, 80_000  # a spreadsheet's days, from 1954 to 2119
-EPOCH_SECONDS = 5e8, 5e9  # from 1985 to 2128; likewise in milli-, micro- and nanoseconds
+SERIALS = 20_000, 80_000  # A number in this range is a spreadsheet's day, from 1954 to 2119.
+# A number in this range is a second from 1985 to 2128. Milli-, micro- and nanoseconds are told likewise.
+EPOCH_SECONDS = 5e8, 5e9
 
 
 class Moment(NamedTuple):
@@ -83,7 +85,7 @@ class Clock:
         object.__setattr__(self, "zone", zone)
 
     def _written(self, text: str, order: str) -> Moment | None:
-        if text.startswith("@"):  # an instant that has passed through a column of text
+        if text.startswith("@"):  # This is an instant that has passed through a column of text.
             return Moment(as_datetime(int(text[1:])).replace(tzinfo=None), timezone.utc)
         if NUMBER.fullmatch(text):
             return _number(text)
@@ -114,7 +116,7 @@ class Clock:
     def read(self, texts: Iterable[str], where: str) -> dict[str, Moment]:
         found = settled(texts, self._read, where, self.date_order)
         serials = {text: moment for text, moment in found.items() if NUMBER.fullmatch(text)}
-        if not all(moment.whole_day for moment in serials.values()):  # among hours, a whole number is a midnight
+        if not all(moment.whole_day for moment in serials.values()):  # Among hours, a whole number is a midnight.
             found |= {text: moment._replace(whole_day=False) for text, moment in serials.items()}
         return found
 
@@ -139,7 +141,8 @@ class Clock:
 
     def at(self, given: Any, name: str = "at") -> float:
         """Return the instant of one datetime, date or text."""
-        if isinstance(given, datetime) and given == given:  # which pandas' NaT is not
+        # The comparison keeps out pandas' NaT, which is not equal to itself.
+        if isinstance(given, datetime) and given == given:
             return instant(given if given.tzinfo else given.replace(tzinfo=self.zone))
         if not isinstance(given, str | date | np.datetime64):
             raise InputError(f"{name} must be a datetime, not {given!r:.80}")

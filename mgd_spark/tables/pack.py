@@ -17,7 +17,8 @@ from mgd_spark.tables.schema import EDGES, SUPPLY
 from mgd_spark.tables.times import timestamps
 from mgd_spark.tables.validate import numbers
 
-EDGES_PER_CONTRACT = 10  # the fewest in a block, since each block also pays for a few arrays by contract
+# A block has at least so many edges for each contract, since it also pays for a few arrays by contract.
+EDGES_PER_CONTRACT = 10
 
 
 class Labels(NamedTuple):

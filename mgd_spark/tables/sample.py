@@ -17,8 +17,9 @@ from mgd_spark.core.model import Floats
 from mgd_spark.core.solution import owners
 from mgd_spark.tables.pack import Packed
 
-ROWS, ROWS_PER_CONTRACT = 4_000_000, 100  # periods, and edges by interval; so many are solved in a few seconds
-LEAST_IMPORTANCE = 1e-30  # a page that no contract wants is kept only if all the others are
+# The sample's periods and edges by interval are bounded, so that it is solved in a few seconds.
+ROWS, ROWS_PER_CONTRACT = 4_000_000, 100
+LEAST_IMPORTANCE = 1e-30  # A page that no contract wants is kept only if all the others are.
 COLUMNS = pa.schema(
     {"request_id": pa.large_string(), "key": pa.float64(), "importance": pa.float64(), "rows": pa.float64()}
 )

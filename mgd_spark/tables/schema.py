@@ -13,10 +13,11 @@ from mgd_spark.base.errors import InputError
 log = logging.getLogger("mgd_spark")
 
 MAX_CONTRACTS = 2_000_000
-MAX_USER_VIEWS = 20_000_000  # rows
+MAX_USER_VIEWS = 20_000_000  # The driver holds all of these rows.
 MAX_SLOTS_PER_PAGE = 100
 MAX_EDGES_PER_PAGE = 1_000_000
-MAX_TIMED_EDGES = 50_000_000  # on a page, over all its intervals; a block must fit one Arrow value
+# A page may have so many edges over all its intervals, since a block must fit one Arrow value.
+MAX_TIMED_EDGES = 50_000_000
 DASH = "^[-–—−－]*$"
 # Products of a few such numbers still fit a double.
 LARGEST = 1e30
@@ -111,7 +112,8 @@ class Table:
         positions = {name: places[0] for name, places in found.items()}
         for k, header in enumerate(headers if self.carries_others else ()):
             if k not in known and (name := str(header or "").strip()):
-                while canonical(name) in set(map(canonical, positions)):  # Spark and Delta refuse names that are alike
+                # Spark and Delta refuse column names that are alike.
+                while canonical(name) in set(map(canonical, positions)):
                     name += "_2"
                 positions[name] = k
         return positions

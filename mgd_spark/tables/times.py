@@ -59,7 +59,8 @@ def read_pairs(table: str, starts: list[str], ends: list[str], clock: Clock) -> 
     try:
         found = clock.read({*starts, *ends} - {""}, f"table {table}, columns starts_at and ends_at")
     except InputError:
-        for name, texts in zip(TIMES, (starts, ends), strict=True):  # name the one column, if one is at fault
+        # If only one column is at fault, the error names it.
+        for name, texts in zip(TIMES, (starts, ends), strict=True):
             if not any(_fits(texts, Clock(clock.time_zone, order)) for order in ("dmy", "mdy")):
                 clock.read(set(texts) - {""}, f"table {table}, column {name}")
         raise

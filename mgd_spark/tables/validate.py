@@ -43,7 +43,7 @@ def _text(values: pa.ChunkedArray) -> pa.Array:
 
 def _numbers(values: pa.ChunkedArray) -> pa.Array:
     """Return doubles, with NaN for text that is no number."""
-    if pa.types.is_decimal(values.type):  # Arrow's own cast can be off in the last digit
+    if pa.types.is_decimal(values.type):  # Arrow's own cast can be off in the last digit.
         values = values.cast(pa.string())
     if not is_text(values.type):
         return values.cast(pa.float64(), safe=False).combine_chunks()
@@ -82,7 +82,7 @@ def numbers(table: Table, rows: pa.Table, name: str, default: float | None = Non
     if name not in rows.column_names:
         return np.full(len(rows), default, dtype=float)
     filled = rows[name].cast(pa.float64()).fill_null(np.nan if default is None else default)
-    return np.require(filled.to_numpy(), float, "W")  # kernels would be compiled again for a read-only array
+    return np.require(filled.to_numpy(), float, "W")  # Kernels would be compiled again for a read-only array.
 
 
 def frequency_caps(contracts: pa.Table) -> Floats:

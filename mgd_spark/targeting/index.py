@@ -17,7 +17,7 @@ from mgd_spark.core.jit import entry, leaf
 from mgd_spark.core.model import Flags, Ints
 from mgd_spark.tables.lookup import offsets
 
-PAIRS_AT_ONCE = 1_000_000  # so that a batch of matches takes some megabytes, however many there are in all
+PAIRS_AT_ONCE = 1_000_000  # A batch of so many matches takes some megabytes, however many there are in all.
 
 
 class Postings(NamedTuple):

@@ -9,7 +9,7 @@ import pyarrow as pa
 from mgd_spark.tables.schema import Table, identifier
 
 LOG_COLUMNS = Table("log_columns", (identifier("role"), identifier("name"), identifier("place")))
-ESCAPED = r"[\\|#]"  # these get a backslash before them, so that no two pages have the same id
+ESCAPED = r"[\\|#]"  # These characters get a backslash before them, so that no two pages have the same id.
 
 
 class LogColumns(NamedTuple):

@@ -26,7 +26,7 @@ TARGETING = Table(
 )
 RULES = SERVING_TABLES["targeting_rules"]
 OPERATORS = {"": "in", "in": "in", "notin": "not in"}
-MAX_RULES = 50_000_000  # rows; the driver and each server hold them all
+MAX_RULES = 50_000_000  # The driver and each server hold all the rules in memory.
 
 
 def as_value(value: Any) -> str:

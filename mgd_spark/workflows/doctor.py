@@ -17,13 +17,14 @@ from mgd_spark.spark.versions import DELTA_JAR, NEWEST_SPARK, OLDEST_SPARK, numb
 from mgd_spark.store.tables import Store
 from mgd_spark.tables.stored import STORED
 
+# Executors need these too.
 FLOORS = {
     "mgd_spark": "0",
     "numpy": "1.26",
     "numba": "0.62",
     "pyarrow": "18",
     "pandas": "2.2",
-}  # also needed on executors
+}
 DRIVER_FLOORS = {"scipy": "1.12", "deltalake": "1.1"}
 
 

@@ -34,10 +34,10 @@ def observed_in(
     ids, starts, recent = outlook.duals["contract_id"], flights(outlook.duals)[0], at - (STEPS + 1) * HOUR
     totals = HourlyTotals.read(Place.parse(events), min(starts.min(), recent), at, storage_options)
     delivered = totals.by_contract("shown", ids, starts)
-    if "events" not in run.record:  # the solve may have been told of impressions from before these servers
+    if "events" not in run.record:  # The solve may have been told of impressions from before these servers.
         delivered += np.maximum(outlook.before - totals.by_contract("shown", ids, starts, outlook.horizon.first), 0)
     traffic, planned = totals.traffic(recent), outlook.request_id.cast(pa.string())
-    if len(traffic):  # servers count every view, so a request that has no row had none
+    if len(traffic):  # Servers count every view, so a request that has no row had none.
         silent = planned.filter(pc.invert(pc.is_in(planned, traffic["request_id"].combine_chunks())))
         none = traffic.take(np.zeros(len(silent), int)).to_pydict() | {
             "request_id": silent,

@@ -12,7 +12,7 @@ from mgd_spark.tables.parts import Part
 from mgd_spark.workflows.joined import INTERVAL, frame
 from mgd_spark.workflows.parts import by_pages
 
-RIVALS, POSITIONS = 3, 100  # the most that are listed
+RIVALS, POSITIONS = 3, 100  # A report lists at most so many rivals of a contract, and so many positions.
 
 
 class Sums(NamedTuple):
@@ -59,7 +59,7 @@ def contention(e: pd.DataFrame, short: Collection[str], page_exclusivity: bool) 
         .sort_values("views", ascending=False)
     )
     room = own["slots"] * np.minimum(np.minimum(own["max_fill"], own["pv_cap"] / own["supply"]), 1 / own["slots"])
-    if page_exclusivity:  # on each page, the best-viewed slots first
+    if page_exclusivity:  # On each page, the best-viewed slots are taken first.
         room = np.minimum(room, 1 - (room.groupby([own["j"], own["view"]]).cumsum() - room)).clip(lower=0)
     others = e.loc[e["impressions"] > 0, ["request", "contract_id", "impressions"]].rename(
         columns={"contract_id": "rival"}

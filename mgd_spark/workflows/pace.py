@@ -44,7 +44,7 @@ from mgd_spark.workflows.stored_outlook import outlook_of
 log = logging.getLogger("mgd_spark")
 
 PACED, SUPERSEDED, ENDED = "paced", "superseded", "ended"
-AT_RISK = 0.99  # of its goal
+AT_RISK = 0.99  # A contract is at risk if it is headed for less than this part of its goal.
 LATEST = 7 * DAY  # A forecast that ended longer ago stands in for nothing.
 MAX_TRAFFIC_ROWS = 200_000_000
 
@@ -125,7 +125,7 @@ def pace(
     """
     if events is not None and (delivered is not None or traffic is not None):
         raise InputError("events stands in for delivered and traffic, so give either it or them")
-    Settings(max_passes=max_passes, time_limit=time_limit, date_order=date_order)  # checks them
+    Settings(max_passes=max_passes, time_limit=time_limit, date_order=date_order)  # Making the settings checks them.
     limits = Progress(TOLERANCE, max_passes, time.monotonic() + (time_limit or math.inf))
     store = Store(Session(engine="process"), output, storage_options)
     runs, inputs = store.runs(), Inputs(store.session, Hints.of(encoding, decimal))

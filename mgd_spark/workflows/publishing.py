@@ -152,12 +152,12 @@ def release(
         residual=outcome.residual,
         fulfilment=solved.fulfilment,
         started_at=how.started_at,
-        finished_at=how.started_at,  # until it is published
+        finished_at=how.started_at,  # Publishing sets the real time.
         as_of=how.promotion.as_of,
         settings=json.dumps(chosen, default=lambda number: number.item()),
         inputs=json.dumps({**record, **facts, "digest": digest}),
     )
-    with store.lock(plan_id):  # which tells a prune that the plan is not abandoned
+    with store.lock(plan_id):  # The lock tells a prune that the plan is not abandoned.
         if targeting or ((solved.problem.horizon or solved.layers or solved.features.banded) and not how.duals_only):
             tables["candidates"] = _candidates(solved, store, plan_id)
         run = publish(

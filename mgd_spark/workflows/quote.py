@@ -54,8 +54,8 @@ QUOTES = pa.schema(
         "by_day": pa.list_(pa.struct({"date": TEXT, "available": REAL})),
     }
 )
-BOOKED_TOLERANCE = 1e-9  # all booked impressions can be far more than a proposal's, and their error counts against it
-NOTICEABLE = 1e-5  # of a proposal's matched impressions
+BOOKED_TOLERANCE = 1e-9  # All booked impressions can be far more than a proposal's, and their error counts against it.
+NOTICEABLE = 1e-5  # A loss is listed if it is over this part of a proposal's matched impressions.
 MOST_DAYS = 1000
 
 

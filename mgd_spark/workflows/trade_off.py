@@ -11,8 +11,8 @@ from mgd_spark.core.progress import OPTIMAL
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solver import align, optimise
 
-FACTORS = (0, 1 / 3, 1, 3, 10)  # of the plan's own weight
-TOLERANCE = 1e-4  # far finer than a plot
+FACTORS = (0, 1 / 3, 1, 3, 10)  # The plan's own auction weight is multiplied by each of these.
+TOLERANCE = 1e-4  # This is far finer than a plot can show.
 
 
 class TradeOff(NamedTuple):

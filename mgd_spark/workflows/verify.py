@@ -49,7 +49,8 @@ class Findings(NamedTuple):
 
 def _largest(values: Any) -> float:
     """NaN is kept, so that it fails."""
-    return float(np.max(np.asarray(values, float), initial=0.0)) + 0.0  # never -0
+    # Adding 0.0 turns a negative zero into a plain one.
+    return float(np.max(np.asarray(values, float), initial=0.0)) + 0.0
 
 
 def _slack(excess: Any, dual: Any) -> float:
@@ -78,9 +79,8 @@ def _check(
     reward = (e["priority"] + e["interest_weight"] * e["interest"]).to_numpy(float) - cost
     price = (e["alpha"] + e["beta"] + e["delta"] + e["slots"] * e["mu"] / s).to_numpy(float)
     closed_form = np.maximum(0, theta * (1 + (reward - price) / smoothness))
-    rounding = (
-        1e-14 * (price + cost) * theta / smoothness
-    )  # of the closed form itself, which counts where theta is huge
+    # This is the rounding error of the closed form itself, which counts where theta is huge.
+    rounding = 1e-14 * (price + cost) * theta / smoothness
     cap = np.minimum(e["pv_cap"] / s, np.where(e["slots"] > 1, 1 / e["slots"], np.inf))
     column = pd.factorize(e["view"] * len(contracts) + e["group"])[0]
     load, mu = np.bincount(column, e["slots"] * x)[column], e["mu"].groupby(column)
@@ -155,7 +155,7 @@ def audit(
     alpha, theta, through, demand, priority, smoothness = (
         contracts[name].to_numpy(float) for name in ("alpha", "theta", "through", *WEIGHTS[:3])
     )
-    with closing(problem.engine()) as whole:  # which applies the input rules
+    with closing(problem.engine()) as whole:  # Packing the graph applies the input rules to it.
         shares = {"open shares": _open_shares(problem, whole, contracts)} if run.layered else {}
         engine = layered(whole, Layers.of(contracts["layer"].to_numpy(float), through) if run.layered else None)
         prices = prices_at(alpha, theta, priority, smoothness)._replace(group=group_numbers(problem.contracts))
