@@ -14,14 +14,14 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 
 from mgd_spark import InputError
-from mgd_spark.inputs.delimited import Hints
-from mgd_spark.inputs.files import file_errors, from_bytes
-from mgd_spark.inputs.folders import unpacked
-from mgd_spark.inputs.notation import notations, plain
-from mgd_spark.tables.dates import read_dates
-from mgd_spark.tables.moments import Clock
-from mgd_spark.tables.schema import CONTRACTS, EDGES, TRAFFIC
-from mgd_spark.tables.times import with_flights, with_periods
+from mgd_spark.inputs.csv_parsing import CsvHints
+from mgd_spark.inputs.file_listing import unpacked
+from mgd_spark.inputs.file_reading import file_errors, from_bytes
+from mgd_spark.inputs.number_formats import notations, plain
+from mgd_spark.tables.date_parsing import read_dates
+from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, TRAFFIC
+from mgd_spark.tables.time_columns import with_flights, with_periods
+from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.validate import checked
 
 HANG_SECONDS = 60
@@ -68,7 +68,7 @@ def _csv(case: Any) -> None:
     content = (gzip.compress(text.encode()) if encoding == "gzip" else text.encode(encoding, "replace")) + noise
     for table in (CONTRACTS, EDGES):
         with suppress(InputError), file_errors(table, "the file"):
-            checked(table, from_bytes(table, unpacked(content), Hints()))
+            checked(table, from_bytes(table, unpacked(content), CsvHints()))
 
 
 def _numbers(case: Any) -> None:

@@ -13,7 +13,7 @@ provide_java .venv-oldest
 
 if [ "${1:-}" = --short ]; then
     newest=.venv
-    .venv-oldest/bin/python -m pytest -q --disable-warnings tests/system/test_readme.py tests/planning/test_flights.py::test_on_spark \
+    .venv-oldest/bin/python -m pytest -q --disable-warnings tests/system/test_readme.py tests/planning/test_flights.py::test_spark_plans_flights_as_the_process_does \
         tests/preparation/test_users.py::test_page_views_by_user_and_local_hour_with_no_id &
     tests=$!  # they run beside the exchange, since each keeps about one core busy
 else

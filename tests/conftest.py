@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -56,8 +57,7 @@ def solved(spark, tmp_path_factory):
 
 
 @pytest.fixture
-def shared():
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real data sets are not beside the checkout; they may not be redistributed")
-    return folder
+def real_data():
+    if not (folder := os.environ.get("MGD_TEST_DATA")):
+        pytest.skip("MGD_TEST_DATA names no folder of real data sets; they may not be redistributed")
+    return Path(folder)

@@ -13,9 +13,9 @@ from types import SimpleNamespace
 import pandas as pd
 import psutil
 
-from mgd_spark.base.places import Place
-from mgd_spark.store.reader import Reader
+from mgd_spark.base.locations import Location
 from mgd_spark.store.runs import find
+from mgd_spark.store.store_reader import StoreReader
 
 ROOT = Path(__file__).parents[1]
 NAMES = ("supply", "contracts", "edges")
@@ -44,12 +44,12 @@ def read_input(folder):
 
 
 def runs(output):
-    return Reader(Place.parse(output)).runs()
+    return StoreReader(Location.parse(output)).runs()
 
 
 def stored(output, run_id=None):
     """A stored plan, in the form that the oracle takes."""
-    reader = Reader(Place.parse(output))
+    reader = StoreReader(Location.parse(output))
     run = find(reader.runs(), run_id, optimal=False)
     names = ("allocation", "contract_duals", "request_duals", "page_duals", "iterations")
     return SimpleNamespace(

@@ -6,11 +6,11 @@ from typing import Any
 import click
 
 from mgd_spark.base.errors import SetupError
-from mgd_spark.base.places import Place
-from mgd_spark.cli import options, text
+from mgd_spark.base.locations import Location
+from mgd_spark.cli import options, terminal_output
 from mgd_spark.spark.session import headline
-from mgd_spark.store.reader import Reader
 from mgd_spark.store.runs import current
+from mgd_spark.store.store_reader import StoreReader
 
 
 def _serving(output: str) -> str:
@@ -19,7 +19,7 @@ def _serving(output: str) -> str:
 
     from mgd_spark.serving import Page, Plan
 
-    reader = Reader(Place.parse(output))
+    reader = StoreReader(Location.parse(output))
     if not current(reader.runs()):
         if reader.table("checkpoints").version() < 0:
             raise SetupError(f"nothing can be seen at {output} without Spark")
@@ -46,9 +46,8 @@ def doctor(**given: Any) -> int:
             except Exception as error:
                 results[name] = {"ok": False, "found": headline(error)}
             if not given["as_json"]:
-                click.echo(
-                    f"{'ok' if results[name]['ok'] else 'FAULT':7}{name:12}{text.printable(results[name]['found'])}"
-                )
+                found = terminal_output.printable(results[name]["found"])
+                click.echo(f"{'ok' if results[name]['ok'] else 'FAULT':7}{name:12}{found}")
     if given["as_json"]:
-        text.echo_json(results)
+        terminal_output.echo_json(results)
     return 0 if all(result["ok"] for result in results.values()) else 1

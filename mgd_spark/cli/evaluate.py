@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from mgd_spark.cli import options, text
-from mgd_spark.tables.schema import MAX_CONTRACTS, Table, identifier
+from mgd_spark.cli import options, terminal_output
+from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Table, identifier
 
 
 def _cell(value: float | None, interval: list[float] | None) -> str:
@@ -28,9 +28,9 @@ def _cell(value: float | None, interval: list[float] | None) -> str:
 @options.spark
 def evaluate(**given: Any) -> None:
     """Analyse a rollout: A/A, A/B and difference-in-differences effects, with intervals."""
-    from mgd_spark.experiments.log import LOG, poi_sums
-    from mgd_spark.experiments.metrics import EFFECTS, METRICS, analyse
-    from mgd_spark.tables.dates import Period
+    from mgd_spark.experiments.difference_in_differences import EFFECTS, METRICS, analyse
+    from mgd_spark.experiments.experiment_log import LOG, poi_sums
+    from mgd_spark.tables.date_parsing import Period
 
     baseline, experiment = (Period.parse(name, given[name]) for name in ("baseline", "experiment"))
     with options.session_of(given) as session:
@@ -39,10 +39,10 @@ def evaluate(**given: Any) -> None:
         sums = poi_sums(rows, baseline, experiment, given["date_order"])
     results = analyse(sums, given["confidence"], given["resamples"], given["seed"])
     if given["as_json"]:
-        text.echo_json(results)
+        terminal_output.echo_json(results)
         return
     lines = ([METRICS[name][0], *(_cell(r[e], r[f"{e}_interval"]) for e in EFFECTS)] for name, r in results.items())
-    click.echo(text.table(["metric", *EFFECTS.values()], lines))
+    click.echo(terminal_output.table(["metric", *EFFECTS.values()], lines))
     click.echo(
         f"{given['confidence']:.1%} intervals, from {len(sums[0]):,} treatment and {len(sums[1]):,} control POIs"
     )
@@ -56,7 +56,7 @@ def evaluate(**given: Any) -> None:
 @options.spark
 def split(**given: Any) -> None:
     """Split POIs into treatment and control by hash, as JSON Lines. A larger share keeps all of a smaller one."""
-    from mgd_spark.experiments.split import in_treatment
+    from mgd_spark.experiments.treatment_split import in_treatment
     from mgd_spark.tables.validate import checked
 
     table = Table("pois", (identifier("poi_id"),))

@@ -4,10 +4,10 @@ from typing import Any
 
 import click
 
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.cli import options
-from mgd_spark.tables.moments import instant
-from mgd_spark.tables.schema import MAX_CONTRACTS, MAX_SLOTS_PER_PAGE
+from mgd_spark.tables.input_schemas import MAX_CONTRACTS, MAX_SLOTS_PER_PAGE
+from mgd_spark.tables.timestamp_parsing import instant
 
 
 @click.command(context_settings={"show_default": True})
@@ -29,17 +29,17 @@ from mgd_spark.tables.schema import MAX_CONTRACTS, MAX_SLOTS_PER_PAGE
 def generate(**given: Any) -> None:
     """Write a simulated instance of any size, with skewed contracts and supply."""
     from mgd_spark.preparation.generate import generate as write
-    from mgd_spark.preparation.synthetic import Recipe
+    from mgd_spark.preparation.synthetic import InstanceSpec
 
-    recipe = Recipe(
+    spec = InstanceSpec(
         **{name: given[name] for name in ("edges", "contracts", "slots", "degree", "sell_through", "seed", "days")},
         start=instant(given["start"]),
         capped=given["capped"],
         auction_price=given["auction_price"],
         visits=given["visits"],
     )
-    root = Place.parse(given["output"])
+    root = Location.parse(given["output"])
     with options.session_of(given) as session:
-        session.input_bytes = 10 * recipe.edges * (1 + recipe.days)
-        write(session.spark, recipe, root, given["form"], given["overwrite"])
-    click.echo(f"Wrote a simulated instance of {recipe.edges:,} edges and {recipe.contracts:,} contracts to {root}")
+        session.input_bytes = 10 * spec.edges * (1 + spec.days)
+        write(session.spark, spec, root, given["form"], given["overwrite"])
+    click.echo(f"Wrote a simulated instance of {spec.edges:,} edges and {spec.contracts:,} contracts to {root}")

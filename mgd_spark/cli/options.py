@@ -11,9 +11,9 @@ from typing import Any
 
 import click
 
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.base.settings import Settings
-from mgd_spark.inputs.delimited import Hints
+from mgd_spark.inputs.csv_parsing import CsvHints
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.spark.session import Session
 
@@ -177,8 +177,8 @@ def session_of(given: Mapping[str, Any], archive: bool = False) -> Session:
     return Session(given["master"], conf, f"mgd {ctx.info_name}", archive, given.get("engine", "spark"))
 
 
-def hints_of(given: Mapping[str, Any]) -> Hints:
-    return Hints.of(given["encoding"], given["decimal"])
+def hints_of(given: Mapping[str, Any]) -> CsvHints:
+    return CsvHints.of(given["encoding"], given["decimal"])
 
 
 def inputs_of(session: Session, given: Mapping[str, Any]) -> Inputs:
@@ -195,14 +195,14 @@ def counts_of(inputs: Inputs, given: Mapping[str, Any]) -> dict[str, Source]:
     if given.get("delivered") and given.get("events"):
         raise click.UsageError("--events stands in for --delivered, so give only one of them")
     if given.get("events"):
-        return {"events": Source(Place.parse(given["events"]).text)}
+        return {"events": Source(Location.parse(given["events"]).text)}
     named = given.get("delivered") and not wants_stored_counts(given)
     return {"delivered": inputs.locate("delivered", given["delivered"])} if named else {}
 
 
 def prepared_beside(inputs: Inputs, supply: Source, *names: str) -> dict[str, Source]:
     """Find those of the other tables of `mgd prepare` that lie beside a supply."""
-    found = {name: inputs.optional(name, Place(supply.location).parent) for name in names}
+    found = {name: inputs.optional(name, Location(supply.location).parent) for name in names}
     return {name: source for name, source in found.items() if source}
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from mgd_spark.cli import options, summary, text
+from mgd_spark.cli import options, plan_summary, terminal_output
 
 SETTINGS = (
     "events",
@@ -28,7 +28,8 @@ def _row(c: dict[str, Any]) -> list[str]:
     pace = f"{c['delivered'] / c['scheduled']:.1%}" if c["scheduled"] and c["delivered"] is not None else "-"
     final = f"{c['expected'] / c['goal']:.1%}" if c["goal"] else "-"
     amounts = [
-        "-" if c[name] is None else text.amount(c[name]) for name in ("goal", "delivered", "scheduled", "expected")
+        "-" if c[name] is None else terminal_output.amount(c[name])
+        for name in ("goal", "delivered", "scheduled", "expected")
     ]
     return [
         c["contract_id"],
@@ -77,15 +78,15 @@ def pace(**given: Any) -> int:
         key=lambda c: (not c["at_risk"], min(c["expected"] / c["goal"], 1) if c["goal"] else 1, c["contract_id"]),
     )
     if given["as_json"]:
-        text.echo_json(vars(found) | {"contracts": contracts})
+        terminal_output.echo_json(vars(found) | {"contracts": contracts})
     else:
         header = ["contract", "goal", "delivered", "scheduled", "of schedule", "expected", "of goal", ""]
         outcome = OUTCOMES.get(found.status, f"the solve stopped short with {found.status}, so nothing changed")
         lines = [
-            text.table(header, map(_row, contracts[: given["limit"] or None])),
-            *summary.named("At risk", len(found.at_risk), found.at_risk),
+            terminal_output.table(header, map(_row, contracts[: given["limit"] or None])),
+            *plan_summary.named("At risk", len(found.at_risk), found.at_risk),
             f"Margin for error: {found.margin:.0%} of the traffic to come",
-            f"Run {text.printable(found.run_id)} at {found.at:%Y-%m-%d %H:%M} UTC: {outcome}",
+            f"Run {terminal_output.printable(found.run_id)} at {found.at:%Y-%m-%d %H:%M} UTC: {outcome}",
         ]
         click.echo("\n".join(lines))
     return 0 if found.status in OUTCOMES else 3

@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.cli import options
 from mgd_spark.cli.options import Number
-from mgd_spark.cli.text import amount
-from mgd_spark.tables.schema import MAX_SLOTS_PER_PAGE
+from mgd_spark.cli.terminal_output import amount
+from mgd_spark.tables.input_schemas import MAX_SLOTS_PER_PAGE
 
 TABLES = ("log", "events", "contracts", "targeting", "bidwords", "scores")
 NEEDS = {
@@ -83,17 +83,20 @@ def _check_options(given: dict[str, Any]) -> None:
 def prepare(**given: Any) -> None:
     """Build supply, contracts and edges from a log and the contracts' targeting."""
     from mgd_spark.preparation.prepare import SPARK_DEFAULTS, prepared
-    from mgd_spark.preparation.recipe import Recipe
-    from mgd_spark.preparation.save import save
-    from mgd_spark.spark.frames import input_errors
+    from mgd_spark.preparation.prepare_options import PrepareOptions
+    from mgd_spark.preparation.write_tables import save
+    from mgd_spark.spark.dataframes import input_errors
 
     _check_options(given)
-    recipe, root = Recipe(**{field.name: given[field.name] for field in fields(Recipe)}), Place.parse(given["output"])
+    spec, root = (
+        PrepareOptions(**{field.name: given[field.name] for field in fields(PrepareOptions)}),
+        Location.parse(given["output"]),
+    )
     with options.session_of(given) as session:
         session.defaults |= SPARK_DEFAULTS
         inputs = options.inputs_of(session, given)
         sources = {name: inputs.locate(name, given[name]) for name in TABLES if given[name]}
-        with input_errors(), prepared(inputs, sources, recipe) as tables:
+        with input_errors(), prepared(inputs, sources, spec) as tables:
             written = save(tables, root, given["form"], given["overwrite"], [s.location for s in sources.values()])
         requests, impressions = written["supply"].selectExpr("count(distinct request_id)", "sum(supply)").collect()[0]
         edges, reached = written["edges"].selectExpr("count(*)", "count(distinct contract_id)").collect()[0]

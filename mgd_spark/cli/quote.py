@@ -7,12 +7,12 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from mgd_spark.base.places import Place
-from mgd_spark.cli import options, text
-from mgd_spark.cli.text import amount, printable
+from mgd_spark.base.locations import Location
+from mgd_spark.cli import options, terminal_output
+from mgd_spark.cli.terminal_output import amount, printable
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import find
-from mgd_spark.store.tables import Store
-from mgd_spark.tables.schema import MAX_CONTRACTS
+from mgd_spark.tables.input_schemas import MAX_CONTRACTS
 
 SETTINGS = (
     "max_passes",
@@ -43,7 +43,7 @@ def _lines(quotes: list[dict[str, Any]]) -> Iterator[str]:
         asked = ["-", "-"] if q["fits"] is None else [amount(q["demand"]), "yes" if q["fits"] else "no"]
         return [q["contract_id"], *(amount(q[name]) for name in ("matched", "possible", "available")), *asked]
 
-    yield text.table(["proposal", "matched", "possible", "available", "demand", "fits"], map(row, quotes))
+    yield terminal_output.table(["proposal", "matched", "possible", "available", "demand", "fits"], map(row, quotes))
     for q in (q for q in quotes if q["reason"] or q["contenders"] or q["shortfalls"] or q["by_day"] or q["cost"]):
         yield f"\n{printable(q['contract_id'])}" + (f": {q['reason']}" if q["reason"] else "")
         if q["cost"] is not None:
@@ -52,7 +52,9 @@ def _lines(quotes: list[dict[str, Any]]) -> Iterator[str]:
         yield from _listing("In its way", q["contenders"])
         yield from _listing("Short, if it were booked anyway", q["shortfalls"])
         if q["by_day"]:
-            days = text.table(["day", "available"], ([day["date"], amount(day["available"])] for day in q["by_day"]))
+            days = terminal_output.table(
+                ["day", "available"], ([day["date"], amount(day["available"])] for day in q["by_day"])
+            )
             yield from (f"  {line}" for line in days.splitlines())
 
 
@@ -71,11 +73,11 @@ def _lines(quotes: list[dict[str, Any]]) -> Iterator[str]:
 @options.engine("auto")
 def quote(**given: Any) -> None:
     """Say how much each proposal can get while the booked contracts keep theirs. Nothing is published."""
-    from mgd_spark.cli.recorded import recorded_inputs, recorded_problem
+    from mgd_spark.cli.recorded_input import recorded_inputs, recorded_problem
     from mgd_spark.planning.proposals import PROPOSAL_EDGES, proposals_table
     from mgd_spark.preparation.attributes import ATTRIBUTES, MAX_ATTRIBUTES, targeted_edges
     from mgd_spark.targeting.rules import TARGETING
-    from mgd_spark.workflows.opening import open_problem
+    from mgd_spark.workflows.open_inputs import open_problem
     from mgd_spark.workflows.quote import quote_problem
     from mgd_spark.workflows.stored_counts import as_paced
 
@@ -85,7 +87,7 @@ def quote(**given: Any) -> None:
     with options.session_of(given) as session:
         inputs = options.inputs_of(session, given)
         if given["output"]:
-            store = Store(session, given["output"])
+            store = PlanStore(session, given["output"])
             run = find(store.runs(), given["run_id"])
             settings = replace(
                 run.chosen,
@@ -113,11 +115,11 @@ def quote(**given: Any) -> None:
         if given["proposal_edges"]:
             edges = inputs.open(PROPOSAL_EDGES, own["proposal_edges"]).rows
         else:
-            beside = inputs.locate("attributes", given["attributes"], Place(sources["supply"].location).parent.text)
+            beside = inputs.locate("attributes", given["attributes"], Location(sources["supply"].location).parent.text)
             rules = inputs.whole(TARGETING, own["proposal_targeting"], MAX_ATTRIBUTES)
             edges = targeted_edges(proposals, rules, inputs.whole(ATTRIBUTES, beside, MAX_ATTRIBUTES))
         quotes = quote_problem(problem, proposals, edges, duals, given["margin"]).to_pylist()
     if given["as_json"]:
-        text.echo_json(quotes)
+        terminal_output.echo_json(quotes)
     else:
         click.echo("\n".join(_lines(quotes)))

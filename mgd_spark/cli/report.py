@@ -10,11 +10,11 @@ from typing import Any
 import click
 
 from mgd_spark.base.errors import InputError, SetupError
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.cli import options
-from mgd_spark.store.pacing import latest_pacing
+from mgd_spark.store.pacing_table import latest_pacing
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import current, find, previous
-from mgd_spark.store.tables import Store
 from mgd_spark.tables.flights import flights
 
 log = logging.getLogger("mgd_spark")
@@ -22,7 +22,7 @@ FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 def _exhibit(file: Path | None, command: str, plot: Any) -> Any:
-    from mgd_spark.report.page import Exhibit
+    from mgd_spark.report.html_page import Exhibit
 
     if file is None:
         return None
@@ -58,22 +58,22 @@ def report(**given: Any) -> None:
     """
     try:
         from mgd_spark.report import plots
-        from mgd_spark.report.page import Report
+        from mgd_spark.report.html_page import Report
     except ModuleNotFoundError as error:
         raise SetupError(
             f"the report needs {error.name}. Install the extra: pip install 'mgd_spark[report]'"
         ) from error
-    from mgd_spark.cli.recorded import recorded_inputs, recorded_problem
-    from mgd_spark.events.reach import reach_and_frequency
-    from mgd_spark.workflows.explain import contention, shortages, slot_use
-    from mgd_spark.workflows.stored_outlook import outlook_of
-    from mgd_spark.workflows.trade_off import trade_offs
+    from mgd_spark.cli.recorded_input import recorded_inputs, recorded_problem
+    from mgd_spark.events.reach_and_frequency import reach_and_frequency
+    from mgd_spark.workflows.auction_trade_off import trade_offs
+    from mgd_spark.workflows.report_data import contention, shortages, slot_use
+    from mgd_spark.workflows.stored_schedule import schedule_of
     from mgd_spark.workflows.verify import audit
 
     simulation = _exhibit(given["simulation"], "simulate", lambda results: plots.simulation(results["policies"]))
     evaluation = _exhibit(given["evaluation"], "evaluate", plots.evaluation)
     with options.session_of(given) as session:
-        store = Store(session, given["output"])
+        store = PlanStore(session, given["output"])
         runs = store.runs()
         run = find(runs, given["run_id"], optimal=False)
         unread: InputError | None = None
@@ -85,10 +85,10 @@ def report(**given: Any) -> None:
         duals, passes = (store.rows(name, run.plan_id) for name in ("contract_duals", "iterations"))
         page = Report(run, run == current(runs), duals, passes, slot_use(store, run))
         if run.horizon:
-            page.calendar = outlook_of(store, run).calendar()
+            page.calendar = schedule_of(store, run).calendar()
             page.pacing = latest_pacing(store.rows("pacing", run.plan_id))
         if given["events"]:
-            page.reach = reach_and_frequency(Place.parse(given["events"]), duals["contract_id"], flights(duals)[0])
+            page.reach = reach_and_frequency(Location.parse(given["events"]), duals["contract_id"], flights(duals)[0])
         page.simulation, page.evaluation = simulation, evaluation
         if before := previous(runs, run):
             page.previous = before, store.rows("contract_duals", before.plan_id)

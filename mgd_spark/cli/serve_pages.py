@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from mgd_spark.cli import options
-from mgd_spark.inputs.files import read_file
-from mgd_spark.tables.schema import BIDWORDS
+from mgd_spark.inputs.file_reading import read_file
+from mgd_spark.tables.input_schemas import BIDWORDS
 
 
 @click.command()
@@ -33,7 +33,7 @@ def serve_pages(**given: Any) -> int:
     from numpy.random import default_rng
 
     from mgd_spark.serving import BidwordIndex, Page, Plan, Roulette
-    from mgd_spark.serving.lines import LineServer
+    from mgd_spark.serving.json_lines import LineServer
 
     roulette = None
     if given["method"] == "roulette":

@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from mgd_spark.base.errors import InputError
-from mgd_spark.cli import options, summary, text
+from mgd_spark.cli import options, plan_summary, terminal_output
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, current, find
-from mgd_spark.store.tables import Store
 
 
 def _row(run: Run, serving: Run | None) -> list[str]:
@@ -26,22 +26,22 @@ def _row(run: Run, serving: Run | None) -> list[str]:
 def show(**given: Any) -> None:
     """List the runs, and show a plan by contract, the most short first."""
     with options.session_of(given) as session:
-        store = Store(session, given["output"])
+        store = PlanStore(session, given["output"])
         if not (runs := store.runs()):
             raise InputError(f"there is no plan at {store.root}")
         serving = current(runs)
         run = find(runs, given["run_id"], optimal=False) if given["run_id"] else serving or runs[-1]
-        contracts = summary.by_shortfall(store.rows("contract_duals", run.plan_id).drop_columns("plan_id"))
+        contracts = plan_summary.by_shortfall(store.rows("contract_duals", run.plan_id).drop_columns("plan_id"))
         verified = sorted(store.plans("proofs")) if given["as_json"] else []
     limit = (0 if given["as_json"] else 20) if given["limit"] is None else given["limit"]
     listed, shown = runs[-limit:], contracts[: limit or None]
     if given["as_json"]:
         plans = {"current": serving and serving.plan_id, "plan_id": run.plan_id, "verified": verified}
-        text.echo_json(plans | {"runs": [asdict(one) for one in listed], "contracts": shown})
+        terminal_output.echo_json(plans | {"runs": [asdict(one) for one in listed], "contracts": shown})
         return
     header = ["run", "plan", "finished (UTC)", "status", "", "passes", "fulfilment", "objective"]
-    click.echo(text.table(header, (_row(one, serving) for one in listed), left=5) + "\n")
-    click.echo("\n".join(summary.headline(run)) + "\n\n" + summary.contract_table(shown))
+    click.echo(terminal_output.table(header, (_row(one, serving) for one in listed), left=5) + "\n")
+    click.echo("\n".join(plan_summary.headline(run)) + "\n\n" + plan_summary.contract_table(shown))
     if len(shown) < len(contracts) or len(listed) < len(runs):
         click.echo(
             f"{len(shown):,} of {len(contracts):,} contracts, {len(listed):,} of {len(runs):,} runs; see --limit"

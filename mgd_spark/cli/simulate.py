@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from mgd_spark.cli import options, text
+from mgd_spark.cli import options, terminal_output
 from mgd_spark.cli.options import Number
-from mgd_spark.tables.schema import CONTRACTS, EDGES, MAX_USER_VIEWS, SUPPLY, USER_VIEWS, with_group
+from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, MAX_USER_VIEWS, SUPPLY, USER_VIEWS, with_group
 
 log = logging.getLogger("mgd_spark")
 
@@ -64,11 +64,11 @@ def simulate(**given: Any) -> None:
         raise click.UsageError("the policies paced and behind need a supply with periods (starts_at and ends_at)")
     results = compare(market, given["policy"] or PACERS * market.timed + POLICIES, scenario, seeds)
     if given["as_json"]:
-        text.echo_json({"scenario": asdict(scenario), "seeds": seeds, "policies": results})
+        terminal_output.echo_json({"scenario": asdict(scenario), "seeds": seeds, "policies": results})
     else:
         means = {name: {key: spread["mean"] for key, spread in found.items()} for name, found in results.items()}
         rows = ([name, *(format(found[key], FORMS[key]) for key in MEASURES)] for name, found in means.items())
-        click.echo(text.table(["policy (simulated)", *MEASURES.values()], rows))
+        click.echo(terminal_output.table(["policy (simulated)", *MEASURES.values()], rows))
     if given["log"]:
         rollout = Rollout(given["share"], given["days"], given["start"].date())
         write_log(rollout_log(market, scenario, rollout, given["seed"]), given["log"])

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from mgd_spark.cli import options, summary
+from mgd_spark.cli import options, plan_summary
 from mgd_spark.cli.options import Number
-from mgd_spark.tables.moments import SECOND
+from mgd_spark.tables.timestamp_parsing import SECOND
 
 
 @click.command()
@@ -35,9 +35,9 @@ def solve(**given: Any) -> int:
         sources = options.sources_of(inputs, given)
         sources |= options.prepared_beside(inputs, sources["supply"], "targeting_rules", "log_columns")
 
+        from mgd_spark.store.plan_store import PlanStore
         from mgd_spark.store.publish import BACKFILL, HELD, Promotion
-        from mgd_spark.store.tables import Store
-        from mgd_spark.workflows.publishing import Release
+        from mgd_spark.workflows.publish_plan import PublishOptions
         from mgd_spark.workflows.solve import Job, run_job
 
         promotion = Promotion(
@@ -45,14 +45,14 @@ def solve(**given: Any) -> int:
         )
         job = Job(
             settings,
-            Release(promotion, given["run_id"], given["duals_only"]),
+            PublishOptions(promotion, given["run_id"], given["duals_only"]),
             given["warm_start"],
             given["checkpoint_seconds"],
             started,
             options.wants_stored_counts(given),
         )
-        store = Store(session, given["output"])
-        run, duals, survey, seconds = run_job(job, inputs, sources, store)
+        store = PlanStore(session, given["output"])
+        run, duals, graph_stats, seconds = run_job(job, inputs, sources, store)
 
     if run.status != "optimal":
         code, standing = 3, "not current: it stopped short of the tolerance"
@@ -62,10 +62,10 @@ def solve(**given: Any) -> int:
         waits = run.takes_over_at > time.time() * SECOND
         code, standing = 0, "now the current plan" + ", which takes over when its forecast begins" * waits
     lines = [
-        *summary.headline(run),
-        *summary.money(run, duals),
-        *summary.shortfalls(run, duals),
-        *summary.named("Requests without supply", survey.idle, survey.idle_examples),
+        *plan_summary.headline(run),
+        *plan_summary.money(run, duals),
+        *plan_summary.shortfalls(run, duals),
+        *plan_summary.named("Requests without supply", graph_stats.idle, graph_stats.idle_examples),
         "Seconds     " + "; ".join(f"{name} {spent:.1f}" for name, spent in seconds.items()),
         f"Plan        in {store.root}, {standing}",
     ]

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from mgd_spark.cli import options, text
+from mgd_spark.cli import options, terminal_output
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import find
-from mgd_spark.store.tables import Store
 
 log = logging.getLogger("mgd_spark")
 
@@ -32,12 +32,12 @@ def verify(**given: Any) -> int:
     The input is the one that the run recorded, at the same Delta versions, unless you name another.
     Exits with 1 if the plan is not optimal for it.
     """
-    from mgd_spark.cli.recorded import recorded_inputs, recorded_problem
+    from mgd_spark.cli.recorded_input import recorded_inputs, recorded_problem
     from mgd_spark.store.publish import promote
     from mgd_spark.workflows.verify import audit
 
     with options.session_of(given) as session:
-        store = Store(session, given["output"])
+        store = PlanStore(session, given["output"])
         run = find(store.runs(), given["run_id"], optimal=False)
         exclusive = run.page_exclusivity if given["page_exclusivity"] is None else given["page_exclusivity"]
         groups = given["exclusive_by"] or (run.chosen.exclusive_by if exclusive else None)
@@ -49,9 +49,11 @@ def verify(**given: Any) -> int:
             run = promote(store, run.plan_id)
             log.info("The plan is %s", f"not current: {run.held_back}" if run.held_back else "promoted")
     if given["as_json"]:
-        text.echo_json({"plan_id": run.plan_id, "tolerance": tolerance, "misses": misses, "failed": failed})
+        terminal_output.echo_json({"plan_id": run.plan_id, "tolerance": tolerance, "misses": misses, "failed": failed})
     else:
-        click.echo(text.table(["condition", "worst miss"], ([name, f"{miss:.2e}"] for name, miss in misses.items())))
+        click.echo(
+            terminal_output.table(["condition", "worst miss"], ([name, f"{miss:.2e}"] for name, miss in misses.items()))
+        )
         verdict = f"NOT optimal: {', '.join(failed)}" if failed else f"optimal to within {tolerance:g}"
-        click.echo(f"Run {text.printable(run.run_id)} is {verdict}")
+        click.echo(f"Run {terminal_output.printable(run.run_id)} is {verdict}")
     return 1 if failed else 0

@@ -1,6 +1,6 @@
-"""A block's shares and curvature under the barrier of smooth.py, which also keeps every constraint slack.
+"""A block's shares and curvature under the barrier of barrier_cells.py, which also keeps every constraint slack.
 
-It is stateless: each page is solved afresh, starting from its exact duals. Symbols are as in pages.py.
+It is stateless: each page is solved afresh, starting from its exact duals. Symbols are as in page_exclusivity.py.
 """
 
 from typing import NamedTuple
@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.core import laplacian
-from mgd_spark.core.curvature import Grid, Terms, add_page, factor_rows, new_grid, new_terms
+from mgd_spark.core.barrier_cells import ROUNDING, Cells, barrier_shares, clearing_price
+from mgd_spark.core.curvature_terms import Grid, Terms, add_page, factor_rows, new_grid, new_terms
 from mgd_spark.core.jit import kernel, leaf, signed
 from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, Shares
-from mgd_spark.core.pages import group_of, largest_page
-from mgd_spark.core.smooth import ROUNDING, Cells, clear, respond
+from mgd_spark.core.page_exclusivity import group_of, largest_page
 
 # Balancing a page stops after so many rounds. Any error left only costs the central path some accuracy.
 MAX_ROUNDS = 100
@@ -27,7 +27,7 @@ class Barrier(NamedTuple):
     theta: Floats  # by contract; it weights the barrier of the contract's edges
 
 
-class Totals(NamedTuple):
+class BarrierTotals(NamedTuple):
     """By contract."""
 
     delivered: Floats
@@ -68,7 +68,7 @@ def _request(
     i: int,
     beta: float,
     cells: Cells,
-    sums: Totals,
+    sums: BarrierTotals,
     out: Terms,
     terms: int,
 ) -> int:
@@ -83,7 +83,7 @@ def _request(
         n += prices.offset[j] > -np.inf
     if n == 0:
         return terms
-    beta = clear(cells, 0, n, b, barrier.tau * b, beta)
+    beta = clearing_price(cells, 0, n, b, barrier.tau * b, beta)
     slack = barrier.tau * b / beta
     give, drift = slack / beta, slack
     for k in range(n):
@@ -163,7 +163,7 @@ def _clear_rows(page: _Page, rows: int) -> None:
             spare.net[n], spare.slope[n] = page.reward[k] - page.mu[page.column[k]], cells.slope[k]
             spare.push[n], spare.cap[n] = cells.push[k], cells.cap[k]
         if page.open[row]:
-            page.p[row] = clear(spare, lo, hi, page.budget[row], page.push[row], page.p[row])
+            page.p[row] = clearing_price(spare, lo, hi, page.budget[row], page.push[row], page.p[row])
 
 
 @leaf
@@ -177,9 +177,9 @@ def _clear_columns(grid: Grid, page: _Page, columns: int, rows: int) -> None:
         for k in range(lo, hi):
             cells.net[k] = page.reward[k] - page.p[grid.row[k]]
         if page.column_push[column] > 0:
-            page.mu[column] = clear(cells, lo, hi, 1.0, page.column_push[column], page.mu[column])
+            page.mu[column] = clearing_price(cells, lo, hi, 1.0, page.column_push[column], page.mu[column])
         else:
-            respond(cells, lo, 0.0)
+            barrier_shares(cells, lo, 0.0)
         for k in range(lo, hi):
             page.excess[grid.row[k]] += cells.x[k]
 
@@ -252,7 +252,7 @@ def _react(grid: Grid, page: _Page, column: int, source: float, change: Floats) 
 
 
 @leaf
-def _add_totals(grid: Grid, page: _Page, columns: int, rows: int, sums: Totals) -> None:
+def _add_totals(grid: Grid, page: _Page, columns: int, rows: int, sums: BarrierTotals) -> None:
     cells, count = page.cells, grid.start[columns]
     for column in range(columns):
         _react(grid, page, column, 0.0, cells.x)
@@ -282,7 +282,7 @@ def _new_cells(size: int) -> Cells:
 
 
 @kernel
-def smooth_requests(block: Block, prices: Prices, barrier: Barrier, exact: Shares, sums: Totals) -> Terms:
+def barrier_request_terms(block: Block, prices: Prices, barrier: Barrier, exact: Shares, sums: BarrierTotals) -> Terms:
     """Add to the totals, and return the terms of a block whose requests are independent."""
     cells, out, terms = _new_cells(largest_page(block)[1]), new_terms(len(block.supply), len(block.gain) + 1), 0
     for i in range(len(block.supply)):
@@ -292,7 +292,7 @@ def smooth_requests(block: Block, prices: Prices, barrier: Barrier, exact: Share
 
 
 @kernel
-def smooth_pages(block: Block, prices: Prices, barrier: Barrier, exact: Shares, sums: Totals) -> Terms:
+def barrier_page_terms(block: Block, prices: Prices, barrier: Barrier, exact: Shares, sums: BarrierTotals) -> Terms:
     """Add to the totals, and return the terms of a block with exclusivity."""
     most, widest = largest_page(block)
     grid, f, n, g = (

@@ -17,5 +17,5 @@ def first_guess(c: Contracts) -> Floats:
     tail = np.exp(-t * t / 2) / np.sqrt(2 * np.pi) - t * ndtr(-t)
     spread = np.maximum(c.gain_spread, c.smoothness / DEVIATIONS)
     cut = np.interp(np.log(spread / c.smoothness), -np.log(tail), t)
-    guess = c.priority + np.minimum(c.smoothness + c.mean_gain + cut * spread, c.reach.best_gain)
+    guess = c.priority + np.minimum(c.smoothness + c.mean_gain + cut * spread, c.eligibility.best_gain)
     return np.where(c.live, np.maximum(guess, 0), 0.0)

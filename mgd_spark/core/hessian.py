@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from mgd_spark.core import pairs
+from mgd_spark.core import curvature_pairs
 from mgd_spark.core.conjugate_gradients import MAX_ITERATIONS, conjugate_gradients
-from mgd_spark.core.curvature import Terms
-from mgd_spark.core.machine import cores
+from mgd_spark.core.curvature_terms import Terms
 from mgd_spark.core.model import Flags, Floats
-from mgd_spark.core.sweep import Pairs, Sums
+from mgd_spark.core.process_tuning import cores
+from mgd_spark.core.sweep import DualEvaluation, Pairs
 
 FACTORED_CONTRACTS = 128  # Up to so many, a Cholesky factor costs no more than a few iterations.
 ACTIVE_SET_ROUNDS = 12  # A step need not be exact, and guesses at the bounds can cycle.
@@ -44,13 +44,13 @@ class SparseLinks:
         def part(k: int) -> Floats:
             product = np.zeros(len(x))
             for terms in self.terms[k::threads]:
-                pairs.multiply_terms(terms, x, product)
+                curvature_pairs.multiply_terms(terms, x, product)
             return product
 
         with ThreadPoolExecutor(threads) as pool:
             others = pool.map(part, range(1, threads))
             product = sum(others, part(0))
-        pairs.multiply_pairs(*self.sample, x, product)
+        curvature_pairs.multiply_pairs(*self.sample, x, product)
         return product
 
 
@@ -62,10 +62,10 @@ class Hessian:
     links: Floats | SparseLinks
 
     @classmethod
-    def of(cls, sums: Sums) -> "Hessian":
+    def of(cls, sums: DualEvaluation) -> "Hessian":
         ones = np.ones(len(sums.ground))
         if not isinstance(sums.links, Pairs):
-            dense = pairs.symmetric(sums.links)
+            dense = curvature_pairs.symmetric(sums.links)
             return cls(np.maximum(sums.ground + dense @ ones, 0), dense)
         sample = _calibrated(sums.links, sums.coupling)
         links = SparseLinks(sample, sums.terms)

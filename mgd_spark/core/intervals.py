@@ -12,7 +12,7 @@ FIRST, LAST, SUPPLY, PV_CAP, SLOTS, MAX_FILL, PRICE, REQUEST, OPENS = range(9)
 SAME = 1e-11  # Ratios that are this near are equal, but for rounding.
 
 
-class Pages(NamedTuple):
+class PageFlights(NamedTuple):
     """The timeless graph in block order, with each request's periods in order of time."""
 
     page_start: Ints
@@ -59,7 +59,7 @@ def _mergeable(held: Floats, piece: Floats, rows: int) -> bool:
 
 
 @leaf
-def _piece(pages: Pages, first: int, rows: int, begin: float, end: float, cursor: Ints, piece: Floats) -> bool:
+def _piece(pages: PageFlights, first: int, rows: int, begin: float, end: float, cursor: Ints, piece: Floats) -> bool:
     """Prorate each request's period over a stretch that no period cuts. Return whether any request is there."""
     found = False
     for row in range(rows):
@@ -91,7 +91,7 @@ def _append(held: Floats, rows: int, out: Floats, count: int) -> int:
 
 @leaf
 def _cut_page(
-    pages: Pages, page: int, marks: Floats, cuts: Floats, work: Floats, cursor: Ints, out: Floats, count: int
+    pages: PageFlights, page: int, marks: Floats, cuts: Floats, work: Floats, cursor: Ints, out: Floats, count: int
 ) -> int:
     first, rows = pages.page_start[page], pages.page_start[page + 1] - pages.page_start[page]
     held, piece, holding, cut, next_cut = work[0], work[1], False, False, 0
@@ -116,7 +116,7 @@ def _cut_page(
 
 
 @kernel
-def cut_pages(pages: Pages, marks: Floats, mark_start: Ints, cuts: Floats, out: Floats) -> int:
+def cut_pages(pages: PageFlights, marks: Floats, mark_start: Ints, cuts: Floats, out: Floats) -> int:
     """Fill a table of intervals, page by page, and return its length. Rows beyond the room are only counted.
 
     `cuts` holds both ends of each edge's flight, and `marks` those and the ends of periods; both are sorted by page.
@@ -133,7 +133,7 @@ def cut_pages(pages: Pages, marks: Floats, mark_start: Ints, cuts: Floats, out: 
 
 
 @kernel
-def live_edges(pages: Pages, intervals: Floats, start: Ints, edge: Ints) -> None:
+def live_edges(pages: PageFlights, intervals: Floats, start: Ints, edge: Ints) -> None:
     """Fill the offsets of each interval's edges whose flight covers it, and as many of those as there is room for."""
     count = start[0] = 0
     for k in range(len(intervals)):
@@ -152,7 +152,7 @@ def _sorted_by_page(page: Ints, instants: Floats) -> Floats:
     return np.asarray(distinct[np.sort(page * width + np.searchsorted(distinct, instants)) % width])
 
 
-def intervals_of(pages: Pages, since: float) -> Floats:
+def intervals_of(pages: PageFlights, since: float) -> Floats:
     """Return the table of intervals from this instant on. OPENS marks the first request of each page and interval."""
     ends = pages.edge_start[pages.page_start], pages.period_start[pages.page_start]
     by_edge, by_period = (np.repeat(np.arange(len(offsets) - 1), 2 * np.diff(offsets)) for offsets in ends)

@@ -58,7 +58,7 @@ def prices_at(alpha: Floats, theta: Floats, priority: Floats, smoothness: Floats
     return Prices(np.where(live, smoothness + priority - alpha, -np.inf), np.where(live, theta / smoothness, 1.0))
 
 
-class Reach(NamedTuple):
+class EligibleSupply(NamedTuple):
     """What each contract's edges add up to, over requests that have supply."""
 
     supply: Floats  # sum of s
@@ -66,8 +66,8 @@ class Reach(NamedTuple):
     gain_squared: Floats  # sum of s * gain ** 2
     best_gain: Floats  # the largest gain
 
-    def merge(self, other: "Reach") -> "Reach":
-        return Reach(
+    def merge(self, other: "EligibleSupply") -> "EligibleSupply":
+        return EligibleSupply(
             self.supply + other.supply,
             self.gain + other.gain,
             self.gain_squared + other.gain_squared,
@@ -82,7 +82,7 @@ class Contracts:
     demand: Floats
     priority: Floats
     smoothness: Floats
-    reach: Reach
+    eligibility: EligibleSupply
     group: Ints = field(default_factory=NO_GROUPS.copy)
 
     @cached_property
@@ -97,25 +97,25 @@ class Contracts:
     @cached_property
     def size(self) -> Floats:
         """The most that each contract can get, or 1 if it is not live."""
-        return np.where(self.live, np.minimum(self.demand, self.reach.supply), 1.0)
+        return np.where(self.live, np.minimum(self.demand, self.eligibility.supply), 1.0)
 
     @cached_property
     def mean_gain(self) -> Floats:
-        return self._per_supply(self.reach.gain)
+        return self._per_supply(self.eligibility.gain)
 
     @cached_property
     def gain_spread(self) -> Floats:
-        return np.sqrt(np.maximum(self._per_supply(self.reach.gain_squared) - self.mean_gain**2, 0))
+        return np.sqrt(np.maximum(self._per_supply(self.eligibility.gain_squared) - self.mean_gain**2, 0))
 
     @cached_property
     def ceiling(self) -> Floats:
         """The alpha at which a contract takes nothing."""
-        return np.where(self.live, np.maximum(self.smoothness + self.priority + self.reach.best_gain, 0), 0.0)
+        return np.where(self.live, np.maximum(self.smoothness + self.priority + self.eligibility.best_gain, 0), 0.0)
 
     def least_smoothness(self, tolerance: float) -> Floats:
         """Return the smoothness below which a price's last digit may move a contract by more than the tolerance."""
         return np.where(
-            self.live, np.finfo(float).eps * np.maximum(self.priority + self.reach.best_gain, 0) / tolerance, 0.0
+            self.live, np.finfo(float).eps * np.maximum(self.priority + self.eligibility.best_gain, 0) / tolerance, 0.0
         )
 
     def prices(self, alpha: Floats) -> Prices:
@@ -134,4 +134,4 @@ class Contracts:
         return float(np.max(self.miss(alpha, delivered), initial=0.0))
 
     def _per_supply(self, total: Floats) -> Floats:
-        return np.divide(total, self.reach.supply, out=np.zeros(len(total)), where=self.reach.supply > 0)
+        return np.divide(total, self.eligibility.supply, out=np.zeros(len(total)), where=self.eligibility.supply > 0)

@@ -7,15 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mgd_spark.core.central_path import CentralPath
+from mgd_spark.core.dual_point import DualPoint
 from mgd_spark.core.first_guess import first_guess
 from mgd_spark.core.model import Contracts, Floats
-from mgd_spark.core.path import Path
-from mgd_spark.core.point import Point
-from mgd_spark.core.progress import OPTIMAL, STALLED, Outcome, Progress
-from mgd_spark.core.sweep import Query, Sums
+from mgd_spark.core.sweep import DualEvaluation, PassRequest
+from mgd_spark.core.termination import OPTIMAL, STALLED, Outcome, Progress
 from mgd_spark.core.trust_region import TrustRegion
 
-Evaluate = Callable[[Query], Sums]
+Evaluate = Callable[[PassRequest], DualEvaluation]
 PASSES_PER_HALVING = 2.5  # The central path halves tau about this often, so a slower ascent gives way to it.
 
 
@@ -29,13 +29,13 @@ def is_stalling(passes: int, mean_miss: float) -> bool:
 
 def ascend(
     c: Contracts, evaluate: Evaluate, progress: Progress, alpha: Floats, is_warm: bool
-) -> tuple[Point, str | None]:
+) -> tuple[DualPoint, str | None]:
     """Take Newton steps from alpha. Return the last accepted point, and its status, or None if the ascent stalls."""
     region, first_pass, fall = TrustRegion(c, progress.tolerance, is_warm), len(progress.passes) + 1, 1.0
-    point = Point(c, alpha, evaluate(Query(c.prices(alpha), np.zeros(len(alpha)))))
+    point = DualPoint(c, alpha, evaluate(PassRequest(c.prices(alpha), np.zeros(len(alpha)))))
     progress.record(point.residual, point.dual_value, True, alpha)
     coupling = point.sums.coupling
-    while not (status := progress.verdict(point.residual, point.dual_value)):
+    while not (status := progress.termination_status(point.residual, point.dual_value)):
         if is_stalling(len(progress.passes) - first_pass, point.mean_miss):
             break
         alpha = np.maximum(point.alpha + region.step(point), 0)
@@ -43,8 +43,8 @@ def ascend(
             break
         # Curvature is most of a pass's work, so it is not measured if quadratic convergence will end the solve here.
         is_last = point.residual * fall**2 < progress.tolerance
-        sums = evaluate(Query(c.prices(alpha), coupling, curvature=not is_last))
-        trial = Point(c, alpha, sums, point.curvature if is_last else None)
+        sums = evaluate(PassRequest(c.prices(alpha), coupling, curvature=not is_last))
+        trial = DualPoint(c, alpha, sums, point.curvature if is_last else None)
         accepted = region.update(point, trial) or trial.residual <= progress.tolerance
         fall = 1.0 if is_last else trial.residual / point.residual
         if accepted:
@@ -62,12 +62,12 @@ def maximise(c: Contracts, evaluate: Evaluate, progress: Progress, warm: Floats 
     best, status = ascend(c, evaluate, progress, alpha, warm is not None)
     path = None
     while not status:
-        path = path or Path(c, evaluate, best)
+        path = path or CentralPath(c, evaluate, best)
         if path.is_exhausted:
             return best.outcome(STALLED)
         for point, accepted in path.descend():
             progress.record(point.residual, point.dual_value, accepted, best.alpha)
-            if status := progress.verdict(best.residual, point.dual_value):
+            if status := progress.termination_status(best.residual, point.dual_value):
                 return best.outcome(status)
         point, status = ascend(c, evaluate, progress, path.estimate, is_warm=True)
         best = point if status == OPTIMAL or point.dual_value >= best.dual_value else best

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mgd_spark.core import curvature, pairs
-from mgd_spark.core.barrier import Barrier, Totals, smooth_pages, smooth_requests
+from mgd_spark.core import curvature_pairs, curvature_terms
+from mgd_spark.core.barrier import Barrier, BarrierTotals, barrier_page_terms, barrier_request_terms
 from mgd_spark.core.jit import entry
-from mgd_spark.core.machine import keep_freed_memory
-from mgd_spark.core.model import Block, Floats, Ints, Prices, Reach, Shares
-from mgd_spark.core.pages import fill_pages
-from mgd_spark.core.requests import fill_requests
+from mgd_spark.core.model import Block, EligibleSupply, Floats, Ints, Prices, Shares
+from mgd_spark.core.page_exclusivity import fill_pages
+from mgd_spark.core.process_tuning import keep_freed_memory
+from mgd_spark.core.water_filling import fill_requests
 
 DENSE_LIMIT = 1500  # Up to so many contracts, the curvature is summed in a dense matrix.
 # With more contracts, so many pairs are sampled for each. With fewer pairs, the noise costs passes.
@@ -21,11 +21,11 @@ MOST_PAIRS = 54_000_000  # At 16 bytes each, so many pairs stay under Spark's li
 HEADROOM = 1.25  # The room for pairs is this many times the number aimed at, since blocks draw unevenly.
 
 
-class Query(NamedTuple):
+class PassRequest(NamedTuple):
     """What a pass is asked."""
 
     prices: Prices
-    coupling: Floats  # Sums.coupling of an earlier pass, or zeros: it steers the sampling of pairs
+    coupling: Floats  # DualEvaluation.coupling of an earlier pass, or zeros: it steers the sampling of pairs
     curvature: bool = True  # whether to measure it
     barrier: Barrier | None = None  # with one, the curvature is that of the smoothed dual
 
@@ -38,7 +38,7 @@ class Pairs(NamedTuple):
     weight: Floats
 
 
-class Sums(NamedTuple):
+class DualEvaluation(NamedTuple):
     """What a pass answers."""
 
     delivered: Floats
@@ -47,12 +47,12 @@ class Sums(NamedTuple):
     ground: Floats
     coupling: Floats
     links: Floats | Pairs  # as a matrix where contracts are few; each entry is in one triangle or the other
-    smoothed: Floats  # under a barrier, two rows: Totals.delivered and Totals.drift
-    terms: tuple[curvature.Terms, ...] = ()  # the rest of W, from blocks whose terms take less room than a sample
+    smoothed: Floats  # under a barrier, two rows: BarrierTotals.delivered and BarrierTotals.drift
+    terms: tuple[curvature_terms.Terms, ...] = ()  # the rest of W, from blocks whose terms take less room than a sample
 
-    def merge(self, other: "Sums") -> "Sums":
+    def merge(self, other: "DualEvaluation") -> "DualEvaluation":
         mine, theirs = self.links, other.links
-        return Sums(
+        return DualEvaluation(
             self.delivered + other.delivered,
             self.value + other.value,
             float(np.maximum(self.violation, other.violation)),
@@ -77,7 +77,7 @@ def allocate(block: Block, prices: Prices) -> Shares:
 
 @entry
 def add_delivery(block: Block, prices: Prices, shares: Shares, delivered: Floats) -> tuple[float, float]:
-    """Add a block's impressions to delivered, and return its Sums.value and Sums.violation."""
+    """Add a block's impressions to delivered, and return its DualEvaluation.value and DualEvaluation.violation."""
     value, violation = 0.0, 0.0
     for i in range(len(block.supply)):
         s, fill, part = block.supply[i], 0.0, 0.0
@@ -93,7 +93,7 @@ def add_delivery(block: Block, prices: Prices, shares: Shares, delivered: Floats
     return value, violation
 
 
-def sweep(blocks: Iterable[Block], query: Query, edges: int) -> Sums:
+def sweep(blocks: Iterable[Block], query: PassRequest, edges: int) -> DualEvaluation:
     """Reduce some of the blocks of a problem that has this many edges in all."""
     keep_freed_memory()
     prices = query.prices
@@ -110,29 +110,35 @@ def sweep(blocks: Iterable[Block], query: Query, edges: int) -> Sums:
             continue
         paged = has_pages(block, prices)
         if query.barrier:
-            totals = Totals(smoothed[0], smoothed[1], ground)
-            terms = (smooth_pages if paged else smooth_requests)(block, prices, query.barrier, shares, totals)
+            totals = BarrierTotals(smoothed[0], smoothed[1], ground)
+            terms = (barrier_page_terms if paged else barrier_request_terms)(
+                block, prices, query.barrier, shares, totals
+            )
         else:
-            terms = (curvature.page_terms if paged else curvature.request_terms)(block, prices, shares, ground)
+            terms = (curvature_terms.page_terms if paged else curvature_terms.request_terms)(
+                block, prices, shares, ground
+            )
         members, share = terms.start[-1], len(block.gain) / max(edges, 1)
         if dense is not None:
-            pairs.add_pairs(terms, dense)
+            curvature_pairs.add_pairs(terms, dense)
         elif not query.barrier and members <= _pair_budget(n) * share:  # The central path needs the pairs themselves.
-            whole.append(curvature.Terms(terms.start.copy(), terms.contract[:members].copy(), terms.v[:members].copy()))
+            whole.append(
+                curvature_terms.Terms(terms.start.copy(), terms.contract[:members].copy(), terms.v[:members].copy())
+            )
         else:
             own = np.zeros(n)
-            pairs.add_coupling(terms, own)
+            curvature_pairs.add_coupling(terms, own)
             coupling += own
             samples.append(_sample(terms, own, query, share))
     links = _join(samples) if dense is None else dense
-    return Sums(delivered, value, violation, ground, coupling, links, smoothed, tuple(whole))
+    return DualEvaluation(delivered, value, violation, ground, coupling, links, smoothed, tuple(whole))
 
 
 def _pair_budget(contracts: int) -> float:
     return min(max(FEWEST_PAIRS, PAIRS_PER_CONTRACT * contracts), MOST_PAIRS / HEADROOM)
 
 
-def _sample(terms: curvature.Terms, own: Floats, query: Query, part: float) -> Pairs:
+def _sample(terms: curvature_terms.Terms, own: Floats, query: PassRequest, part: float) -> Pairs:
     """Sample a block's pairs, so that all blocks together keep a number that the edges do not affect."""
     n, expected = len(own), query.coupling
     budget, scale = _pair_budget(n), np.maximum(own, expected)
@@ -142,10 +148,10 @@ def _sample(terms: curvature.Terms, own: Floats, query: Query, part: float) -> P
     floor = 0.0
     if query.barrier:
         sizes = np.diff(terms.start)
-        floor = 2 * budget * part / max(int(sizes @ np.minimum(sizes, pairs.WIDEST_EXACT)), 1)
+        floor = 2 * budget * part / max(int(sizes @ np.minimum(sizes, curvature_pairs.WIDEST_EXACT)), 1)
     room = int(min((3 if query.barrier else 2) * budget, MOST_PAIRS) * part) + 64
     out = Pairs(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
-    while (kept := pairs.sample_pairs(terms, rate, floor, *out)) > room:
+    while (kept := curvature_pairs.sample_pairs(terms, rate, floor, *out)) > room:
         rate, floor = rate * (0.5 * room / kept), floor * (0.5 * room / kept)
     return Pairs(out.row[:kept].copy(), out.column[:kept].copy(), out.weight[:kept].copy())
 
@@ -156,20 +162,22 @@ def _join(parts: list[Pairs]) -> Pairs:
 
 
 @entry
-def _add_reach(block: Block, reach: Reach) -> None:
+def _add_reach(block: Block, eligibility: EligibleSupply) -> None:
     for i in range(len(block.supply)):
         s = block.supply[i]
         if s > 0:
             for e in range(block.edge_start[i], block.edge_start[i + 1]):
                 j, gain = block.contract[e], block.gain[e]
-                reach.supply[j] += s
-                reach.gain[j] += s * gain
-                reach.gain_squared[j] += s * gain * gain
-                reach.best_gain[j] = max(reach.best_gain[j], gain)
+                eligibility.supply[j] += s
+                eligibility.gain[j] += s * gain
+                eligibility.gain_squared[j] += s * gain * gain
+                eligibility.best_gain[j] = max(eligibility.best_gain[j], gain)
 
 
-def measure_reach(blocks: Iterable[Block], contracts: int) -> Reach:
-    reach = Reach(np.zeros(contracts), np.zeros(contracts), np.zeros(contracts), np.full(contracts, -np.inf))
+def measure_eligible_supply(blocks: Iterable[Block], contracts: int) -> EligibleSupply:
+    eligibility = EligibleSupply(
+        np.zeros(contracts), np.zeros(contracts), np.zeros(contracts), np.full(contracts, -np.inf)
+    )
     for block in blocks:
-        _add_reach(block, reach)
-    return reach
+        _add_reach(block, eligibility)
+    return eligibility

@@ -11,8 +11,8 @@ overshoot are reined in one by one, and hold no others back.
 
 import numpy as np
 
+from mgd_spark.core.dual_point import DualPoint
 from mgd_spark.core.model import Contracts, Floats
-from mgd_spark.core.point import Point
 
 # The first three follow Nocedal and Wright, Numerical Optimization, section 3.1 and Algorithm 4.1.
 LEAST_RATIO = 1e-4  # A step is accepted if the dual gains this part of what the model predicted.
@@ -24,7 +24,7 @@ FIRST_ITERATIONS = 4  # Conjugate gradients get one more at each step, so only a
 ROUNDING = 1e-12  # A sum of a hundred million terms may be off by this part, since eps is 1e-16.
 
 
-def gain_ratio(start: Point, end: Point) -> float:
+def gain_ratio(start: DualPoint, end: DualPoint) -> float:
     """Return what the dual gained between two points, over what the model at the first predicted."""
     d = end.alpha - start.alpha
     slope = float(start.gradient @ d)
@@ -45,7 +45,7 @@ class TrustRegion:
         self.own_radius = width * RADIUS_FACTOR
         self._longest_step, self._iterations = np.inf, FIRST_ITERATIONS
 
-    def step(self, at: Point) -> Floats:
+    def step(self, at: DualPoint) -> Floats:
         c, miss = self._contracts, np.minimum(at.miss, 1)
         # A contract that is nearly filled is damped like the others, or else they would drag it too far.
         common_miss = np.maximum(miss, max(np.sqrt(np.mean(miss**2)), self._tolerance))
@@ -58,7 +58,7 @@ class TrustRegion:
         length = float(np.linalg.norm(step))
         return step * (self._longest_step / length) if length > self._longest_step else step
 
-    def update(self, start: Point, end: Point) -> bool:
+    def update(self, start: DualPoint, end: DualPoint) -> bool:
         """Learn from a step, and return whether it is accepted."""
         step, ratio = end.alpha - start.alpha, gain_ratio(start, end)
         shrunk = np.clip(BISECTION * np.abs(step), self.own_radius / RADIUS_FACTOR, self.own_radius)

@@ -5,16 +5,16 @@ import os
 from pathlib import Path
 
 from mgd_spark.base.errors import InputError, SetupError
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.counters.ledger import Ledger
 from mgd_spark.counters.limits import Counters
-from mgd_spark.counters.memory import MemoryStore
+from mgd_spark.counters.memory_store import MemoryStore
 
 IN_MEMORY = "memory"
 VALKEY_SCHEMES = {"redis": "redis", "rediss": "rediss", "valkey": "redis", "valkeys": "rediss", "unix": "unix"}
 
 
-def folder_for(events: Place, name: str) -> Path:
+def folder_for(events: Location, name: str) -> Path:
     """Return where the embedded counters of an events folder are. A bucket cannot hold them, so this machine does."""
     if events.local:
         return events.local / name
@@ -30,9 +30,9 @@ def open_counters(counters: str | os.PathLike[str]) -> Counters:
         from mgd_spark.counters.valkey import ValkeyCounters
 
         return ValkeyCounters(f"{VALKEY_SCHEMES[scheme]}://{rest}")
-    if not (folder := Place.parse(counters).local):
+    if not (folder := Location.parse(counters).local):
         raise InputError(f"counters must be {IN_MEMORY!r}, a local folder or a redis:// URL, and not {scheme!r:.20}")
-    from mgd_spark.counters.embedded import LmdbStore
+    from mgd_spark.counters.lmdb_store import LmdbStore
 
     try:
         return Ledger(LmdbStore.shared(folder))

@@ -18,7 +18,7 @@ from mgd_spark.base.forks import follow_forks
 from mgd_spark.core.model import Ints
 from mgd_spark.counters.ledger import Ledger
 from mgd_spark.counters.limits import Counters, CountersError, Draw, Limits, Receipt, Windows
-from mgd_spark.counters.memory import MemoryStore
+from mgd_spark.counters.memory_store import MemoryStore
 
 log = logging.getLogger("mgd_spark")
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mgd_spark.core.model import Flags, Floats, Ints
-from mgd_spark.tables.moments import SECOND, Clock, Moment, as_datetime
+from mgd_spark.tables.timestamp_parsing import SECOND, Clock, Moment, as_datetime
 
 COUNTERS_VERSION = 1
 HOLD_SECONDS = 300  # A chosen ad keeps its place under the demand and the caps for so long.

@@ -7,8 +7,8 @@ import numpy as np
 from mgd_spark.core.jit import entry
 from mgd_spark.core.model import Block, Flags, Floats, Ints
 from mgd_spark.core.solution import owners
-from mgd_spark.engines.protocol import Held
-from mgd_spark.tables.lookup import page_hashes
+from mgd_spark.engines.interface import BlocksWithState
+from mgd_spark.tables.id_lookup import page_hashes
 
 
 class CappedPages(NamedTuple):
@@ -36,7 +36,7 @@ def _add_views(block: Block, capped: Flags, on_page: Floats, views: Floats) -> N
             on_page[j, 0] = on_page[j, 1] = 0.0
 
 
-def capped_pages(held: Held, capped: Flags, pages: Ints) -> CappedPages:
+def capped_pages(held: BlocksWithState, capped: Flags, pages: Ints) -> CappedPages:
     """`pages` holds the sorted hashes of some pages' ids."""
     views, on_page, edges = np.zeros((2, len(capped))), np.zeros((len(capped), 2)), [np.empty(0, np.int64)]
     for (block, labels), _ in held:

@@ -18,13 +18,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError
-from mgd_spark.base.places import Place
-from mgd_spark.core.layout import group
-from mgd_spark.engines.parcels import addresses
+from mgd_spark.base.locations import Location
+from mgd_spark.core.sort_and_hash import counting_sort
 from mgd_spark.engines.parquet_files import ParquetFiles, read_rows
-from mgd_spark.spark.notes import Batches
-from mgd_spark.tables.lookup import hashes, lookup
-from mgd_spark.tables.parts import Part
+from mgd_spark.engines.shuffle_batches import addresses
+from mgd_spark.spark.pickled_rows import Batches
+from mgd_spark.tables.id_lookup import hashes, lookup
+from mgd_spark.tables.page_partitions import Part
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -36,7 +36,7 @@ SUPPLY_BYTES_PER_CHECK = 30_000_000  # One task then compares the hashes of some
 ID_COLUMNS = ("request_id", "page_id")
 
 
-def _number(place: Place) -> str:
+def _number(place: Location) -> str:
     return str(re.findall(FILE_NUMBER, place.text)[0])
 
 
@@ -147,7 +147,7 @@ def _id_hashes(batches: Batches, supply: FilePartitions, checks: int) -> Iterato
         codes = np.r_[codes, ~np.where(named, hashes(rows["page_id"]), codes)]
     codes.sort()
     codes = codes[np.diff(codes, prepend=~codes[:1]) != 0]
-    order, start = group(codes % checks, checks)
+    order, start = counting_sort(codes % checks, checks)
     shares = [share.tobytes() for share in np.split(codes[order], start[1:-1])]
     yield pa.record_batch([addresses(checks), pa.array(shares, pa.binary())], ["address", "ids"])
 

@@ -8,17 +8,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mgd_spark.base.errors import TASK_ERROR_MARK, InputError
-from mgd_spark.base.places import Place
-from mgd_spark.lake.files import read_parquet
-from mgd_spark.tables.given import select
-from mgd_spark.tables.schema import Table
+from mgd_spark.base.locations import Location
+from mgd_spark.lake.data_files import read_parquet
+from mgd_spark.tables.input_schemas import Table
+from mgd_spark.tables.to_arrow import select
 
 
 class ParquetFiles(NamedTuple):
     """Files that hold exactly the rows of a DataFrame."""
 
     table: Table
-    sizes: dict[Place, int]  # in bytes
+    sizes: dict[Location, int]  # in bytes
 
     @property
     def are_local(self) -> bool:

@@ -15,24 +15,24 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from mgd_spark.base.errors import InputError, refuse
-from mgd_spark.core.layers import Layers
+from mgd_spark.core.cap_layers import Layers
 from mgd_spark.core.model import Block, Prices
-from mgd_spark.core.paper import State
-from mgd_spark.engines import parcels, tasks
+from mgd_spark.core.paper_algorithm import PaperState
+from mgd_spark.engines import executor_tasks, shuffle_batches
 from mgd_spark.engines.file_partitions import FilePartitions
+from mgd_spark.engines.graph_stats import GraphStats
+from mgd_spark.engines.interface import BlocksWithState, M, merged
 from mgd_spark.engines.parquet_files import ParquetFiles
-from mgd_spark.engines.protocol import Held, M, merged
 from mgd_spark.engines.shuffle import shuffled
-from mgd_spark.engines.survey import Survey
-from mgd_spark.spark.frames import input_errors
-from mgd_spark.spark.notes import Batches
+from mgd_spark.spark.dataframes import input_errors
+from mgd_spark.spark.pickled_rows import Batches
 from mgd_spark.spark.session import cores_of, is_classic
 from mgd_spark.spark.versions import arrow_schema, to_arrow
-from mgd_spark.tables.graph import Rules
+from mgd_spark.tables.graph import PackingRules
+from mgd_spark.tables.input_schemas import EDGES, SUPPLY, TIMES
 from mgd_spark.tables.pack import block_size
-from mgd_spark.tables.parts import Part
-from mgd_spark.tables.schema import EDGES, SUPPLY, TIMES
-from mgd_spark.tables.stored import Features, plan_schema
+from mgd_spark.tables.page_partitions import Part
+from mgd_spark.tables.plan_schemas import Features, plan_schema
 
 log = logging.getLogger("mgd_spark")
 
@@ -48,7 +48,7 @@ T = TypeVar("T")
 HELD = ("block", "labels", "state")
 LOST, ATTEMPTS = "CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND|Checkpoint block", 4
 FOR_PACKING = ("contract_id", "interest_weight", "exclusion_group", *TIMES)
-CACHED_SCHEMA = ", ".join(f"{name} binary" for name in tasks.CACHED)
+CACHED_SCHEMA = ", ".join(f"{name} binary" for name in executor_tasks.CACHED)
 
 
 class SparkEngine:
@@ -57,52 +57,59 @@ class SparkEngine:
         supply: DataFrame,
         contracts: pa.Table,
         edges: DataFrame,
-        rules: Rules,
+        rules: PackingRules,
         partitions: int | None,
         size: int,
         files: Mapping[str, ParquetFiles],
     ) -> None:
         """The tables are as LocalEngine takes them. `size` is about the number of edges and periods."""
         self.contracts, self._spark, self._features = contracts, edges.sparkSession, Features.of_rows(supply.columns)
-        self._fan_in, self._steps = _fan_in(len(contracts)), list[Callable[[Block, State | None], State]]()
+        self._fan_in, self._steps = _fan_in(len(contracts)), list[Callable[[Block, PaperState | None], PaperState]]()
         tables = {"supply": supply, "edges": edges}
         schemas = {name: arrow_schema(rows) for name, rows in tables.items()}
         wanted = max(partitions or self._enough_partitions(size), size // MOST_EDGES)
         with input_errors():
-            laid_out, survey = FilePartitions.plan(files, schemas, wanted, bool(partitions)), None
+            laid_out, graph_stats = FilePartitions.plan(files, schemas, wanted, bool(partitions)), None
             if laid_out and laid_out.first_files_agree() and laid_out.keeps_pages_apart(self._spark):
-                survey = self._pack(laid_out.frame(self._spark), laid_out.receive, laid_out.count, rules)
-                if survey.faults:  # An edge may just lie in another file than its request. The shuffle will tell.
+                graph_stats = self._pack(laid_out.frame(self._spark), laid_out.receive, laid_out.count, rules)
+                if graph_stats.faults:  # An edge may just lie in another file than its request. The shuffle will tell.
                     self.close()
                 else:
                     log.info("Each input file holds whole pages, so no shuffle was needed")
-            if not survey or survey.faults:
+            if not graph_stats or graph_stats.faults:
                 rows = shuffled(tables, rules.by_page or self._features.timed, wanted, files)
-                survey = self._pack(rows, partial(parcels.receive, schemas=schemas), wanted, rules)
+                graph_stats = self._pack(rows, partial(shuffle_batches.receive, schemas=schemas), wanted, rules)
         try:
-            SUPPLY.check_rows(survey.requests)
-            EDGES.check_rows(survey.edges)
-            refuse(survey.faults)
+            SUPPLY.check_rows(graph_stats.requests)
+            EDGES.check_rows(graph_stats.edges)
+            refuse(graph_stats.faults)
         except InputError:
             self.close()
             raise
-        self.survey, self.edges, self.reach, self.digest = survey, survey.packed_edges, survey.reach, survey.digest
+        self.graph_stats, self.edges, self.eligibility, self.digest = (
+            graph_stats,
+            graph_stats.packed_edges,
+            graph_stats.eligibility,
+            graph_stats.digest,
+        )
 
-    def _pack(self, rows: DataFrame, receive: Callable[[Batches], Part], partitions: int, rules: Rules) -> Survey:
+    def _pack(
+        self, rows: DataFrame, receive: Callable[[Batches], Part], partitions: int, rules: PackingRules
+    ) -> GraphStats:
         """Check each partition, and cache its blocks."""
         contracts = self.contracts.select([name for name in FOR_PACKING if name in self.contracts.column_names])
         size = block_size(BLOCK_EDGES, contracts)
-        pack = partial(tasks.pack_partition, receive=receive, contracts=contracts, rules=rules, size=size)
+        pack = partial(executor_tasks.pack_partition, receive=receive, contracts=contracts, rules=rules, size=size)
         # A classic session's passes read a copy in memory, so this one is needed only for writing.
         level = StorageLevel.DISK_ONLY if is_classic(self._spark) else StorageLevel.MEMORY_AND_DISK
         self._partitions = partitions
         self._packed = self._latest = rows.mapInArrow(pack, CACHED_SCHEMA).persist(level)
         try:
-            survey: Survey = self._gathered(self._packed)
+            graph_stats: GraphStats = self._gathered(self._packed)
         except BaseException:
             self.close()
             raise
-        return survey
+        return graph_stats
 
     @property
     def width(self) -> int:
@@ -129,24 +136,28 @@ class SparkEngine:
         groups = self.width
         if not is_classic(self._spark):
             blocks = self._packed.select("block").coalesce(groups)
-            task = partial(tasks.summarise_rows, summarise=summarise)
-            return merged(gather_notes(blocks.mapInArrow(task, "note binary"), groups, len(self.contracts)))
-        parts = self._pickles.coalesce(groups).mapPartitions(partial(tasks.summarise_pickles, summarise=summarise))
+            task = partial(executor_tasks.summarise_rows, summarise=summarise)
+            return merged(collect_summaries(blocks.mapInArrow(task, "summary binary"), groups, len(self.contracts)))
+        parts = self._pickles.coalesce(groups).mapPartitions(
+            partial(executor_tasks.summarise_pickles, summarise=summarise)
+        )
         while groups > self._fan_in:
             groups = _next_level(groups, self._fan_in)
             numbered = parts.mapPartitionsWithIndex(lambda k, own, n=groups: ((k % n, part) for part in own))
-            parts = numbered.partitionBy(groups, int).values().mapPartitions(tasks.merge_all)
+            parts = numbered.partitionBy(groups, int).values().mapPartitions(executor_tasks.merge_all)
         return merged(parts.collect())
 
-    def inspect(self, summarise: Callable[[Held], M]) -> M:
-        task = partial(tasks.summarise_packed, summarise=summarise)
-        return self._despite_losses(lambda blocks: self._gathered(blocks.mapInArrow(task, "note binary")))
+    def inspect(self, summarise: Callable[[BlocksWithState], M]) -> M:
+        task = partial(executor_tasks.summarise_packed, summarise=summarise)
+        return self._despite_losses(lambda blocks: self._gathered(blocks.mapInArrow(task, "summary binary")))
 
-    def evolve(self, step: Callable[[Block, State | None], State], summarise: Callable[[Block, State], M]) -> M:
+    def evolve(
+        self, step: Callable[[Block, PaperState | None], PaperState], summarise: Callable[[Block, PaperState], M]
+    ) -> M:
         def advance(blocks: DataFrame) -> tuple[DataFrame, M]:
             # The checkpoint cuts the lineage, which would otherwise grow with each pass.
             after = blocks.mapInArrow(
-                partial(tasks.evolve, step=step, summarise=summarise), CACHED_SCHEMA
+                partial(executor_tasks.evolve, step=step, summarise=summarise), CACHED_SCHEMA
             ).localCheckpoint()
             return after, self._gathered(after)
 
@@ -157,7 +168,7 @@ class SparkEngine:
         return summary
 
     def _gathered(self, rows: DataFrame) -> Any:
-        return merged(gather_notes(rows, self._partitions, len(self.contracts)))
+        return merged(collect_summaries(rows, self._partitions, len(self.contracts)))
 
     def _despite_losses(self, work: Callable[[DataFrame], T]) -> T:
         """A checkpoint dies with its executor. The work then starts from the packed blocks, which Spark can rebuild."""
@@ -171,7 +182,7 @@ class SparkEngine:
 
     def _replayed(self) -> DataFrame:
         """Return the blocks with the state that all steps so far give them."""
-        blocks, replay = self._packed.select(*HELD), partial(tasks.replay, steps=tuple(self._steps))
+        blocks, replay = self._packed.select(*HELD), partial(executor_tasks.replay, steps=tuple(self._steps))
         return blocks.mapInArrow(replay, CACHED_SCHEMA).select(*HELD) if self._steps else blocks
 
     def _release_state(self) -> None:
@@ -183,7 +194,7 @@ class SparkEngine:
 
     def rows(self, name: str, prices: Prices, layers: Layers | None = None) -> DataFrame:
         ids = self.contracts["contract_id"].combine_chunks()
-        task = partial(tasks.plan_rows, name=name, prices=prices, contract_id=ids, layers=layers)
+        task = partial(executor_tasks.plan_rows, name=name, prices=prices, contract_id=ids, layers=layers)
         return self._replayed().mapInArrow(
             task, from_arrow_schema(plan_schema(name, self._features._replace(layered=bool(layers))))
         )
@@ -203,10 +214,10 @@ def _next_level(groups: int, fan_in: int) -> int:
     return max(fan_in, groups // max(FAN_IN, 2))
 
 
-def gather_notes(rows: DataFrame, partitions: int, contracts: int) -> list[Any]:
+def collect_summaries(rows: DataFrame, partitions: int, contracts: int) -> list[Any]:
     """Bring the partitions' summaries to the driver, merging many on the way."""
-    notes = rows.select("note").where(F.col("note").isNotNull())
+    summaries = rows.select("summary").where(F.col("summary").isNotNull())
     while partitions > (fan_in := _fan_in(contracts)):
         partitions = _next_level(partitions, fan_in)
-        notes = notes.repartition(partitions).mapInArrow(tasks.merge_notes, "note binary")
-    return [pickle.loads(note) for note in to_arrow(notes)["note"].to_pylist()]
+        summaries = summaries.repartition(partitions).mapInArrow(executor_tasks.merge_summary_rows, "summary binary")
+    return [pickle.loads(summary) for summary in to_arrow(summaries)["summary"].to_pylist()]

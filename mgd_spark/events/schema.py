@@ -3,7 +3,7 @@
 import pyarrow as pa
 
 from mgd_spark.base.errors import InputError
-from mgd_spark.tables.stored import REAL, TEXT, TIME, WHOLE
+from mgd_spark.tables.plan_schemas import REAL, TEXT, TIME, WHOLE
 
 EVENTS_VERSION = 1
 DECISION, IMPRESSION, CLICK = "decision", "impression", "click"

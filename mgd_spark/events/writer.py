@@ -15,12 +15,12 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import SetupError
 from mgd_spark.base.forks import follow_forks
-from mgd_spark.base.places import Place
-from mgd_spark.events.folder import EventFolder
-from mgd_spark.events.records import Beacon, Decision, beacon_rows, decision_rows
-from mgd_spark.events.totals import OpenPart, totals_of
-from mgd_spark.tables.moments import HOUR, as_datetime
-from mgd_spark.tables.times import micros
+from mgd_spark.base.locations import Location
+from mgd_spark.events.event_folder import EventFolder
+from mgd_spark.events.event_records import Beacon, Decision, beacon_rows, decision_rows
+from mgd_spark.events.hourly_totals import OpenPart, totals_of
+from mgd_spark.tables.time_columns import micros
+from mgd_spark.tables.timestamp_parsing import HOUR, as_datetime
 
 log = logging.getLogger("mgd_spark")
 
@@ -36,7 +36,7 @@ def _chunks(queue: deque[Any]) -> Iterator[list[Any]]:
 
 
 class EventWriter:
-    def __init__(self, root: Place, storage_options: Mapping[str, str] | None) -> None:
+    def __init__(self, root: Location, storage_options: Mapping[str, str] | None) -> None:
         self._root, self._options = root, storage_options
         try:
             if root.local:

@@ -21,7 +21,7 @@ def decoded(head: bytes, encoding: str, whole: bool) -> str | None:
         return None
 
 
-def declared(head: bytes, whole: bool, given: str | None) -> str | None:
+def declared_encoding(head: bytes, whole: bool, given: str | None) -> str | None:
     """Return the encoding where the bytes or the user leave no doubt.
 
     One flag serves all of a job's files, so it applies only to those that are not Unicode.
@@ -46,7 +46,7 @@ def _known(name: str) -> str:
     return "utf-8" if codecs.lookup(name).name.startswith(("utf", "ascii")) else codecs.lookup(name).name
 
 
-def guessed(head: bytes, whole: bool) -> str | None:
+def guess_encoding(head: bytes, whole: bool) -> str | None:
     """Return the legacy encoding in which the bytes look like words, if there is one.
 
     General detectors need prose; these files hold a few names among many digits.

@@ -11,15 +11,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mgd_spark.base.errors import InputError
-from mgd_spark.base.places import CATALOG, Place
-from mgd_spark.inputs.delimited import Hints, Sheet, parse
-from mgd_spark.inputs.files import PARQUET, WORKBOOK, data_files, file_errors, read_files
-from mgd_spark.inputs.folders import ArrowFolder, File, Folder
+from mgd_spark.base.locations import CATALOG, Location
+from mgd_spark.inputs.csv_parsing import CsvHints, ParsedCsv, parse
+from mgd_spark.inputs.file_listing import ArrowFolder, File, Folder
+from mgd_spark.inputs.file_reading import PARQUET, WORKBOOK, data_files, file_errors, read_files
 from mgd_spark.inputs.spark_files import SparkFolder, delta_table
-from mgd_spark.lake.tables import open_table, read_version
+from mgd_spark.lake.table_access import open_table, read_version
 from mgd_spark.spark.session import Session
-from mgd_spark.tables.given import select
-from mgd_spark.tables.schema import Table, quoted
+from mgd_spark.tables.input_schemas import Table, quoted
+from mgd_spark.tables.to_arrow import select
 
 SUFFIXES = ("", ".parquet", ".csv", ".csv.gz", ".tsv", ".tsv.gz", ".xlsx")
 # Text up to this size is read on the driver. Of a larger file, this much is read to learn its layout.
@@ -37,7 +37,7 @@ class Source:
     version: int | None = None  # of a Delta table
 
 
-class Opened(NamedTuple):
+class OpenedTable(NamedTuple):
     source: Source
     rows: Any  # an Arrow table or a Spark DataFrame
     size: int | None = None  # about how many rows, where that is known without counting
@@ -47,20 +47,20 @@ class Opened(NamedTuple):
 @dataclass(frozen=True)
 class Inputs:
     session: Session
-    hints: Hints = Hints()  # noqa: RUF009 (frozen)
+    hints: CsvHints = CsvHints()  # noqa: RUF009 (frozen)
 
     def locate(self, name: str, given: str | None, folder: str | None = None) -> Source:
         """Return the table that a flag names, or else the one of this name in a folder."""
         return self.expect(self._find(name, given, folder))
 
-    def optional(self, name: str, folder: Place) -> Source | None:
+    def optional(self, name: str, folder: Location) -> Source | None:
         """Return the table of this name in a folder, if there is one."""
         if folder.table:
             there = self.session.spark.catalog.tableExists((folder / name).sql)
             return Source((folder / name).text) if there else None
         return self.locate(name, None, folder.text) if self._named(name, folder) else None
 
-    def _named(self, name: str, root: Place) -> list[Place]:
+    def _named(self, name: str, root: Location) -> list[Location]:
         if not root.local:
             return [place for suffix in SUFFIXES if self.folder(place := root / (name + suffix)).files() is not None]
         names, entries = {name + suffix for suffix in SUFFIXES}, root.local.glob("*")
@@ -68,14 +68,14 @@ class Inputs:
 
     def expect(self, source: Source) -> Source:
         """Tell the session how much there is to read, in case it has not started yet."""
-        path = Place(source.location).local
+        path = Location(source.location).local
         files = [] if not path else [path] if path.is_file() else path.rglob("*")
         self.session.input_bytes += sum(file.stat().st_size for file in files if file.is_file()) if path else math.inf
         return source
 
     def _find(self, name: str, given: str | None, folder: str | None) -> Source:
         if given:
-            place = Place.parse(given)
+            place = Location.parse(given)
             dotted = re.fullmatch(r"\w+(\.\w+){0,2}", given) and not given.lower().endswith(SUFFIXES[1:])
             if place.local and not place.local.exists() and dotted and self.session.engine != "process":
                 self.expect(Source(CATALOG + given))
@@ -84,7 +84,7 @@ class Inputs:
             return Source(place.text)
         if not folder:
             raise InputError(f"table {name}: not given. Pass --input or --{name}.")
-        root = Place.parse(folder)
+        root = Location.parse(folder)
         if root.table:
             return Source((root / name).text)
         if root.local and not root.local.is_dir():
@@ -95,12 +95,12 @@ class Inputs:
             raise InputError(f"table {name}: found as {quoted(found)}. Choose one with --{name}.")
         return Source(found[0].text)
 
-    def folder(self, place: Place) -> Folder:
+    def folder(self, place: Location) -> Folder:
         return ArrowFolder(place) if place.local or self.session.in_process else SparkFolder(self.session.spark, place)
 
-    def open(self, table: Table, source: Source) -> Opened:
+    def open(self, table: Table, source: Source) -> OpenedTable:
         """Open a table. A Delta table is pinned to the source's version, or else to its newest."""
-        place = Place(source.location)
+        place = Location(source.location)
         with file_errors(table, place):
             if place.table:
                 return self._in_catalog(table, place, source)
@@ -113,13 +113,13 @@ class Inputs:
             # Only a folder can be a Delta table, and on HDFS it is an error to look for the log below a file.
             if files is None or (not place.local and files and files[0].place != place and self._is_delta(place)):
                 return self._delta(table, place, source)
-            return Opened(source, *self._files(table, place, folder, files))
+            return OpenedTable(source, *self._files(table, place, folder, files))
 
     def whole(self, table: Table, source: Source, limit: int) -> pa.Table:
         """Bring a table to the driver."""
         rows = self.open(table, source).rows
         if not isinstance(rows, pa.Table):
-            from mgd_spark.spark.frames import collect
+            from mgd_spark.spark.dataframes import collect
 
             rows = collect(table, rows, limit)
         if len(rows) > limit:
@@ -130,11 +130,11 @@ class Inputs:
         """Return opened rows in Arrow for a session in process, and else as a DataFrame."""
         if self.session.in_process:
             return rows
-        from mgd_spark.spark.frames import to_spark
+        from mgd_spark.spark.dataframes import to_spark
 
         return to_spark(self.session.spark, rows)
 
-    def _in_catalog(self, table: Table, place: Place, source: Source) -> Opened:
+    def _in_catalog(self, table: Table, place: Location, source: Source) -> OpenedTable:
         spark, name = self.session.spark, place.sql
         if not spark.catalog.tableExists(name):
             raise InputError(f"table {table.name}: {place} does not exist")
@@ -142,31 +142,31 @@ class Inputs:
             row[0] == "Provider" and row[1].lower() == "delta"
             for row in spark.sql(f"DESCRIBE EXTENDED {name}").collect()
         )
-        return self._delta(table, place, source) if delta else Opened(source, spark.table(name))
+        return self._delta(table, place, source) if delta else OpenedTable(source, spark.table(name))
 
-    def _is_delta(self, place: Place) -> bool:
+    def _is_delta(self, place: Location) -> bool:
         return (
             open_table(place).version() >= 0
             if self.session.in_process
             else delta_table(self.session.spark, place) is not None
         )
 
-    def _delta(self, table: Table, place: Place, source: Source) -> Opened:
+    def _delta(self, table: Table, place: Location, source: Source) -> OpenedTable:
         if self.session.in_process:
             found, rows = read_version(place, source.version)
             empty = read_files(table, self.folder(place), [], self.hints)
-            return Opened(replace(source, version=found), select(table, empty if rows is None else rows))
+            return OpenedTable(replace(source, version=found), select(table, empty if rows is None else rows))
         spark, version = self.session.spark, source.version
         if version is None:
             version = spark.sql(f"DESCRIBE HISTORY {place.sql} LIMIT 1").collect()[0]["version"]
         reader = spark.read.format("delta").option("versionAsOf", version)
         if place.table:
-            return Opened(replace(source, version=version), reader.table(place.table))
+            return OpenedTable(replace(source, version=version), reader.table(place.table))
         rows = reader.load(place.uri)
         files = self._delta_files(place, rows) if table.name in ("supply", "edges") else []
-        return Opened(replace(source, version=version), rows, None, files)
+        return OpenedTable(replace(source, version=version), rows, None, files)
 
-    def _delta_files(self, place: Place, rows: Any) -> list[File]:
+    def _delta_files(self, place: Location, rows: Any) -> list[File]:
         """Return a table's data files, unless its log adds to them, as with partitions or deletion vectors."""
         detail = self.session.spark.sql(f"DESCRIBE DETAIL {place.sql}").collect()[0]
         if detail["minReaderVersion"] > 1 or detail["partitionColumns"]:
@@ -176,7 +176,7 @@ class Inputs:
         return [present[place / name] for name in names] if all(place / name in present for name in names) else []
 
     def _files(
-        self, table: Table, place: Place, folder: Folder, files: list[File]
+        self, table: Table, place: Location, folder: Folder, files: list[File]
     ) -> tuple[Any, int | None, list[File]]:
         """Return the fields of Opened that follow the source."""
         parquet_files = []
@@ -184,29 +184,29 @@ class Inputs:
             start = folder.head(files[0], SMALL_BYTES)
             stored = sum(file.size * (4 if file.place.text.endswith(".gz") else 1) for file in files)
             if start.startswith(PARQUET):
-                notes = [pq.read_metadata(file.place.text) for file in files] if place.local else []
-                size = sum(note.num_rows for note in notes) if notes else None
+                footers = [pq.read_metadata(file.place.text) for file in files] if place.local else []
+                size = sum(footer.num_rows for footer in footers) if footers else None
                 is_large = stored > SMALL_BYTES / 10 if size is None else size > SMALL_ROWS
-                has_columns = not _index_is_a_note(table, notes)
+                has_columns = not _index_is_only_metadata(table, footers)
                 all_parquet = place.local or is_large or all(file.place.text.endswith(".parquet") for file in files)
                 if has_columns and all_parquet and not any(table.positions(list(file.partition)) for file in files):
                     parquet_files = files
                 if is_large and has_columns:
-                    from mgd_spark.inputs.large_parquet import read_large
+                    from mgd_spark.inputs.spark_parquet import read_parquet_on_spark
 
-                    schemas = [note.schema.to_arrow_schema() for note in notes] or [None] * len(files)
-                    return read_large(self.session.spark, table, place, files, schemas), size, parquet_files
+                    schemas = [footer.schema.to_arrow_schema() for footer in footers] or [None] * len(files)
+                    return read_parquet_on_spark(self.session.spark, table, place, files, schemas), size, parquet_files
             elif not is_small(max(stored, len(start))) and not start.startswith(WORKBOOK):
                 return *self._large_text(table, place, folder, files, start, stored), []
         rows = read_files(table, folder, files, self.hints)
         return rows, len(rows), parquet_files
 
     def _large_text(
-        self, table: Table, place: Place, folder: Folder, files: list[File], start: bytes, stored: int
+        self, table: Table, place: Location, folder: Folder, files: list[File], start: bytes, stored: int
     ) -> tuple[Any, int]:
-        from mgd_spark.inputs.large_csv import read_large
+        from mgd_spark.inputs.spark_csv import read_csv_on_spark
 
-        sheets: list[Sheet] = []
+        sheets: list[ParsedCsv] = []
         for file in files:
             head, asked = (folder.head(file, OTHER_HEADS), OTHER_HEADS) if sheets else (start, SMALL_BYTES)
             whole = len(head) < asked and (len(head) == file.size or file.size < asked)
@@ -219,7 +219,7 @@ class Inputs:
                     b"" if whole else folder.tail(file, TAIL_BYTES),
                 )
             )
-        return read_large(self.session.spark, table, place, files, sheets, self.hints), len(
+        return read_csv_on_spark(self.session.spark, table, place, files, sheets, self.hints), len(
             sheets[0].rows
         ) * stored // len(start)
 
@@ -228,11 +228,11 @@ def is_small(text_bytes: int) -> bool:
     return text_bytes < SMALL_BYTES
 
 
-def _index_is_a_note(table: Table, notes: list[Any]) -> bool:
-    """Whether pandas stored a known column as a range in the file's notes, where Spark would not find it."""
+def _index_is_only_metadata(table: Table, footers: list[Any]) -> bool:
+    """Whether pandas stored a known column as a range in the file's footers, where Spark would not find it."""
     indexes = (
         index
-        for note in notes
-        for index in json.loads((note.metadata or {}).get(b"pandas", b"{}")).get("index_columns", [])
+        for footer in footers
+        for index in json.loads((footer.metadata or {}).get(b"pandas", b"{}")).get("index_columns", [])
     )
     return bool(table.positions([index["name"] for index in indexes if isinstance(index, dict) and index.get("name")]))

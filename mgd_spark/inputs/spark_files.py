@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import quote, unquote
 
-from mgd_spark.base.places import Place
-from mgd_spark.inputs.folders import NO_VALUE, File, listed, unpacked
-from mgd_spark.tables.schema import Table
+from mgd_spark.base.locations import Location
+from mgd_spark.inputs.file_listing import NO_VALUE, File, listed, unpacked
+from mgd_spark.tables.input_schemas import Table
 
 NOT_THERE = (
     "PATH_NOT_FOUND",
@@ -20,9 +20,9 @@ LINE_BYTES = 100  # Spark reads a head in lines, so this guesses their length.
 
 
 class SparkFolder:
-    def __init__(self, spark: Any, root: Place) -> None:
+    def __init__(self, spark: Any, root: Location) -> None:
         self._spark, self._root = spark, root
-        self._contents: dict[Place, bytes] = {}
+        self._contents: dict[Location, bytes] = {}
 
     def files(self) -> list[File] | None:
         try:
@@ -64,7 +64,7 @@ def _below(name: str, path: str) -> str:
     return ("/" + rest[2:].partition("/")[2] if rest.startswith("//") else rest)[len(path.rstrip("/")) + 1 :]
 
 
-def paths(root: Place, files: Sequence[File], every: Sequence[File]) -> list[str]:
+def paths(root: Location, files: Sequence[File], every: Sequence[File]) -> list[str]:
     """Name files for a reader that has recursiveFileLookup, which keeps Spark from typing the folders' values."""
     return [root.pattern] if len(files) == len(every) else [file.place.pattern for file in files]
 
@@ -89,7 +89,7 @@ def folder_columns(table: Table, partition: Mapping[str, str], present: Sequence
     return columns
 
 
-def delta_table(spark: Any, place: Place) -> Any:
+def delta_table(spark: Any, place: Location) -> Any:
     """Return the Delta table at a place, or None if there is none."""
     if place.table:
         return spark.table(place.table) if spark.catalog.tableExists(place.table) else None

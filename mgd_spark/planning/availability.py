@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mgd_spark.core.model import Contracts, Floats, Ints, Prices, Reach
-from mgd_spark.core.progress import Outcome
-from mgd_spark.core.sweep import Query, Sums
-from mgd_spark.engines.protocol import Engine
-from mgd_spark.engines.quoting import plain_sweep
+from mgd_spark.core.model import Contracts, EligibleSupply, Floats, Ints, Prices
+from mgd_spark.core.sweep import DualEvaluation, PassRequest
+from mgd_spark.core.termination import Outcome
+from mgd_spark.engines.interface import Engine
+from mgd_spark.engines.quote_sweeps import sweep_without_interest
 
 STEEP = 1e7  # At this slope, a page's shares are those of the linear programme.
 # Over each of these ranges of price in turn, a contract's share of a request goes from none to all.
@@ -38,9 +38,11 @@ class Available(NamedTuple):
 Solve = Callable[[Contracts, float, Floats], Outcome]
 
 
-def _at_limit(engine: Engine, worth: Floats, group: Ints) -> Sums:
+def _at_limit(engine: Engine, worth: Floats, group: Ints) -> DualEvaluation:
     prices = Prices(np.where(worth > 0, worth, -np.inf), np.full(len(worth), STEEP), group)
-    return engine.reduce(partial(plain_sweep, query=Query(prices, np.zeros(len(worth)), False), edges=engine.edges))
+    return engine.reduce(
+        partial(sweep_without_interest, query=PassRequest(prices, np.zeros(len(worth)), False), edges=engine.edges)
+    )
 
 
 def possible(engine: Engine, c: Contracts, proposal: int) -> float:
@@ -49,15 +51,15 @@ def possible(engine: Engine, c: Contracts, proposal: int) -> float:
 
 def available(engine: Engine, c: Contracts, kept: Floats, proposal: int, most: float, solve: Solve) -> Available:
     """`kept` is what the plan gives each booked contract, and `most` is what is possible."""
-    own, matched, none = np.arange(len(kept)) == proposal, c.reach.supply[proposal], np.zeros(len(kept))
-    demand, reach = np.where(own, 2 * matched, kept), Reach(c.reach.supply, none, none, none)
-    theta = np.divide(demand, reach.supply, out=np.zeros(len(kept)), where=reach.supply > 0)
+    own, matched, none = np.arange(len(kept)) == proposal, c.eligibility.supply[proposal], np.zeros(len(kept))
+    demand, eligibility = np.where(own, 2 * matched, kept), EligibleSupply(c.eligibility.supply, none, none, none)
+    theta = np.divide(demand, eligibility.supply, out=np.zeros(len(kept)), where=eligibility.supply > 0)
     tolerance = float(np.clip(SHORTFALL * matched / max(kept.sum(), matched), FINEST, 1e-7))
     worth, price, before = FIRST_WORTH, SOFTNESS[0] * theta, -math.inf
     for softness in SOFTNESS:
         while True:
             smoothness = softness * np.where(theta > 0, theta, 1)
-            contracts = Contracts(demand, np.where(own, 1, worth) - smoothness, smoothness, reach, c.group)
+            contracts = Contracts(demand, np.where(own, 1, worth) - smoothness, smoothness, eligibility, c.group)
             reachable = max(tolerance, float((contracts.least_smoothness(1) / smoothness).max()))
             outcome = solve(contracts, min(reachable, 1e-6), np.where(own, 0, worth - price))
             price, short = (

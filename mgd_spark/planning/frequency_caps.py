@@ -8,15 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from mgd_spark.core.cap_curves import CapCurves, replayed_curves
-from mgd_spark.core.layers import Layers, rounded_up
+from mgd_spark.core.cap_layers import Layers, rounded_up
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.engines.capped_pages import capped_pages
-from mgd_spark.engines.protocol import Engine
+from mgd_spark.engines.interface import Engine
 from mgd_spark.planning.problem import Problem, clock_of
 from mgd_spark.planning.user_sample import UserSample, supply_days
 from mgd_spark.tables.flights import flights
-from mgd_spark.tables.moments import HOUR, SECOND, as_datetime
-from mgd_spark.tables.schema import CAPS
+from mgd_spark.tables.input_schemas import CAPS
+from mgd_spark.tables.timestamp_parsing import HOUR, SECOND, as_datetime
 from mgd_spark.tables.validate import frequency_caps
 
 log = logging.getLogger("mgd_spark")
@@ -68,8 +68,8 @@ class CapForecast:
     """What the sample of users says of a problem's capped contracts."""
 
     def __init__(self, problem: Problem, engine: Engine, capped: Flags) -> None:
-        survey, count, j = engine.survey, len(capped), np.flatnonzero(capped)
-        candidates = max(survey.edges / survey.requests * len(j) / count, 1)
+        graph_stats, count, j = engine.graph_stats, len(capped), np.flatnonzero(capped)
+        candidates = max(graph_stats.edges / graph_stats.requests * len(j) / count, 1)
         sample = UserSample.of(problem.user_views, MOST_PAIRS / candidates)
         found = engine.inspect(partial(capped_pages, capped=capped, pages=sample.pages))
         page, contract = np.divmod(np.unique(found.edges), count)
@@ -82,7 +82,7 @@ class CapForecast:
             engine.edges,
             found.views,
         )
-        views, supply = self._views[j], engine.reach.supply[j]
+        views, supply = self._views[j], engine.eligibility.supply[j]
         ratios = (np.divide(a, b, out=np.ones(len(j)), where=b > 0) for a, b in ((views, supply), (room[j], views)))
         self.curves = CapCurves._make([j, *ratios, views / covered[j], *self._replayed(j, self._caps[j])])
 

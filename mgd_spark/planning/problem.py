@@ -10,18 +10,16 @@ import pyarrow as pa
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Floats
-from mgd_spark.core.warming import warm_up
-from mgd_spark.engines.local import LocalEngine
+from mgd_spark.core.precompile import precompile_page_kernels
+from mgd_spark.engines.in_process import LocalEngine
+from mgd_spark.engines.interface import Engine
 from mgd_spark.engines.parquet_files import ParquetFiles
-from mgd_spark.engines.protocol import Engine
-from mgd_spark.planning import obligations
+from mgd_spark.planning import remaining_demand
 from mgd_spark.spark.session import runs_locally
-from mgd_spark.tables import times
+from mgd_spark.tables import time_columns
 from mgd_spark.tables.flights import Horizon
-from mgd_spark.tables.given import select
-from mgd_spark.tables.graph import Rules
-from mgd_spark.tables.moments import Clock, as_datetime
-from mgd_spark.tables.schema import (
+from mgd_spark.tables.graph import PackingRules
+from mgd_spark.tables.input_schemas import (
     CAPS,
     CONTRACTS,
     DELIVERED,
@@ -34,7 +32,9 @@ from mgd_spark.tables.schema import (
     Table,
     with_group,
 )
-from mgd_spark.tables.stored import Features
+from mgd_spark.tables.plan_schemas import Features
+from mgd_spark.tables.timestamp_parsing import Clock, as_datetime
+from mgd_spark.tables.to_arrow import select
 from mgd_spark.tables.validate import checked, checked_contracts, paused_contracts
 
 
@@ -45,7 +45,7 @@ def on_spark(rows: Any) -> bool:
 def in_memory(table: Table, rows: Any, limit: int = MAX_CONTRACTS) -> pa.Table:
     """Return the known columns of any kind of table that is small enough for the driver."""
     if on_spark(rows):
-        from mgd_spark.spark.frames import collect
+        from mgd_spark.spark.dataframes import collect
 
         rows = collect(table, rows, limit)
     return select(table, rows)
@@ -55,9 +55,9 @@ def known_columns(table: Table, rows: Any) -> Any:
     """Return the known columns, as a DataFrame if they came as one, and else in Arrow."""
     if not on_spark(rows):
         return select(table, rows)
-    from mgd_spark.spark import frames
+    from mgd_spark.spark import dataframes
 
-    return frames.select(table, rows)
+    return dataframes.select(table, rows)
 
 
 def clock_of(settings: Settings) -> Clock:
@@ -67,21 +67,21 @@ def clock_of(settings: Settings) -> Clock:
 def _timed_supply(supply: Any, clock: Clock) -> tuple[Any, Horizon | None, int]:
     """Return the supply with its periods placed, their span and their number; or else without any times."""
     if not on_spark(supply):
-        if len(given := times.given_times(supply)) == len(TIMES):
-            supply = times.with_periods("supply", supply, clock)
-            first, last = (times.micros(supply[name]) for name in TIMES)
+        if len(given := time_columns.given_times(supply)) == len(TIMES):
+            supply = time_columns.with_periods("supply", supply, clock)
+            first, last = (time_columns.micros(supply[name]) for name in TIMES)
             return supply, Horizon(float(np.nanmin(first)), float(np.nanmax(last))), len(supply)
-        times.warn_ignored("supply", given)
-        return times.without_times(supply), None, 0
-    from mgd_spark.spark import times as spark_times
-    from mgd_spark.spark.frames import input_errors
+        time_columns.warn_ignored("supply", given)
+        return time_columns.without_times(supply), None, 0
+    from mgd_spark.spark import spark_periods as spark_times
+    from mgd_spark.spark.dataframes import input_errors
 
     with input_errors():
         if len(given := spark_times.given_times(supply)) == len(TIMES):
             supply = spark_times.with_periods("supply", supply, clock)
             begin, end, rows = spark_times.extent(supply)
             return supply, Horizon(begin, end), rows
-    times.warn_ignored("supply", given)
+    time_columns.warn_ignored("supply", given)
     return supply.drop(*TIMES), None, 0
 
 
@@ -89,9 +89,9 @@ def posed_contracts(name: str, given: pa.Table, horizon: Horizon | None, setting
     """Return checked contracts. With a horizon they have flights, and `booked` keeps the demand as it was given."""
     contracts = checked_contracts(given, settings.exclusive_by)
     if not horizon:
-        times.warn_ignored(name, times.given_times(given))
+        time_columns.warn_ignored(name, time_columns.given_times(given))
         return contracts
-    spans = times.with_flights(name, given, clock_of(settings))
+    spans = time_columns.with_flights(name, given, clock_of(settings))
     columns = {column: contracts[column] for column in contracts.column_names}
     return pa.table(columns | {column: spans[column] for column in TIMES} | {"booked": contracts["demand"]})
 
@@ -124,14 +124,14 @@ class Problem:
         problem = problem.with_demands() if settings.at is None else problem.since(settings.at)
         if delivered is None:
             return problem
-        return problem.after(obligations.counts_by_contract(in_memory(DELIVERED, delivered), posed["contract_id"]))
+        return problem.after(remaining_demand.counts_by_contract(in_memory(DELIVERED, delivered), posed["contract_id"]))
 
     def with_demands(self) -> "Problem":
         """Set each demand to what this forecast is asked for. A contract that is paused asks for nothing."""
-        left = obligations.owed(self.booked, self.delivered) * ~paused_contracts(self.contracts)
+        left = remaining_demand.owed(self.booked, self.delivered) * ~paused_contracts(self.contracts)
         place, asked = (
             self.contracts.column_names.index("demand"),
-            obligations.asked(self.contracts, left, self.horizon),
+            remaining_demand.asked(self.contracts, left, self.horizon),
         )
         return replace(self, contracts=self.contracts.set_column(place, "demand", [asked]))
 
@@ -143,7 +143,7 @@ class Problem:
         if at >= self.horizon.last:
             raise InputError(f"at is not before the forecast's end, {as_datetime(self.horizon.last).isoformat()}")
         settings = replace(self.settings, at=as_datetime(at).isoformat())
-        return replace(self, horizon=obligations.time_left(self.horizon, at), settings=settings).with_demands()
+        return replace(self, horizon=remaining_demand.time_left(self.horizon, at), settings=settings).with_demands()
 
     def after(self, delivered: Floats) -> "Problem":
         """Return the problem that is left once these impressions are delivered. NaN stands for none."""
@@ -186,14 +186,16 @@ class Problem:
     def engine(self, days: tuple[float, ...] = (), scale: float = 1.0) -> Engine:
         """Check the graph, and hold it in blocks."""
         weight = float(self.settings.auction_weight) if self.features.priced else None
-        rules = Rules(self.settings.page_exclusivity, self.horizon.first if self.horizon else None, days, scale, weight)
+        rules = PackingRules(
+            self.settings.page_exclusivity, self.horizon.first if self.horizon else None, days, scale, weight
+        )
         given = self.supply, self.contracts, self.edges, rules, self.settings.partitions
         if self.has_pages and self.settings.page_exclusivity and self._computes_here:
-            warm_up()
+            precompile_page_kernels()
         if not self.on_spark:
             return LocalEngine(*given)
         from mgd_spark.engines.spark import SparkEngine
-        from mgd_spark.spark.frames import input_errors
+        from mgd_spark.spark.dataframes import input_errors
 
         with input_errors():
             edges = self.edges.count() if self.edge_count is None and not self.settings.partitions else self.edge_count

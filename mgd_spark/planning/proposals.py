@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.planning.problem import Problem, in_memory, known_columns, posed_contracts
-from mgd_spark.tables.given import union
-from mgd_spark.tables.lookup import lookup
-from mgd_spark.tables.schema import CONTRACTS, EDGES, Table, with_group
+from mgd_spark.tables.id_lookup import lookup
+from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, Table, with_group
+from mgd_spark.tables.to_arrow import union
 from mgd_spark.tables.validate import checked
 
 PROPOSALS = Table(
@@ -31,12 +31,12 @@ def _marked_edges(problem: Problem, given: Any) -> Any:
     if problem.on_spark:
         from pyspark.sql import functions as F
 
-        from mgd_spark.spark import frames
+        from mgd_spark.spark import dataframes
 
-        rows = frames.checked(
-            PROPOSAL_EDGES, frames.to_spark(problem.edges.sparkSession, known_columns(PROPOSAL_EDGES, given))
+        rows = dataframes.checked(
+            PROPOSAL_EDGES, dataframes.to_spark(problem.edges.sparkSession, known_columns(PROPOSAL_EDGES, given))
         )
-        return frames.union(
+        return dataframes.union(
             [
                 problem.edges,
                 rows.select("request_id", F.concat(F.lit(MARK), "contract_id").alias("contract_id"), "interest"),

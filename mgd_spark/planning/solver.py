@@ -11,18 +11,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import EXAMPLES
-from mgd_spark.core import newton, paper
-from mgd_spark.core.machine import one_blas_thread
+from mgd_spark.core import newton, paper_algorithm
 from mgd_spark.core.model import Contracts, Floats, Prices
-from mgd_spark.core.progress import OPTIMAL, Outcome, Pass, Progress
-from mgd_spark.core.sweep import Sums, sweep
-from mgd_spark.engines.layered import layered
-from mgd_spark.engines.protocol import Engine
+from mgd_spark.core.process_tuning import one_blas_thread
+from mgd_spark.core.sweep import DualEvaluation, sweep
+from mgd_spark.core.termination import OPTIMAL, Outcome, Pass, Progress
+from mgd_spark.engines.interface import Engine
+from mgd_spark.engines.layered_engine import layered
 from mgd_spark.planning.frequency_caps import CapForecast
-from mgd_spark.planning.lookalikes import warn_of_lookalikes
+from mgd_spark.planning.misspelt_ids import warn_of_misspelt_ids
 from mgd_spark.planning.problem import Problem
-from mgd_spark.planning.solved import Solved
-from mgd_spark.tables.schema import Column, Table, identifier, quoted
+from mgd_spark.planning.solved_plan import SolvedPlan
+from mgd_spark.tables.input_schemas import Column, Table, identifier, quoted
 from mgd_spark.tables.validate import checked, group_numbers
 
 log = logging.getLogger("mgd_spark")
@@ -31,7 +31,7 @@ NOTICEABLE = 1e-3  # A loss to the auction is named if it is over this part of a
 WARM_START = Table("warm_start", (identifier("contract_id"), Column("alpha", required=True)), may_be_empty=True)
 
 
-def align(duals: Any, contracts: pa.Table) -> Floats:
+def align_warm_start(duals: Any, contracts: pa.Table) -> Floats:
     """Return an earlier alpha for each of today's contracts, and NaN for new ones."""
     duals = checked(WARM_START, duals, unique="contract_id")
     earlier = pc.index_in(contracts["contract_id"], value_set=duals["contract_id"].combine_chunks())
@@ -40,7 +40,7 @@ def align(duals: Any, contracts: pa.Table) -> Floats:
 
 def contracts_of(engine: Engine) -> Contracts:
     demand, priority, smoothness = (engine.contracts[n].to_numpy() for n in ("demand", "priority", "smoothness"))
-    return Contracts(demand, priority, smoothness, engine.reach, group_numbers(engine.contracts))
+    return Contracts(demand, priority, smoothness, engine.eligibility, group_numbers(engine.contracts))
 
 
 def _warn_of_precision(c: Contracts, table: pa.Table, tolerance: float) -> None:
@@ -57,7 +57,11 @@ def _warn_of_precision(c: Contracts, table: pa.Table, tolerance: float) -> None:
 
 
 def maximise(
-    engine: Engine, contracts: Contracts, progress: Progress, warm: Floats | None, reducer: Callable[..., Sums] = sweep
+    engine: Engine,
+    contracts: Contracts,
+    progress: Progress,
+    warm: Floats | None,
+    reducer: Callable[..., DualEvaluation] = sweep,
 ) -> Outcome:
     """Solve for contracts that have the engine's edges, and any demands and weights."""
     with one_blas_thread(), np.errstate(all="ignore"):  # An overflow ends in the status "stalled".
@@ -72,9 +76,9 @@ def optimise(
     started: float,
     warm: Floats | None = None,
     on_pass: Callable[[Pass, Floats], None] | None = None,
-) -> Solved:
+) -> SolvedPlan:
     """Run the passes. The time limit counts from `started`, on the clock of time.monotonic."""
-    warn_of_lookalikes(engine)
+    warn_of_misspelt_ids(engine)
     caps, whole = CapForecast.of(problem, engine), engine
     layers = caps.layers(problem.contracts["demand"].to_numpy()) if caps else None
     engine = layered(whole, layers)
@@ -82,19 +86,19 @@ def optimise(
     _warn_of_precision(contracts, engine.contracts, settings.tolerance)
     progress = Progress(settings.tolerance, settings.max_passes, started + (settings.time_limit or math.inf), on_pass)
 
-    def paper_pass(prices: Prices) -> paper.Totals:
-        step = partial(paper.advance, prices=prices, eta_beta=settings.eta_beta, eta_delta=settings.eta_delta)
-        return engine.evolve(step, partial(paper.totals, prices=prices))
+    def paper_pass(prices: Prices) -> paper_algorithm.PaperTotals:
+        step = partial(paper_algorithm.advance, prices=prices, eta_beta=settings.eta_beta, eta_delta=settings.eta_delta)
+        return engine.evolve(step, partial(paper_algorithm.totals, prices=prices))
 
     if settings.method == "paper":
         with one_blas_thread(), np.errstate(all="ignore"):
-            outcome = paper.ascend(contracts, paper_pass, progress, warm)
+            outcome = paper_algorithm.ascend(contracts, paper_pass, progress, warm)
     else:
         outcome = maximise(engine, contracts, progress, warm)
-    return Solved(problem, whole, engine, contracts, outcome, progress.passes, caps, layers)
+    return SolvedPlan(problem, whole, engine, contracts, outcome, progress.passes, caps, layers)
 
 
-def warn_of_auction(solved: Solved) -> None:
+def warn_of_auction(solved: SolvedPlan) -> None:
     """Name the short contracts that leave slots to the auction. Prices in another unit than priorities do that."""
     if not solved.auction or solved.outcome.status != OPTIMAL:
         return

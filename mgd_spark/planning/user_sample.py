@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from mgd_spark.core.cap_curves import RATES, Visits
-from mgd_spark.core.layout import group
 from mgd_spark.core.model import Floats, Ints
-from mgd_spark.tables.lookup import hashes, offsets
-from mgd_spark.tables.schema import USER_VIEWS
+from mgd_spark.core.sort_and_hash import counting_sort
+from mgd_spark.tables.id_lookup import hashes, offsets
+from mgd_spark.tables.input_schemas import USER_VIEWS
 from mgd_spark.tables.validate import numbers
 
 MOST_IN_AN_HOUR = 1000  # A user's further views of one page are not replayed, and are taken to be past every cap.
@@ -65,7 +65,7 @@ class UserSample(NamedTuple):
         """Take edges that are sorted by page. Also return the part of each contract's views that have a user."""
         start = offsets(page, len(self.pages))
         degree = np.diff(start)[self.page]
-        order, row_start = group(contract[_runs(start[self.page], degree)], contracts)
+        order, row_start = counting_sort(contract[_runs(start[self.page], degree)], contracts)
         row = np.repeat(np.arange(len(degree), dtype=np.int32), degree)[order]
         # Every contract and rate meets the same draws, so the curves are smooth, and the same on every machine.
         first_rate = np.searchsorted(RATES, np.random.default_rng(0).random(self.views.sum()))

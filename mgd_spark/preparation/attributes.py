@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import EXAMPLES
-from mgd_spark.tables.schema import Table, identifier, label, quoted
+from mgd_spark.tables.input_schemas import Table, identifier, label, quoted
 from mgd_spark.tables.validate import checked
 from mgd_spark.targeting.index import TargetingIndex, term_names
 from mgd_spark.targeting.rules import attribute_rules, with_untargeted

@@ -4,14 +4,14 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from mgd_spark.preparation.log_scan import request_hash
-from mgd_spark.preparation.recipe import Recipe
-from mgd_spark.tables.schema import BANDS
+from mgd_spark.preparation.prepare_options import PrepareOptions
+from mgd_spark.tables.input_schemas import BANDS
 
 BIN_RATIO = 1.05  # Prices that are within this ratio share a bin of the histogram, whatever their unit.
 TRIMMED = 0.99  # The dearest band stops here, so that a few huge prices do not make a whole quarter seem dear.
 
 
-def auction_prices(log: DataFrame, requests: DataFrame, recipe: Recipe) -> DataFrame:
+def auction_prices(log: DataFrame, requests: DataFrame, spec: PrepareOptions) -> DataFrame:
     """Return request_id, auction_price and BANDS. `log` has impressions, and a price that may be empty.
 
     Each band is a quarter of the impressions, in order of price. A bin that straddles two bands is shared between them,
@@ -19,7 +19,7 @@ def auction_prices(log: DataFrame, requests: DataFrame, recipe: Recipe) -> DataF
     """
     price, weight = F.coalesce("price", F.lit(0.0)), F.col("impressions")
     # The logarithm of 0 is null, which sorts first.
-    binned = log.where(weight > 0).groupBy(request_hash(recipe), F.floor(F.log(BIN_RATIO, price)).alias("bin"))
+    binned = log.where(weight > 0).groupBy(request_hash(spec), F.floor(F.log(BIN_RATIO, price)).alias("bin"))
     bins = binned.agg(F.sum(weight).alias("weight"), (F.sum(weight * price) / F.sum(weight)).alias("price"))
     bins = bins.join(requests.select("request_hash", "request_id"), "request_hash")
     own = Window.partitionBy("request_id")

@@ -6,8 +6,8 @@ from dataclasses import replace
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from mgd_spark.spark.frames import checked, refuse_rows, select
-from mgd_spark.tables.schema import EDGES, Table, identifier, label
+from mgd_spark.spark.dataframes import checked, refuse_rows, select
+from mgd_spark.tables.input_schemas import EDGES, Table, identifier, label
 
 KEYS = ["request_id", "contract_id"]
 

@@ -12,21 +12,21 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from mgd_spark.preparation.recipe import Recipe
-from mgd_spark.spark.frames import checked, numbered, refuse_rows, screened
-from mgd_spark.tables import schema
-from mgd_spark.tables.dates import TIME_OF_DAY
-from mgd_spark.tables.moments import Clock
+from mgd_spark.preparation.prepare_options import PrepareOptions
+from mgd_spark.spark.dataframes import checked, numbered, refuse_rows, screened
+from mgd_spark.tables import input_schemas
+from mgd_spark.tables.date_parsing import TIME_OF_DAY
+from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.targeting.log_columns import ESCAPED
 
 HOUR, QUARTER_HOUR = 3600, 900  # These are in seconds. Every zone is a whole number of quarter hours from UTC.
 MINUTES = r"(?<=[\sT])([01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?(?=(?:\s*[AaPp][Mm])?{zone}\s*$)"
 WHOLE_HOUR_ZONE = r"(?:\s*(?:Z|UTC|[+-]\d\d(?::?00)?))?"
 # A hash of the time as it was given keeps rows of different seconds apart, when looking for rows that were sent twice.
-EXACT_TIME = schema.Column("hash of the exact time", low=-schema.LARGEST)
+EXACT_TIME = input_schemas.Column("hash of the exact time", low=-input_schemas.LARGEST)
 
 
-class Log(NamedTuple):
+class TrafficLog(NamedTuple):
     rows: DataFrame  # with a column for each role, and `suspect`
     given: DataFrame | None = None  # the user's table, unless the rows are events
 
@@ -55,33 +55,33 @@ def _rounded(time: Column, kind: T.DataType, clock: Clock) -> Column:
     return time
 
 
-def log_table(recipe: Recipe) -> schema.Table:
-    return schema.Table("log", tuple(recipe.columns.values()))
+def log_table(spec: PrepareOptions) -> input_schemas.Table:
+    return input_schemas.Table("log", tuple(spec.columns.values()))
 
 
-def open_log(given: DataFrame, recipe: Recipe, clock: Clock) -> Log:
-    table, rows = log_table(recipe), numbered(given)
+def open_log(given: DataFrame, spec: PrepareOptions, clock: Clock) -> TrafficLog:
+    table, rows = log_table(spec), numbered(given)
     places = table.match(given.columns)
     columns = {name: F.col(f"_{k}") for name, k in places.items()} | {EXACT_TIME.name: F.lit(0)}
-    if recipe.time and recipe.columns["day"].time:
-        time, kind = columns[recipe.time], given.schema[places[recipe.time]].dataType
-        columns |= {recipe.time: _rounded(time, kind, clock), EXACT_TIME.name: F.xxhash64(time)}
+    if spec.time and spec.columns["day"].time:
+        time, kind = columns[spec.time], given.schema[places[spec.time]].dataType
+        columns |= {spec.time: _rounded(time, kind, clock), EXACT_TIME.name: F.xxhash64(time)}
     rows = rows.select(*columns.values()).toDF(*columns)
     rows = screened(replace(table, columns=(*table.columns, EXACT_TIME)), rows)
-    rows = rows.toDF(*recipe.columns, "exact_time", "suspect")
-    if recipe.time and not recipe.columns["day"].time:
+    rows = rows.toDF(*spec.columns, "exact_time", "suspect")
+    if spec.time and not spec.columns["day"].time:
         rows = rows.withColumn("day", F.regexp_replace("day", TIME_OF_DAY, ""))
-    return Log(_with_roles(rows, recipe), given)
+    return TrafficLog(_with_roles(rows, spec), given)
 
 
-def events_as_log(rows: DataFrame, recipe: Recipe, clock: Clock) -> Log:
+def events_as_log(rows: DataFrame, spec: PrepareOptions, clock: Clock) -> TrafficLog:
     time = F.col("day")
     columns = {"exact_time": time, "day": _rounded(time, T.TimestampType(), clock), "suspect": F.lit(False)}
-    return Log(_with_roles(rows.withColumns(columns), recipe))
+    return TrafficLog(_with_roles(rows.withColumns(columns), spec))
 
 
-def _with_roles(rows: DataFrame, recipe: Recipe) -> DataFrame:
-    """Give the log the columns that its recipe lacks. None of this can fail on a row that breaks a rule."""
+def _with_roles(rows: DataFrame, spec: PrepareOptions) -> DataFrame:
+    """Give the log the columns that its options do not name. None of this can fail on a row that breaks a rule."""
     absent = {
         "position": F.lit(1),
         "views": F.lit(1.0),
@@ -90,29 +90,29 @@ def _with_roles(rows: DataFrame, recipe: Recipe) -> DataFrame:
     }
     rows = rows.withColumns({role: value for role, value in absent.items() if role not in rows.columns})
     rows = rows.withColumn("position", F.expr("try_cast(position as int)"))
-    slots = F.lit(recipe.slots or 1)
-    if recipe.slots_column:
-        field = recipe.field(recipe.slots_column)
+    slots = F.lit(spec.slots or 1)
+    if spec.slots_column:
+        field = spec.field(spec.slots_column)
         rows, slots = rows.withColumn(field, F.expr(f"try_cast({field} as int)")), F.col(field)
     rows = rows.withColumns({"slots": slots, "impressions": F.col("views") * slots})
     if "shown" not in rows.columns:  # These are the ads that the row's clicks were on: its item, or all its slots.
-        rows = rows.withColumn("shown", F.col("views" if recipe.item else "impressions"))
+        rows = rows.withColumn("shown", F.col("views" if spec.item else "impressions"))
     return rows
 
 
-def request_keys(recipe: Recipe) -> list[str]:
-    return [*recipe.page_fields.values(), "position", "slots"]
+def request_keys(spec: PrepareOptions) -> list[str]:
+    return [*spec.page_fields.values(), "position", "slots"]
 
 
-def request_hash(recipe: Recipe) -> Column:
+def request_hash(spec: PrepareOptions) -> Column:
     """Grouping by one number takes far less time than by several texts. A null is hashed apart from its neighbours."""
-    keys = request_keys(recipe)
+    keys = request_keys(spec)
     return F.xxhash64(*keys, *map(F.isnull, keys)).alias("request_hash")
 
 
-def with_ids(rows: DataFrame, recipe: Recipe) -> DataFrame:
+def with_ids(rows: DataFrame, spec: PrepareOptions) -> DataFrame:
     """Add page_id, which no other values of the page's columns give, and request_id if the rows have a position."""
-    fields = list(recipe.page_fields.values())
+    fields = list(spec.page_fields.values())
     rows = rows.withColumns({field: F.coalesce(F.col(field).cast("string"), F.lit("")) for field in fields})
     escaped = (F.regexp_replace(field, ESCAPED, r"\\$0") for field in fields)
     rows = rows.withColumn("page_id", F.concat_ws("|", F.lit("page"), *escaped))
@@ -122,25 +122,25 @@ def with_ids(rows: DataFrame, recipe: Recipe) -> DataFrame:
     return rows.withColumn("request_id", F.concat_ws("#", "page_id", "position"))
 
 
-def amounts(recipe: Recipe) -> list[str]:
-    return ["views", "shown", "clicks"] if recipe.click else ["views"]
+def amounts(spec: PrepareOptions) -> list[str]:
+    return ["views", "shown", "clicks"] if spec.click else ["views"]
 
 
-def hourly_sums(log: Log, recipe: Recipe) -> DataFrame:
+def hourly_sums(log: TrafficLog, spec: PrepareOptions) -> DataFrame:
     """Add the log up by request and rounded time. The hashes of rows that come in pairs cancel out in `rows`."""
     rows, has_user = log.rows, F.col("user") != ""
-    return rows.groupBy(*request_keys(recipe), "day", *(["hour_of_day"] if recipe.hour else [])).agg(
-        *(F.sum(name).alias(name) for name in amounts(recipe)),
-        *([F.sum(F.when(has_user, F.col("views")).otherwise(0.0)).alias("views_with_user")] if recipe.user else []),
+    return rows.groupBy(*request_keys(spec), "day", *(["hour_of_day"] if spec.hour else [])).agg(
+        *(F.sum(name).alias(name) for name in amounts(spec)),
+        *([F.sum(F.when(has_user, F.col("views")).otherwise(0.0)).alias("views_with_user")] if spec.user else []),
         F.bit_xor(F.xxhash64(*rows.columns)).alias("rows"),
         F.max(F.col("suspect") | (F.col("clicks") > F.col("shown"))).alias("suspect"),
     )
 
 
-def refuse_bad_rows(log: Log, recipe: Recipe) -> None:
+def refuse_bad_rows(log: TrafficLog, spec: PrepareOptions) -> None:
     """Apply the input rules in full, which takes far longer than screening did."""
     if log.given is not None:
-        checked(log_table(recipe), log.given)
-    if recipe.click:
+        checked(log_table(spec), log.given)
+    if spec.click:
         rows = log.rows.where(F.col("clicks") > F.col("shown")).select("clicks", F.col("shown").alias("impressions"))
-        refuse_rows("log", recipe.click, "more clicks than impressions", rows)
+        refuse_rows("log", spec.click, "more clicks than impressions", rows)

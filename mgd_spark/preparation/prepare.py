@@ -11,13 +11,13 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.inputs.sources import Inputs, Source
-from mgd_spark.preparation import interest, periods, targeting, users
+from mgd_spark.preparation import interest, period_forecast, targeting, user_sampling
 from mgd_spark.preparation.auction_prices import auction_prices
 from mgd_spark.preparation.event_log import event_log
 from mgd_spark.preparation.log_scan import (
-    Log,
+    TrafficLog,
     amounts,
     events_as_log,
     hourly_sums,
@@ -28,14 +28,14 @@ from mgd_spark.preparation.log_scan import (
     request_keys,
     with_ids,
 )
-from mgd_spark.preparation.recipe import Recipe
-from mgd_spark.spark.frames import among, to_spark
+from mgd_spark.preparation.prepare_options import PrepareOptions
+from mgd_spark.spark.dataframes import among, to_spark
 from mgd_spark.spark.session import cores_of
-from mgd_spark.tables import schema, times
-from mgd_spark.tables.dates import TIME_OF_DAY, read_dates
-from mgd_spark.tables.given import select
-from mgd_spark.tables.moments import Clock
-from mgd_spark.tables.schema import BIDWORDS, CONTRACTS, MAX_CONTRACTS, Table
+from mgd_spark.tables import input_schemas, time_columns
+from mgd_spark.tables.date_parsing import TIME_OF_DAY, read_dates
+from mgd_spark.tables.input_schemas import BIDWORDS, CONTRACTS, MAX_CONTRACTS, Table
+from mgd_spark.tables.timestamp_parsing import Clock
+from mgd_spark.tables.to_arrow import select
 from mgd_spark.tables.validate import checked_contracts
 from mgd_spark.targeting.rules import MAX_RULES, TARGETING, attribute_rules, bidword_rules, with_untargeted
 
@@ -50,26 +50,26 @@ ROWS_IN_A_FILE = 1_000_000
 FEWEST_ROWS_IN_A_FILE = 100_000
 
 
-def _scanned(log: Log, recipe: Recipe, held: ExitStack) -> tuple[DataFrame, DataFrame, int]:
+def _scanned(log: TrafficLog, spec: PrepareOptions, held: ExitStack) -> tuple[DataFrame, DataFrame, int]:
     """Return the log's sums by request and hour, its sums by request with their ids, and the number of requests."""
-    held.callback((sums := hourly_sums(log, recipe)).persist().unpersist)
-    totals = [F.sum(name).alias(name) for name in amounts(recipe)]
-    requests = sums.groupBy(request_keys(recipe)).agg(*totals, F.max("suspect").alias("suspect"))
-    requests = with_ids(requests.select("*", request_hash(recipe)), recipe)
+    held.callback((sums := hourly_sums(log, spec)).persist().unpersist)
+    totals = [F.sum(name).alias(name) for name in amounts(spec)]
+    requests = sums.groupBy(request_keys(spec)).agg(*totals, F.max("suspect").alias("suspect"))
+    requests = with_ids(requests.select("*", request_hash(spec)), spec)
     held.callback(requests.persist().unpersist)
     count, suspect = requests.agg(F.count("*"), F.max("suspect")).collect()[0]
-    log_table(recipe).check_rows(count)
+    log_table(spec).check_rows(count)
     if suspect:
-        refuse_bad_rows(log, recipe)
+        refuse_bad_rows(log, spec)
     return sums, requests, count
 
 
-def _scale(sums: DataFrame, recipe: Recipe) -> float:
-    if recipe.horizon_days is None or recipe.period:
-        return recipe.scale
+def _scale(sums: DataFrame, spec: PrepareOptions) -> float:
+    if spec.horizon_days is None or spec.period:
+        return spec.scale
     dates = sums.select(F.regexp_replace("day", TIME_OF_DAY, "")).distinct().limit(100_000)
-    days = read_dates([text for (text,) in dates.collect()], f"table log, column {recipe.time}", recipe.date_order)
-    return recipe.scale * recipe.horizon_days / len(set(days.values()))
+    days = read_dates([text for (text,) in dates.collect()], f"table log, column {spec.time}", spec.date_order)
+    return spec.scale * spec.horizon_days / len(set(days.values()))
 
 
 def _by_period(requests: DataFrame, pages: DataFrame, scale: float) -> DataFrame:
@@ -79,24 +79,26 @@ def _by_period(requests: DataFrame, pages: DataFrame, scale: float) -> DataFrame
     return rows.withColumn("supply", F.col("supply") * F.col("views"))
 
 
-def _user_views(log: Log, sums: DataFrame, hours: periods.Hours, recipe: Recipe) -> pa.Table:
+def _user_views(log: TrafficLog, sums: DataFrame, hours: period_forecast.LocalHours, spec: PrepareOptions) -> pa.Table:
     """With no users the table is empty, so that it replaces that of an earlier run."""
-    if not recipe.user:
-        return users.SCHEMA.empty_table()
-    if not recipe.time:
+    if not spec.user:
+        return user_sampling.SCHEMA.empty_table()
+    if not spec.time:
         logging.getLogger("mgd_spark").warning("without --time, frequency caps are planned as if the log were one hour")
-    return users.user_views(log.rows, sums, hours, recipe)
+    return user_sampling.user_views(log.rows, sums, hours, spec)
 
 
-def _clicks(log: Log, requests: DataFrame, recipe: Recipe, ids: pa.ChunkedArray, held: ExitStack) -> DataFrame:
+def _clicks(
+    log: TrafficLog, requests: DataFrame, spec: PrepareOptions, ids: pa.ChunkedArray, held: ExitStack
+) -> DataFrame:
     """Return `shown` and `clicks` by request and contract. Clicks by item take one more reading of the log."""
     cells = requests.withColumn("contract_id", F.lit(None).cast("string"))
-    if recipe.item:
+    if spec.item:
         sums = (F.sum(name).alias(name) for name in ("shown", "clicks"))
-        cells = with_ids(log.rows.groupBy(*request_keys(recipe), "contract_id").agg(*sums), recipe)
+        cells = with_ids(log.rows.groupBy(*request_keys(spec), "contract_id").agg(*sums), spec)
         held.callback(cells.persist().unpersist)
         if not among(cells, pa.table({"contract_id": ids})).take(1):
-            logging.getLogger("mgd_spark").warning("table log, column %s: no value is a contract's id", recipe.item)
+            logging.getLogger("mgd_spark").warning("table log, column %s: no value is a contract's id", spec.item)
     return cells
 
 
@@ -108,61 +110,61 @@ def _laid_out_by_page(tables: dict[str, DataFrame], rows: int) -> dict[str, Data
     return {name: own.repartition(files, page) for name, own in tables.items()}
 
 
-def _contracts(inputs: Inputs, source: Source, recipe: Recipe, clock: Clock) -> pa.Table:
+def _contracts(inputs: Inputs, source: Source, spec: PrepareOptions, clock: Clock) -> pa.Table:
     """Return the checked contracts, with the user's own columns, and for a forecast with periods, their flights."""
-    table = replace(schema.with_group(CONTRACTS, recipe.exclusive_by), carries_others=True)
+    table = replace(input_schemas.with_group(CONTRACTS, spec.exclusive_by), carries_others=True)
     given = select(table, inputs.whole(table, source, MAX_CONTRACTS))
-    contracts = checked_contracts(given, recipe.exclusive_by)
-    if recipe.exclusive_by:
-        known = CONTRACTS.positions([recipe.exclusive_by])
+    contracts = checked_contracts(given, spec.exclusive_by)
+    if spec.exclusive_by:
+        known = CONTRACTS.positions([spec.exclusive_by])
         contracts = (
             contracts.drop_columns("exclusion_group")
             if known
-            else contracts.rename_columns({"exclusion_group": recipe.exclusive_by})
+            else contracts.rename_columns({"exclusion_group": spec.exclusive_by})
         )
     for name in given.column_names:
         if table[name].carried:
             contracts = contracts.append_column(name, given[name])
-    if not recipe.period:
-        if times.given_times(given):
+    if not spec.period:
+        if time_columns.given_times(given):
             logging.getLogger("mgd_spark").warning("table contracts: flights are left out; --period keeps them")
         return contracts
-    spans = times.with_flights(table.name, given, clock)
+    spans = time_columns.with_flights(table.name, given, clock)
     return contracts.append_column("starts_at", spans["starts_at"]).append_column("ends_at", spans["ends_at"])
 
 
-def _rules(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe, ids: pa.ChunkedArray) -> pa.Table:
+def _rules(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions, ids: pa.ChunkedArray) -> pa.Table:
     rules = []
     if "targeting" in sources:
         given = inputs.whole(TARGETING, sources["targeting"], MAX_RULES)
-        rules.append(attribute_rules(given, list(recipe.fields), ids, "contracts"))
-    if "bidwords" in sources and recipe.query:
-        query = next(name for name, field in recipe.fields.items() if field == recipe.field(recipe.query))
+        rules.append(attribute_rules(given, list(spec.fields), ids, "contracts"))
+    if "bidwords" in sources and spec.query:
+        query = next(name for name, field in spec.fields.items() if field == spec.field(spec.query))
         rules.append(bidword_rules(inputs.whole(BIDWORDS, sources["bidwords"], MAX_RULES), query, ids))
     return with_untargeted(rules, ids)
 
 
 @contextmanager
-def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> Iterator[dict[str, DataFrame]]:
+def prepared(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions) -> Iterator[dict[str, DataFrame]]:
     """Give the tables by name. `sources` has contracts, log or events, and perhaps targeting, bidwords and scores."""
-    clock = Clock(recipe.time_zone, recipe.date_order)
-    contracts = _contracts(inputs, sources["contracts"], recipe, clock)
+    clock = Clock(spec.time_zone, spec.date_order)
+    contracts = _contracts(inputs, sources["contracts"], spec, clock)
 
     def opened(table: Table) -> Any:
         rows = inputs.open(table, sources[table.name]).rows
         return to_spark(inputs.session.spark, rows)
 
     if "events" in sources:
-        events, recipe = event_log(inputs, Place(sources["events"].location), recipe)
-        log = events_as_log(events, recipe, clock)
+        events, spec = event_log(inputs, Location(sources["events"].location), spec)
+        log = events_as_log(events, spec, clock)
     else:
-        log = open_log(opened(log_table(recipe)), recipe, clock)
-    spark, fields, ids = log.rows.sparkSession, recipe.fields, contracts["contract_id"]
-    rules = _rules(inputs, sources, recipe, ids)
+        log = open_log(opened(log_table(spec)), spec, clock)
+    spark, fields, ids = log.rows.sparkSession, spec.fields, contracts["contract_id"]
+    rules = _rules(inputs, sources, spec, ids)
     with ExitStack() as held:
         with inputs.session.starting_workers():
-            sums, requests, count = _scanned(log, recipe, held)
-        requests = requests.withColumn("supply", F.col("views") * F.col("slots") * _scale(sums, recipe))
+            sums, requests, count = _scanned(log, spec, held)
+        requests = requests.withColumn("supply", F.col("views") * F.col("slots") * _scale(sums, spec))
         tables = {"attributes": targeting.attribute_rows(requests, fields)} if fields else {}
         if fields:
             targeting.warn_of_unseen(rules, tables["attributes"])
@@ -170,25 +172,25 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], recipe: Recipe) -> I
         size = edges.count()
         if "scores" in sources:
             edges = interest.from_scores(edges, requests, opened(interest.score_table(fields)), fields)
-        elif recipe.click:
-            edges = interest.from_clicks(edges, _clicks(log, requests, recipe, ids, held), recipe.prior_strength)
-        paging = ["page_id", "position"] if recipe.position else []
-        columns = ["request_id", "supply", *(["slots"] if recipe.slots else []), *paging]
-        hours = periods.Hours.of(sums, recipe.time if recipe.period or recipe.user else None, clock)
+        elif spec.click:
+            edges = interest.from_clicks(edges, _clicks(log, requests, spec, ids, held), spec.prior_strength)
+        paging = ["page_id", "position"] if spec.position else []
+        columns = ["request_id", "supply", *(["slots"] if spec.slots else []), *paging]
+        hours = period_forecast.LocalHours.of(sums, spec.time if spec.period or spec.user else None, clock)
         supply = requests.drop("views")
-        if recipe.period:
+        if spec.period:
             by_day = hours.are_dates and "events" not in sources  # A first hour of events is no date.
-            pages, period_count = periods.page_forecast(hours.added_to(sums), by_day, recipe, clock, held)
+            pages, period_count = period_forecast.page_forecast(hours.added_to(sums), by_day, spec, clock, held)
             supply, columns, count = (
-                _by_period(supply, pages, recipe.scale),
-                [*columns, *schema.TIMES],
+                _by_period(supply, pages, spec.scale),
+                [*columns, *input_schemas.TIMES],
                 count * period_count,
             )
         supply = supply.withColumn("position", F.col("position").cast("int")).select(*columns)
-        if recipe.auction_price:
-            supply = supply.join(auction_prices(log.rows, requests, recipe), "request_id", "left")
-        small = {"contracts": contracts, "targeting_rules": rules, "log_columns": recipe.log_columns.to_table()}
-        if recipe.user or schema.CAPS[0] in contracts.column_names:
-            small["user_views"] = _user_views(log, sums, hours, recipe)
+        if spec.auction_price:
+            supply = supply.join(auction_prices(log.rows, requests, spec), "request_id", "left")
+        small = {"contracts": contracts, "targeting_rules": rules, "log_columns": spec.log_columns.to_table()}
+        if spec.user or input_schemas.CAPS[0] in contracts.column_names:
+            small["user_views"] = _user_views(log, sums, hours, spec)
         tables |= {name: to_spark(spark, rows).coalesce(1) for name, rows in small.items()}
         yield tables | _laid_out_by_page({"supply": supply, "edges": edges}, size + count)

@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.core.model import Ints
-from mgd_spark.tables.moments import DAY
-from mgd_spark.tables.schema import BANDS
-from mgd_spark.tables.times import timestamps
+from mgd_spark.tables.input_schemas import BANDS
+from mgd_spark.tables.time_columns import timestamps
+from mgd_spark.tables.timestamp_parsing import DAY
 
 CHUNK_EDGES = 250_000
 WEEK = (1.1, 1.05, 1.05, 1.0, 1.0, 0.85, 0.95)
@@ -18,8 +18,8 @@ LONGEST_FLIGHT = 14  # No flight has more days than this.
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """What to simulate. The same recipe gives the same rows, however the work is split."""
+class InstanceSpec:
+    """What to simulate. The same spec gives the same rows, however the work is split."""
 
     edges: int = 100_000
     contracts: int = 200
@@ -44,36 +44,36 @@ def _names(prefix: str, numbers: Ints) -> pa.Array:
     return pc.binary_join_element_wise(prefix, pa.array(numbers).cast(pa.string()), "")
 
 
-def _flights(recipe: Recipe) -> tuple[Ints, Ints]:
+def _flights(spec: InstanceSpec) -> tuple[Ints, Ints]:
     """Return each contract's first day, and the day after its last."""
-    rng, days = np.random.default_rng([recipe.seed, 4]), max(recipe.days, 1)
-    length = rng.integers(1, min(LONGEST_FLIGHT, days) + 1, recipe.contracts)
+    rng, days = np.random.default_rng([spec.seed, 4]), max(spec.days, 1)
+    length = rng.integers(1, min(LONGEST_FLIGHT, days) + 1, spec.contracts)
     # Flights are clipped, so that the first and last days are sold too.
     first = np.clip(rng.integers(1 - length, days), 0, days - length)
     return first, first + length
 
 
-def _span(recipe: Recipe, first: Ints, last: Ints) -> dict[str, pa.Array]:
-    return {"starts_at": timestamps(recipe.start + DAY * first), "ends_at": timestamps(recipe.start + DAY * last)}
+def _span(spec: InstanceSpec, first: Ints, last: Ints) -> dict[str, pa.Array]:
+    return {"starts_at": timestamps(spec.start + DAY * first), "ends_at": timestamps(spec.start + DAY * last)}
 
 
-def _targeting(recipe: Recipe, pairs: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
+def _targeting(spec: InstanceSpec, pairs: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
     """Draw this many distinct (page, contract) pairs. A few contracts are broad, and most are narrow."""
-    breadth = np.cumsum(1 / (np.arange(recipe.contracts) + 5.0) ** 0.8)
+    breadth = np.cumsum(1 / (np.arange(spec.contracts) + 5.0) ** 0.8)
     keys, pages = np.empty(0, np.int64), 0
     while len(keys) < pairs:
-        degree = 1 + rng.poisson(recipe.degree - 1, int(1.2 * (pairs - len(keys)) / recipe.degree) + 1)
+        degree = 1 + rng.poisson(spec.degree - 1, int(1.2 * (pairs - len(keys)) / spec.degree) + 1)
         page = np.repeat(np.arange(pages, pages + len(degree)), degree)
-        drawn = np.sort(page * recipe.contracts + np.searchsorted(breadth, rng.random(len(page)) * breadth[-1]))
+        drawn = np.sort(page * spec.contracts + np.searchsorted(breadth, rng.random(len(page)) * breadth[-1]))
         keys, pages = np.concatenate([keys, drawn[np.diff(drawn, prepend=-1) > 0]]), pages + len(degree)
-    return np.divmod(keys[:pairs], recipe.contracts)
+    return np.divmod(keys[:pairs], spec.contracts)
 
 
-def chunk(recipe: Recipe, index: int) -> tuple[pa.Table, pa.Table, Ints]:
+def chunk(spec: InstanceSpec, index: int) -> tuple[pa.Table, pa.Table, Ints]:
     """Return a chunk's supply and edges, and each contract's impressions if all requests were split evenly."""
-    rng = np.random.default_rng([recipe.seed, 1, index])
-    size, slots = min(CHUNK_EDGES, recipe.edges - index * CHUNK_EDGES), recipe.slots
-    page, contract = _targeting(recipe, -(-size // slots), rng)
+    rng = np.random.default_rng([spec.seed, 1, index])
+    size, slots = min(CHUNK_EDGES, spec.edges - index * CHUNK_EDGES), spec.slots
+    page, contract = _targeting(spec, -(-size // slots), rng)
     pages = int(page[-1]) + 1
     views = np.ceil(rng.lognormal(4.0, 1.0, pages))
     page_id = _names("p" if slots > 1 else "r", np.repeat(np.arange(pages) + index * CHUNK_EDGES, slots))
@@ -83,66 +83,66 @@ def chunk(recipe: Recipe, index: int) -> tuple[pa.Table, pa.Table, Ints]:
         request_id = pc.binary_join_element_wise(page_id, _names("", position), "-")
         supply |= {"request_id": request_id, "page_id": page_id, "position": position}
 
-    if recipe.auction_price:
-        price = recipe.auction_price * np.random.default_rng([recipe.seed, 7, index]).lognormal(-0.125, 0.5, pages)
+    if spec.auction_price:
+        price = spec.auction_price * np.random.default_rng([spec.seed, 7, index]).lognormal(-0.125, 0.5, pages)
         supply["auction_price"] = np.repeat(price, slots)
         supply |= {name: np.full(pages * slots, factor) for name, factor in zip(BANDS, BAND_FACTORS, strict=True)}
 
-    appeal = np.random.default_rng([recipe.seed, 2]).lognormal(0.0, 0.3, recipe.contracts)
+    appeal = np.random.default_rng([spec.seed, 2]).lognormal(0.0, 0.3, spec.contracts)
     interest = np.minimum(rng.beta(2.0, 120.0, len(page)) * appeal[contract], 1.0)
     request = (page[:, None] * slots + np.arange(slots)).ravel()[:size]
     edges = {
         "request_id": supply["request_id"].take(request),
-        "contract_id": _names("c", np.arange(recipe.contracts)).take(np.repeat(contract, slots)[:size]),
+        "contract_id": _names("c", np.arange(spec.contracts)).take(np.repeat(contract, slots)[:size]),
         "interest": (interest[:, None] * 0.75 ** np.arange(slots)).ravel()[:size],
     }
-    rows, (first, last) = pa.table(supply), _flights(recipe)
+    rows, (first, last) = pa.table(supply), _flights(spec)
     by_day = (
-        np.ceil(views * np.resize(WEEK, (recipe.days, 1)) * rng.lognormal(0, 0.2, (recipe.days, pages)))
-        if recipe.days
+        np.ceil(views * np.resize(WEEK, (spec.days, 1)) * rng.lognormal(0, 0.2, (spec.days, pages)))
+        if spec.days
         else [views]
     )
-    even = np.zeros(recipe.contracts)
+    even = np.zeros(spec.contracts)
     for day, seen in enumerate(by_day):
         live = ((first <= day) & (day < last))[contract]
         even += np.bincount(
-            contract, live * (slots * seen / np.maximum(np.bincount(page, live), 1))[page], recipe.contracts
+            contract, live * (slots * seen / np.maximum(np.bincount(page, live), 1))[page], spec.contracts
         )
-    if recipe.days:
-        days = np.tile(np.arange(recipe.days), len(rows))
-        rows = rows.take(np.arange(len(rows)).repeat(recipe.days))
+    if spec.days:
+        days = np.tile(np.arange(spec.days), len(rows))
+        rows = rows.take(np.arange(len(rows)).repeat(spec.days))
         rows = rows.set_column(1, "supply", pa.array(np.repeat(np.transpose(by_day), slots, axis=0).ravel()))
-        rows = pa.table({name: rows[name] for name in rows.column_names} | _span(recipe, days, days + 1))
+        rows = pa.table({name: rows[name] for name in rows.column_names} | _span(spec, days, days + 1))
     return rows, pa.table(edges), np.ceil(even).astype(np.int64)  # Whole numbers add up to the same sum in any order.
 
 
-def _caps(recipe: Recipe) -> dict[str, pa.Array]:
+def _caps(spec: InstanceSpec) -> dict[str, pa.Array]:
     """Most capped contracts have a daily cap. The others have one for the flight, or both."""
-    rng, count = np.random.default_rng([recipe.seed, 5]), recipe.contracts
-    capped, kind = rng.permutation(count) < recipe.capped * count, rng.random(count)
+    rng, count = np.random.default_rng([spec.seed, 5]), spec.contracts
+    capped, kind = rng.permutation(count) < spec.capped * count, rng.random(count)
     return {
         "cap_per_day": pa.array(rng.choice([1, 2, 3, 5], count), mask=~(capped & (kind < 0.85))),
         "cap_per_flight": pa.array(rng.choice([4, 6, 10, 15], count), mask=~(capped & (kind > 0.6))),
     }
 
 
-def contracts(recipe: Recipe, even: Ints) -> pa.Table:
+def contracts(spec: InstanceSpec, even: Ints) -> pa.Table:
     """Return the contracts, given the even split summed over all chunks."""
-    rng = np.random.default_rng([recipe.seed, 3])
-    wish = even * rng.lognormal(0.0, 0.5, recipe.contracts)
+    rng = np.random.default_rng([spec.seed, 3])
+    wish = even * rng.lognormal(0.0, 0.5, spec.contracts)
     return pa.table(
         {
-            "contract_id": _names("c", np.arange(recipe.contracts)),
-            "demand": np.round(wish * (recipe.sell_through * even.sum() / (wish.sum() or 1))),
-            "priority": rng.uniform(*recipe.priority, recipe.contracts),
-            "smoothness": rng.uniform(*recipe.smoothness, recipe.contracts),
+            "contract_id": _names("c", np.arange(spec.contracts)),
+            "demand": np.round(wish * (spec.sell_through * even.sum() / (wish.sum() or 1))),
+            "priority": rng.uniform(*spec.priority, spec.contracts),
+            "smoothness": rng.uniform(*spec.smoothness, spec.contracts),
         }
-        | (_span(recipe, *_flights(recipe)) if recipe.days else {})
-        | (_caps(recipe) if recipe.capped else {})
+        | (_span(spec, *_flights(spec)) if spec.days else {})
+        | (_caps(spec) if spec.capped else {})
     )
 
 
-def instance(recipe: Recipe) -> tuple[pa.Table, pa.Table, pa.Table]:
+def instance(spec: InstanceSpec) -> tuple[pa.Table, pa.Table, pa.Table]:
     """Return supply, contracts and edges, in memory."""
-    supply, edges, even = zip(*(chunk(recipe, index) for index in range(recipe.chunks)), strict=True)
-    return pa.concat_tables(supply), contracts(recipe, np.sum(even, axis=0)), pa.concat_tables(edges)
+    supply, edges, even = zip(*(chunk(spec, index) for index in range(spec.chunks)), strict=True)
+    return pa.concat_tables(supply), contracts(spec, np.sum(even, axis=0)), pa.concat_tables(edges)

@@ -36,12 +36,12 @@ def page_views(rng: np.random.Generator, popularity: Floats, days: int, daily: f
     return PageViews(user[order], second[order], page[order])
 
 
-def user_views(recipe: synthetic.Recipe) -> pa.Table:
+def user_views(spec: synthetic.InstanceSpec) -> pa.Table:
     """Return the table user_views of a simulated instance. In a very large one, the first pages stand for all."""
-    supply = pa.concat_tables(synthetic.chunk(recipe, index)[0] for index in range(min(recipe.chunks, SAMPLE_CHUNKS)))
-    key = "page_id" if recipe.slots > 1 else "request_id"
+    supply = pa.concat_tables(synthetic.chunk(spec, index)[0] for index in range(min(spec.chunks, SAMPLE_CHUNKS)))
+    key = "page_id" if spec.slots > 1 else "request_id"
     pages = supply.group_by(key, use_threads=False).aggregate([("supply", "mean")])
-    rng, popularity = np.random.default_rng([recipe.seed, 6]), pages["supply_mean"].to_numpy()
-    views = page_views(rng, popularity, SAMPLE_DAYS, SAMPLE_VIEWS / SAMPLE_DAYS, recipe.visits)
+    rng, popularity = np.random.default_rng([spec.seed, 6]), pages["supply_mean"].to_numpy()
+    views = page_views(rng, popularity, SAMPLE_DAYS, SAMPLE_VIEWS / SAMPLE_DAYS, spec.visits)
     day, hour = np.divmod((views.second // 3600).astype(int), 24)
     return pa.table({"user": views.user, "day": day, "hour": hour, "page_id": pages[key].take(views.page)})

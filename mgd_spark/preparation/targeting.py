@@ -10,8 +10,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from mgd_spark.base.errors import EXAMPLES
-from mgd_spark.spark.frames import to_spark
-from mgd_spark.spark.notes import Batches
+from mgd_spark.spark.dataframes import to_spark
+from mgd_spark.spark.pickled_rows import Batches
 from mgd_spark.targeting.index import TargetingIndex, term_names
 
 log = logging.getLogger("mgd_spark")

@@ -13,7 +13,7 @@ import msgspec
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.server.http import Answer, Headers, Receive, RefusedError, Send, read_json, respond
-from mgd_spark.server.messages import DecidedAd, DecideRequest, DecideResponse
+from mgd_spark.server.json_schemas import DecidedAd, DecideRequest, DecideResponse
 from mgd_spark.server.metrics import Metrics
 from mgd_spark.server.openapi import openapi
 from mgd_spark.server.openrtb import auction

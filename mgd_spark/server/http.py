@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from mgd_spark.server.messages import Refusal
+from mgd_spark.server.json_schemas import Refusal
 from mgd_spark.server.settings import MAX_BODY_BYTES, MAX_DEPTH
 
 Receive = Callable[[], Awaitable[dict[str, Any]]]

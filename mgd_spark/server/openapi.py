@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 
 from mgd_spark import __version__
-from mgd_spark.server.messages import BidRequest, BidResponse, DecideRequest, DecideResponse, Imp, Refusal
+from mgd_spark.server.json_schemas import BidRequest, BidResponse, DecideRequest, DecideResponse, Imp, Refusal
 
 TYPES = DecideRequest, DecideResponse, BidRequest, BidResponse, Imp, Refusal
 REFUSALS = {

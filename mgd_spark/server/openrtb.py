@@ -14,7 +14,7 @@ import msgspec
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.counters.limits import HOLD_SECONDS
-from mgd_spark.server.messages import Bid, BidRequest, BidResponse, Imp, SeatBid, Size
+from mgd_spark.server.json_schemas import Bid, BidRequest, BidResponse, Imp, SeatBid, Size
 from mgd_spark.server.settings import ServerSettings
 from mgd_spark.serving.ad_request import MAX_LENGTH
 from mgd_spark.serving.ad_server import Ad, Decider

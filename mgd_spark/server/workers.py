@@ -20,7 +20,7 @@ from uvicorn.supervisors import Multiprocess
 
 from mgd_spark.base.errors import SetupError
 from mgd_spark.server.app import App
-from mgd_spark.server.protocol import BoundedProtocol
+from mgd_spark.server.connection_limits import BoundedProtocol
 from mgd_spark.server.settings import ServerSettings
 
 log = logging.getLogger("mgd_spark")

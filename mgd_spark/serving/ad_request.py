@@ -7,7 +7,7 @@ from typing import Any
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.tables.ids import is_missing
-from mgd_spark.tables.schema import LARGEST, MAX_SLOTS_PER_PAGE, canonical
+from mgd_spark.tables.input_schemas import LARGEST, MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.targeting.log_columns import LogColumns
 from mgd_spark.targeting.rules import as_value
 

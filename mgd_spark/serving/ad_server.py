@@ -16,7 +16,7 @@ from typing_extensions import Self
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.forks import follow_forks
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.core.model import Flags
 from mgd_spark.counters.backends import IN_MEMORY, folder_for, open_counters
 from mgd_spark.counters.failover import Failover
@@ -28,11 +28,11 @@ from mgd_spark.serving.inventory import SlotTerms
 from mgd_spark.serving.live_plan import LivePlan
 from mgd_spark.serving.plans_in_force import PlansInForce
 from mgd_spark.serving.tokens import Signer
-from mgd_spark.store.reader import Reader
 from mgd_spark.store.runs import Run
-from mgd_spark.tables.moments import SECOND
+from mgd_spark.store.store_reader import StoreReader
+from mgd_spark.tables.timestamp_parsing import SECOND
 
-Location = str | os.PathLike[str]
+PathOrUri = str | os.PathLike[str]
 
 
 class Ad(NamedTuple):
@@ -66,23 +66,23 @@ class AdServer:
 
     def __init__(
         self,
-        output: Location,
+        output: PathOrUri,
         *,
-        events: Location | None = None,
-        counters: Location | None = None,
+        events: PathOrUri | None = None,
+        counters: PathOrUri | None = None,
         secret: str | bytes | None = None,
         seed: int | None = None,
         storage_options: Mapping[str, str] | None = None,
     ) -> None:
         if secret is not None and not (secret and isinstance(secret, str | bytes)):
             raise InputError("secret must be text or bytes, and not empty")
-        self._place, self._closed = (Place.parse(output), storage_options), False
+        self._place, self._closed = (Location.parse(output), storage_options), False
         self.after_fork()
         self._random = random.Random(None if seed is None else int(seed))
-        reader = Reader(*self._place)
+        reader = StoreReader(*self._place)
         self._plans = PlansInForce(reader.runs(), None, partial(LivePlan.load, reader), None)
         self._plans.newest.compile()
-        root = None if events is None else Place.parse(events)
+        root = None if events is None else Location.parse(events)
         self._events = root and EventWriter(root, storage_options)
         if counters is None:
             counters = folder_for(root, COUNTERS_FOLDER) if root else IN_MEMORY
@@ -94,7 +94,7 @@ class AdServer:
     def after_fork(self) -> None:
         """Each process has a name and a stream of draws of its own."""
         self._name, self._random = secrets.token_bytes(8), random.Random()
-        self._reader: Reader | None = None
+        self._reader: StoreReader | None = None
         self._loading, self._numbering, self._serial = threading.Lock(), threading.Lock(), 0
 
     @property
@@ -111,7 +111,7 @@ class AdServer:
         return Health(self._counters.faults, events.waiting if events else 0, events.dropped if events else 0)
 
     def _load_earlier(self, run: Run) -> LivePlan:
-        return LivePlan.load(Reader(*self._place), run, None)
+        return LivePlan.load(StoreReader(*self._place), run, None)
 
     def _in_force(self, at: Any) -> tuple[LivePlan, float]:
         if self._closed:
@@ -204,7 +204,7 @@ class AdServer:
         Decisions go on meanwhile, from the old ones. They go on from the old ones, too, if this raises.
         """
         with self._loading:
-            reader = self._reader = self._reader or Reader(*self._place)
+            reader = self._reader = self._reader or StoreReader(*self._place)
             before, self._plans = (
                 self._plans,
                 PlansInForce(reader.runs(), None, partial(LivePlan.load, reader), self._plans),

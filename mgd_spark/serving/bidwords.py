@@ -10,7 +10,7 @@ import numpy as np
 from mgd_spark.core.model import Flags
 from mgd_spark.serving.page import Weights
 from mgd_spark.tables.ids import PLAIN, as_id
-from mgd_spark.tables.schema import BIDWORDS
+from mgd_spark.tables.input_schemas import BIDWORDS
 from mgd_spark.tables.validate import checked
 
 
@@ -31,7 +31,9 @@ class BidwordIndex:
                 self.inventory[word] = max(self.inventory.get(word, 0.0), row["inventory"])
         self._pools = {query: sorted(words) for query, words in pools.items()}
 
-    def query(self, text: str, *, by_inventory: bool = False, deficits: Mapping[str, float] | None = None) -> "Query":
+    def query(
+        self, text: str, *, by_inventory: bool = False, deficits: Mapping[str, float] | None = None
+    ) -> "BidwordQuery":
         """Return the control for one query, to pass to Plan.fill_page or Roulette.fill.
 
         The fallback is uniform, unless it is weighted by the bidword's inventory, by the summed
@@ -39,11 +41,11 @@ class BidwordIndex:
         """
         if deficits is not None and not (isinstance(deficits, Mapping) and set(map(type, deficits)) <= PLAIN):
             deficits = {as_id(contract): float(deficit) for contract, deficit in deficits.items()}
-        return Query(self, self._pools.get(as_id(text), []), by_inventory, deficits)
+        return BidwordQuery(self, self._pools.get(as_id(text), []), by_inventory, deficits)
 
 
 @dataclass(frozen=True)
-class Query:
+class BidwordQuery:
     _index: BidwordIndex
     _pool: list[str]
     _by_inventory: bool

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from mgd_spark.tables.stored import CREATIVE
+from mgd_spark.tables.plan_schemas import CREATIVE
 
 
 class Creative(NamedTuple):

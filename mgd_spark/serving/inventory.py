@@ -12,17 +12,17 @@ import pyarrow.compute as pc
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Flags, Floats, Ints
-from mgd_spark.events.records import Slots
+from mgd_spark.events.event_records import Slots
 from mgd_spark.serving.ad_request import slot_attributes
 from mgd_spark.serving.creatives import Creative, creatives_of
-from mgd_spark.serving.duals import PRICE, page_groups, solve_page
+from mgd_spark.serving.page_sampler import draw
+from mgd_spark.serving.page_solver import PRICE, page_groups, solve_page
+from mgd_spark.serving.plan_snapshot import PlanSnapshot
 from mgd_spark.serving.request_terms import RequestTerms
-from mgd_spark.serving.sampler import draw
-from mgd_spark.serving.snapshot import Snapshot
-from mgd_spark.store.reader import Reader
-from mgd_spark.tables.layered import whole_requests
-from mgd_spark.tables.lookup import offsets
-from mgd_spark.tables.schema import BANDS, MAX_SLOTS_PER_PAGE, canonical
+from mgd_spark.store.store_reader import StoreReader
+from mgd_spark.tables.id_lookup import offsets
+from mgd_spark.tables.input_schemas import BANDS, MAX_SLOTS_PER_PAGE, canonical
+from mgd_spark.tables.layered_rows import whole_requests
 from mgd_spark.targeting.index import TargetingIndex
 from mgd_spark.targeting.log_columns import LogColumns, request_id
 
@@ -96,7 +96,7 @@ class Audience(NamedTuple):
     terms: list[Floats]
     request_ids: list[str]  # by the caller's slot
 
-    def fill(self, plan: Snapshot, at: float, seed: float, auction_price: float, closed: Flags) -> list[int]:
+    def fill(self, plan: PlanSnapshot, at: float, seed: float, auction_price: float, closed: Flags) -> list[int]:
         """Return a contract's number, or -1, for each slot."""
         terms = self.terms[bisect_right(self.changes, at)]
         chosen: list[int] = _fill(
@@ -124,7 +124,7 @@ class Audience(NamedTuple):
 class Inventory:
     """Pacing changes nothing here, so one Inventory lasts as long as its plan."""
 
-    def __init__(self, reader: Reader, snapshot: Snapshot) -> None:
+    def __init__(self, reader: StoreReader, snapshot: PlanSnapshot) -> None:
         run, ids = snapshot.run, pa.chunked_array([snapshot.ids], pa.string())
         if "log_columns" not in run.record:
             raise InputError(f"run {run.run_id!r} {NO_TARGETING}")

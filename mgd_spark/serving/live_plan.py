@@ -10,15 +10,15 @@ import pyarrow.compute as pc
 from mgd_spark.base.errors import InputError
 from mgd_spark.counters.ledger import Ledger
 from mgd_spark.counters.limits import NEVER, Limit, Limits, Windows, contract_key
-from mgd_spark.counters.memory import MemoryStore
+from mgd_spark.counters.memory_store import MemoryStore
 from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, updated
-from mgd_spark.serving.duals import FIRST, LAST
 from mgd_spark.serving.inventory import Inventory
-from mgd_spark.serving.snapshot import Snapshot
+from mgd_spark.serving.page_solver import FIRST, LAST
+from mgd_spark.serving.plan_snapshot import PlanSnapshot
 from mgd_spark.serving.tokens import contract_part
-from mgd_spark.store.reader import Reader
 from mgd_spark.store.runs import Run
-from mgd_spark.tables.moments import SECOND, Clock
+from mgd_spark.store.store_reader import StoreReader
+from mgd_spark.tables.timestamp_parsing import SECOND, Clock
 from mgd_spark.tables.validate import frequency_caps
 
 log = logging.getLogger("mgd_spark")
@@ -26,7 +26,7 @@ log = logging.getLogger("mgd_spark")
 LAST_SECOND = 2.0**37  # This is in the year 6325, and a later time is a mistake.
 
 
-def _limits(snapshot: Snapshot, inventory: Inventory) -> Limits:
+def _limits(snapshot: PlanSnapshot, inventory: Inventory) -> Limits:
     """A pacing's counts replace those that the solve was given. A solve that was given none reports nothing."""
     bookings, caps, pacing = inventory.bookings, frequency_caps(snapshot.duals), snapshot.pacing
     reported = bookings["delivered"].to_numpy()
@@ -48,19 +48,19 @@ def _limits(snapshot: Snapshot, inventory: Inventory) -> Limits:
 
 
 class LivePlan:
-    def __init__(self, snapshot: Snapshot, inventory: Inventory) -> None:
+    def __init__(self, snapshot: PlanSnapshot, inventory: Inventory) -> None:
         self.snapshot, self.inventory, self.clock = snapshot, inventory, Clock(snapshot.run.chosen.time_zone)
         self.limits = _limits(snapshot, inventory)
         self.token_parts = [contract_part(*pair) for pair in zip(snapshot.ids, self.limits.listed, strict=True)]
         self._windows = Windows(-math.inf, -math.inf, -math.inf, math.inf)
 
     @classmethod
-    def load(cls, reader: Reader, run: Run, before: "LivePlan | None") -> "LivePlan":
+    def load(cls, reader: StoreReader, run: Run, before: "LivePlan | None") -> "LivePlan":
         """`before` is what was loaded of the same plan. It is returned itself if nothing is new."""
         if before:
             paced = before.snapshot.paced(reader)
             return before if paced is before.snapshot else cls(paced, before.inventory)
-        snapshot = Snapshot(reader, run, duals_only=True).paced(reader)
+        snapshot = PlanSnapshot(reader, run, duals_only=True).paced(reader)
         plan = cls(snapshot, Inventory(reader, snapshot))
         if not run.page_exclusivity:
             log.warning("run %r was solved without page exclusivity, which an AdServer keeps all the same", run.run_id)

@@ -12,7 +12,7 @@ from typing_extensions import Self
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints, share_cap
 from mgd_spark.tables.ids import as_id, as_ids, is_missing
-from mgd_spark.tables.schema import LARGEST, MAX_SLOTS_PER_PAGE, SUPPLY
+from mgd_spark.tables.input_schemas import LARGEST, MAX_SLOTS_PER_PAGE, SUPPLY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +37,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Layout:
+class PageLayout:
     """A page's requests as arrays."""
 
     terms: Floats  # rows s, K, b, u and the auction's price
@@ -55,7 +55,7 @@ class Layout:
         )
 
 
-def _layout(requests: Sequence[Request] | int) -> Layout:
+def _layout(requests: Sequence[Request] | int) -> PageLayout:
     """Prices differ from view to view, so they are put into a copy of what the other terms give."""
     if isinstance(requests, int):
         return _unpriced_layout(((1.0, 1, 1.0, None, None),) * requests)
@@ -64,16 +64,16 @@ def _layout(requests: Sequence[Request] | int) -> Layout:
         return layout
     terms = layout.terms.copy()
     terms[-1] = prices
-    return Layout(terms, layout.slots, layout.positions)
+    return PageLayout(terms, layout.slots, layout.positions)
 
 
 @lru_cache(maxsize=1024)
-def _unpriced_layout(requests: tuple[tuple[Any, ...], ...]) -> Layout:
+def _unpriced_layout(requests: tuple[tuple[Any, ...], ...]) -> PageLayout:
     supply, slots, max_fill, pv_cap, position = np.array(requests, float).T
     if slots.sum() > MAX_SLOTS_PER_PAGE:
         raise InputError(f"the page has more than the limit of {MAX_SLOTS_PER_PAGE} slots")
     positions = np.where(np.isnan(position), np.arange(len(position)) + 1, position).astype(int).tolist()
-    return Layout.of(supply, slots, max_fill, np.where(np.isnan(pv_cap), np.inf, pv_cap), 0 * supply, positions)
+    return PageLayout.of(supply, slots, max_fill, np.where(np.isnan(pv_cap), np.inf, pv_cap), 0 * supply, positions)
 
 
 def _matrix(name: str, values: Any, shape: tuple[int, ...] | None, low: float, high: float) -> Floats:
@@ -151,7 +151,7 @@ class Weights(_Grid):
         cls,
         contracts: Sequence[str],
         x: Floats,
-        layout: Layout,
+        layout: PageLayout,
         score: Floats | None,
         pois: Any,
         group: Ints = NO_GROUPS,

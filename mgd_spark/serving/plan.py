@@ -11,15 +11,15 @@ import numpy as np
 from typing_extensions import Self
 
 from mgd_spark.base.errors import InputError
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.core.model import Flags
-from mgd_spark.serving.bidwords import Query
+from mgd_spark.serving.bidwords import BidwordQuery
 from mgd_spark.serving.page import Page, Weights, passing
+from mgd_spark.serving.page_sampler import draw
+from mgd_spark.serving.plan_snapshot import PlanSnapshot
 from mgd_spark.serving.plans_in_force import PlansInForce
-from mgd_spark.serving.sampler import draw
-from mgd_spark.serving.snapshot import Snapshot
-from mgd_spark.store.reader import Reader
 from mgd_spark.store.runs import Run
+from mgd_spark.store.store_reader import StoreReader
 from mgd_spark.tables.ids import among
 
 
@@ -33,7 +33,7 @@ class Plan:
     It may be forked, or pickled, into a worker process.
     """
 
-    def __init__(self, reader: Reader, run_id: str | None, duals_only: bool) -> None:
+    def __init__(self, reader: StoreReader, run_id: str | None, duals_only: bool) -> None:
         self._place = reader.root, reader.options
         self._name, self._duals_only = run_id, duals_only
         self._plans = PlansInForce(reader.runs(), run_id, partial(self._load, reader), None)
@@ -47,19 +47,19 @@ class Plan:
         vars(self).update(state)
         _compile(self._plans.newest)
 
-    def _load(self, reader: Reader, run: Run, before: Snapshot | None) -> Snapshot:
-        return (before or Snapshot(reader, run, self._duals_only)).paced(reader)
+    def _load(self, reader: StoreReader, run: Run, before: PlanSnapshot | None) -> PlanSnapshot:
+        return (before or PlanSnapshot(reader, run, self._duals_only)).paced(reader)
 
-    def _load_earlier(self, run: Run) -> Snapshot:
-        return self._load(Reader(*self._place), run, None)
+    def _load_earlier(self, run: Run) -> PlanSnapshot:
+        return self._load(StoreReader(*self._place), run, None)
 
-    def _in_force(self, at: datetime | None) -> tuple[Snapshot, float]:
+    def _in_force(self, at: datetime | None) -> tuple[PlanSnapshot, float]:
         plans = self._plans
         instant = plans.newest.instant(at)
         return plans.at(instant, self._load_earlier), instant
 
     @property
-    def _now(self) -> Snapshot:
+    def _now(self) -> PlanSnapshot:
         return self._plans.now(self._load_earlier)
 
     @classmethod
@@ -72,7 +72,7 @@ class Plan:
         storage_options: Mapping[str, str] | None = None,
     ) -> Self:
         """Read the current plan, or the one with this run id or plan id. `storage_options` go to deltalake."""
-        return cls(Reader(Place.parse(output), storage_options), run_id and str(run_id), duals_only)
+        return cls(StoreReader(Location.parse(output), storage_options), run_id and str(run_id), duals_only)
 
     @property
     def plan_id(self) -> str:
@@ -93,7 +93,7 @@ class Plan:
         Each page comes wholly from one set of duals. If this raises, the old ones go on being served.
         """
         if self._owner[0] != os.getpid():  # A fork may have caught another thread in the middle of a refresh.
-            self._owner = os.getpid(), Reader(*self._place), threading.Lock()
+            self._owner = os.getpid(), StoreReader(*self._place), threading.Lock()
         _, reader, loading = self._owner
         with loading:
             before = self._plans
@@ -121,7 +121,7 @@ class Plan:
         *,
         exhausted: Container[str] = (),
         min_score: float = 0.0,
-        query: Query | None = None,
+        query: BidwordQuery | None = None,
     ) -> list[str | None]:
         """Return a contract id or None for each slot, by position.
 
@@ -139,19 +139,19 @@ class Plan:
         return weights.named(draw(weights.x, weights.layout.slots, weights.group, rng.random()))
 
 
-def _compile(now: Snapshot) -> None:
+def _compile(now: PlanSnapshot) -> None:
     """Compile now, rather than on the first request."""
     empty = now.solved(Page([], [[]]), None, 0.0)
     draw(empty.x, empty.layout.slots, empty.group, 0.0)
 
 
 def _weights(
-    now: Snapshot,
+    now: PlanSnapshot,
     page: str | Page,
     at: float,
     exhausted: Container[str],
     min_score: float,
-    query: Query | None,
+    query: BidwordQuery | None,
     rng: np.random.Generator | None,
 ) -> Weights:
     allowed: Flags | None = None
@@ -173,12 +173,12 @@ def _weights(
     return grid
 
 
-def _check(now: Snapshot) -> None:
+def _check(now: PlanSnapshot) -> None:
     if now.flaw:
         raise _refusal(now, now.flaw)
 
 
-def _refusal(now: Snapshot, flaw: str) -> UnservableError:
+def _refusal(now: PlanSnapshot, flaw: str) -> UnservableError:
     return UnservableError(
         f"run {now.run.run_id!r} cannot be served exactly: {flaw}. It was solved without page exclusivity. "
         "Solve with it, or serve this plan with the roulette."

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 from mgd_spark.store.runs import Run, find, succession
-from mgd_spark.tables.moments import SECOND
+from mgd_spark.tables.timestamp_parsing import SECOND
 
 T = TypeVar("T")
 

@@ -6,9 +6,9 @@ import pyarrow.compute as pc
 
 from mgd_spark.core.model import Floats, share_cap
 from mgd_spark.tables.flights import flights
-from mgd_spark.tables.lookup import offsets
+from mgd_spark.tables.id_lookup import offsets
+from mgd_spark.tables.input_schemas import SUPPLY
 from mgd_spark.tables.price_bands import band_prices
-from mgd_spark.tables.schema import SUPPLY
 from mgd_spark.tables.validate import numbers
 
 

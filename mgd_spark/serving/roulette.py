@@ -8,9 +8,9 @@ import numpy as np
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.jit import kernel, leaf
 from mgd_spark.core.model import Floats, Ints
-from mgd_spark.serving.bidwords import Query
-from mgd_spark.serving.chance import stream, uniform
+from mgd_spark.serving.bidwords import BidwordQuery
 from mgd_spark.serving.page import Weights, passing
+from mgd_spark.serving.rng import stream, uniform
 
 
 @leaf
@@ -93,7 +93,9 @@ class Roulette:
         if not 0 <= self.min_score <= 1:
             raise InputError(f"min_score must be from 0 to 1, not {self.min_score!r}")
 
-    def fill(self, weights: Weights, rng: np.random.Generator, *, query: Query | None = None) -> list[str | None]:
+    def fill(
+        self, weights: Weights, rng: np.random.Generator, *, query: BidwordQuery | None = None
+    ) -> list[str | None]:
         """Return a contract id or None for each slot. Unlike Plan.fill_page, this does not keep to the weights."""
         x, layout = weights.x, weights.layout
         if query:

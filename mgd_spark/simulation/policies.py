@@ -13,12 +13,12 @@ from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Floats, Ints
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solver import optimise
-from mgd_spark.serving.duals import FIRST, price_list
-from mgd_spark.serving.grids import PageGrids
+from mgd_spark.serving.page_grids import PageGrids
+from mgd_spark.serving.page_solver import FIRST, price_list
 from mgd_spark.simulation import replay
-from mgd_spark.simulation.calendar import written_out
-from mgd_spark.tables.lookup import lookup, page_hashes
-from mgd_spark.tables.schema import AUCTION, CAPS, EDGES, SUPPLY, TIMES
+from mgd_spark.simulation.replay_timeline import written_out
+from mgd_spark.tables.id_lookup import lookup, page_hashes
+from mgd_spark.tables.input_schemas import AUCTION, CAPS, EDGES, SUPPLY, TIMES
 from mgd_spark.tables.validate import checked, frequency_caps, numbers
 from mgd_spark.workflows.api import solve
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Flags, Floats, Ints
-from mgd_spark.serving.chance import stream, uniform
-from mgd_spark.serving.duals import page_groups, solve_page
+from mgd_spark.serving.page_sampler import round_page
+from mgd_spark.serving.page_solver import page_groups, solve_page
+from mgd_spark.serving.rng import stream, uniform
 from mgd_spark.serving.roulette import spin_page
-from mgd_spark.serving.sampler import round_page
-from mgd_spark.simulation.users import SeenAds, count_impression, is_at_cap
+from mgd_spark.simulation.simulated_users import SeenAds, count_impression, is_at_cap
 
 EXACT, ROULETTE, SLOT_BY_SLOT, HIGH_WATER_MARK, GREEDY, BEHIND = range(6)
 

@@ -11,15 +11,15 @@ from mgd_spark.core.model import Floats, Ints
 from mgd_spark.counters.limits import Windows
 from mgd_spark.planning.frequency_caps import FIRST_MONDAY
 from mgd_spark.planning.problem import clock_of
-from mgd_spark.planning.solved import fulfilment
+from mgd_spark.planning.solved_plan import fulfilment
 from mgd_spark.planning.user_sample import supply_days
-from mgd_spark.simulation.pacers import Behind, Paced
+from mgd_spark.simulation.pacing_policies import MostBehindFirst, Paced
 from mgd_spark.simulation.policies import Market
 from mgd_spark.simulation.replay import Tally, replay
-from mgd_spark.simulation.users import SeenAds, draw_users
-from mgd_spark.tables.moments import DAY, HOUR, SECOND, Clock
+from mgd_spark.simulation.simulated_users import SeenAds, draw_users
+from mgd_spark.tables.timestamp_parsing import DAY, HOUR, SECOND, Clock
 
-PACERS: dict[str, type[Paced | Behind]] = {"paced": Paced, "behind": Behind}
+PACERS: dict[str, type[Paced | MostBehindFirst]] = {"paced": Paced, "behind": MostBehindFirst}
 TICKS = 500  # In a horizon without periods, serving learns so many times which contracts are full.
 MEASURES = {
     "fulfilment": "fulfilment",

@@ -21,7 +21,7 @@ from xml.etree import ElementTree
 from mgd_spark.base.cache import cache_folder
 from mgd_spark.base.errors import SetupError
 from mgd_spark.spark.java import java_command
-from mgd_spark.spark.trust import trust_options
+from mgd_spark.spark.truststore import trust_options
 from mgd_spark.spark.versions import Artifact, check_delta, delta_artifacts
 
 log = logging.getLogger("mgd_spark")

@@ -155,7 +155,7 @@ class Session:
         else:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             if os.environ["PYSPARK_PYTHON"] == sys.executable:
-                conf.setdefault("spark.python.daemon.module", "mgd_spark.spark.daemon")
+                conf.setdefault("spark.python.daemon.module", "mgd_spark.spark.worker_daemon")
         if SparkContext._gateway:  # The caller has a JVM already, whose session has stopped.
             return self._build(master, conf)
         jvm = self._jvm = Jvm(conf[path], self.input_bytes < SMALL_JOB_BYTES, self._archive)

@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 
 from mgd_spark.base.errors import SetupError
-from mgd_spark.spark.notes import Batches
+from mgd_spark.spark.pickled_rows import Batches
 from mgd_spark.spark.session import cores_of, runs_locally
 
 

@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Floats
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.publish import new_plan_id
 from mgd_spark.store.runs import Run
-from mgd_spark.store.tables import Store
-from mgd_spark.tables.stored import STORED
+from mgd_spark.tables.plan_schemas import STORED
 
 
 def fingerprint(graph_digest: int, contracts: pa.Table, settings: Settings) -> str:
@@ -29,7 +29,7 @@ def fingerprint(graph_digest: int, contracts: pa.Table, settings: Settings) -> s
 
 
 class Checkpoints:
-    def __init__(self, store: Store, problem: str, seconds: float) -> None:
+    def __init__(self, store: PlanStore, problem: str, seconds: float) -> None:
         self._store, self._problem, self._seconds = store, problem, seconds
         self._attempt, self._saved = new_plan_id(), time.monotonic()
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mgd_spark.base.errors import InputError
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.publish import WRITING_TIME, age
 from mgd_spark.store.runs import Run, in_force, promoted, succession
-from mgd_spark.store.tables import Store
-from mgd_spark.tables.moments import SECOND
-from mgd_spark.tables.stored import BY_PLAN, RUNS
+from mgd_spark.tables.plan_schemas import BY_PLAN, RUNS
+from mgd_spark.tables.timestamp_parsing import SECOND
 
 
 class Pruned(NamedTuple):
@@ -26,14 +26,14 @@ def _old(runs: Sequence[Run], keep: int) -> list[Run]:
     return [run for run in runs if run.plan_id not in spared]
 
 
-def _unattended(store: Store, plan_id: str) -> bool:
+def _unattended(store: PlanStore, plan_id: str) -> bool:
     if not store.root.local or not age(plan_id):
         return age(plan_id) > 2 * WRITING_TIME
     with store.lock(plan_id, wait=False) as held:
         return held
 
 
-def _drop_runs(store: Store, keep: int) -> list[Run]:
+def _drop_runs(store: PlanStore, keep: int) -> list[Run]:
     """Delete the old rows of `runs`, but none that a rollback has promoted in the meantime."""
     runs = store.runs()
     if old := _old(runs, keep):
@@ -44,7 +44,7 @@ def _drop_runs(store: Store, keep: int) -> list[Run]:
     return [run for run in old if run.plan_id not in left]
 
 
-def prune(store: Store, keep: int, dry_run: bool = False) -> Pruned:
+def prune(store: PlanStore, keep: int, dry_run: bool = False) -> Pruned:
     """A plan leaves `runs` before its data goes, so no reader finds a part of one."""
     present = {name: store.plans(name) for name in BY_PLAN}
     if not store.runs() and not any(present.values()):

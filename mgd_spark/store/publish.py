@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError
+from mgd_spark.store.plan_store import CHANGED, PlanStore, UncommittedFiles
 from mgd_spark.store.runs import Run, current, find, previous, promoted
-from mgd_spark.store.tables import CHANGED, Store, Written
 from mgd_spark.tables.flights import flights
-from mgd_spark.tables.schema import CONTRACTS
-from mgd_spark.tables.stored import RUNS, STORED, conform
+from mgd_spark.tables.input_schemas import CONTRACTS
+from mgd_spark.tables.plan_schemas import RUNS, STORED, conform
 from mgd_spark.tables.validate import numbers
 
 STAMP = "%Y%m%dT%H%M%S"
@@ -68,7 +68,7 @@ def change(before: pa.Table, after: pa.Table, begins: float = -np.inf) -> float:
     return float(moved / sum(old.values())) if sum(old.values()) else float("inf") if moved else 0.0
 
 
-def _objection(store: Store, runs: Sequence[Run], run: Run, duals: pa.Table, rules: Promotion) -> str | None:
+def _objection(store: PlanStore, runs: Sequence[Run], run: Run, duals: pa.Table, rules: Promotion) -> str | None:
     serving = current(runs)
     overtaken = run.as_of and any(other.as_of and other.as_of > run.as_of for other in promoted(runs))
     if serving and (rules.backfill or overtaken):
@@ -90,14 +90,14 @@ def _next_promotion(runs: Sequence[Run]) -> datetime:
     )
 
 
-def _write_run(store: Store, seen: Sequence[Run], run: Run, replacing: Sequence[str] = ()) -> None:
-    """Commit a row that was decided on from `seen`. Call it within Store.commit, which retries if that is stale."""
+def _write_run(store: PlanStore, seen: Sequence[Run], run: Run, replacing: Sequence[str] = ()) -> None:
+    """Commit a row that was decided on from `seen`. Call it within PlanStore.commit, which retries if that is stale."""
     rows: Any = pa.Table.from_pylist([asdict(run)], RUNS)
     if seen and not store.direct:
         # With no lock to hold, the commit reads `runs` itself, and Delta then rejects it if another came between.
         from pyspark.sql import functions as F
 
-        from mgd_spark.spark.frames import to_spark
+        from mgd_spark.spark.dataframes import to_spark
 
         now = store.frame("runs").agg(F.count("*").alias("rows"), F.max(F.unix_micros("promoted_at")).alias("last"))
         last = serving.promoted_at if (serving := current(seen)) else None
@@ -109,14 +109,14 @@ def _write_run(store: Store, seen: Sequence[Run], run: Run, replacing: Sequence[
     store.write("runs", rows, replacing)
 
 
-def publish(store: Store, run: Run, tables: Mapping[str, Any], rules: Promotion) -> Run:
+def publish(store: PlanStore, run: Run, tables: Mapping[str, Any], rules: Promotion) -> Run:
     """Write a plan's tables, and return its run as committed. The caller holds the lock of the plan's id."""
 
     def write(name: str) -> None:
         rows = tables[name]
         if isinstance(rows, pa.Table):
             store.append(name, rows.append_column("plan_id", pa.repeat(run.plan_id, len(rows))))
-        elif isinstance(rows, Written):
+        elif isinstance(rows, UncommittedFiles):
             store.append(name, rows._replace(schema=rows.schema.append(pa.field("plan_id", pa.string()))))
         else:
             from pyspark.sql import functions as F
@@ -140,7 +140,7 @@ def publish(store: Store, run: Run, tables: Mapping[str, Any], rules: Promotion)
     return store.commit("runs", record)
 
 
-def promote(store: Store, plan_id: str) -> Run:
+def promote(store: PlanStore, plan_id: str) -> Run:
     """Record that a plan was verified. If it was held for that, make it current, unless a later one is by now."""
 
     def attempt() -> Run:
@@ -170,7 +170,7 @@ def promote(store: Store, plan_id: str) -> Run:
     return run
 
 
-def roll_back(store: Store, name: str | None) -> Run:
+def roll_back(store: PlanStore, name: str | None) -> Run:
     """Make a plan current: the one named, or else the newest that was served before the current one was made."""
 
     def attempt() -> Run:
@@ -188,7 +188,7 @@ def roll_back(store: Store, name: str | None) -> Run:
     return store.commit("runs", attempt)
 
 
-def commit_pacing(store: Store, plan_id: str, rows: pa.Table) -> bool:
+def commit_pacing(store: PlanStore, plan_id: str, rows: pa.Table) -> bool:
     """Replace a plan's pacing in one commit, unless it is of a later time. Return whether it was replaced.
 
     A call for a time that is still to come stands in the way of no call for a time that has come.

@@ -13,7 +13,7 @@ import pyarrow as pa
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.settings import Settings
 from mgd_spark.tables.flights import Horizon
-from mgd_spark.tables.stored import FORMAT_VERSION, RUNS
+from mgd_spark.tables.plan_schemas import FORMAT_VERSION, RUNS
 
 
 @dataclass(frozen=True, kw_only=True)

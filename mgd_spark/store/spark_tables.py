@@ -10,10 +10,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.inputs.spark_files import delta_table
-from mgd_spark.spark.frames import portable, to_spark
-from mgd_spark.tables.stored import STORED
+from mgd_spark.spark.dataframes import portable, to_spark
+from mgd_spark.tables.plan_schemas import STORED
 
 TABLE_DEFAULTS = "spark.databricks.delta.properties.defaults."
 RECENT_COMMITS = 100  # This is far more than other writers can make while one commit is being answered.
@@ -22,7 +22,7 @@ SHORT_RETENTION = "interval 1 hour"  # No reader or writer of a small table take
 _creating = threading.Lock()
 
 
-def frame(spark: SparkSession, root: Place, name: str, plan_id: str | None = None) -> DataFrame:
+def frame(spark: SparkSession, root: Location, name: str, plan_id: str | None = None) -> DataFrame:
     rows = delta_table(spark, root / name)
     rows = to_spark(spark, STORED[name].empty_table()) if rows is None else rows
     return rows if plan_id is None else rows.where(F.col("plan_id") == plan_id)
@@ -42,7 +42,7 @@ def _plain_defaults(spark: SparkSession) -> Iterator[None]:
                 spark.conf.set(key, value)
 
 
-def _create(rows: DataFrame, place: Place, partitioned: bool) -> None:
+def _create(rows: DataFrame, place: Location, partitioned: bool) -> None:
     # Some platforms turn deletion vectors on with no setting. Files are spread by hash, so statistics would skip
     # none, and they are a third of the cost of writing.
     properties = {"delta.enableDeletionVectors": "false", "delta.dataSkippingNumIndexedCols": "0"}
@@ -55,7 +55,7 @@ def _create(rows: DataFrame, place: Place, partitioned: bool) -> None:
             writer.save(place.uri)
 
 
-def write(spark: SparkSession, root: Place, name: str, rows: Any, replacing: Collection[str], only_if: str) -> None:
+def write(spark: SparkSession, root: Location, name: str, rows: Any, replacing: Collection[str], only_if: str) -> None:
     given, place = portable(to_spark(spark, rows)), root / name
     given = given.coalesce(1) if isinstance(rows, pa.Table) else given
     if (there := delta_table(spark, place)) is None:
@@ -80,7 +80,7 @@ def write(spark: SparkSession, root: Place, name: str, rows: Any, replacing: Col
             raise
 
 
-def _has_commit(spark: SparkSession, place: Place, commit_id: str) -> bool:
+def _has_commit(spark: SparkSession, place: Location, commit_id: str) -> bool:
     """An object store may carry out a request and still answer it with an error, so only the log can tell."""
     with suppress(Exception):  # The write's own error says more than this one would.
         history = spark.sql(f"DESCRIBE HISTORY {place.sql} LIMIT {RECENT_COMMITS}")
@@ -88,7 +88,7 @@ def _has_commit(spark: SparkSession, place: Place, commit_id: str) -> bool:
     return False
 
 
-def vacuum(spark: SparkSession, place: Place, history: bool) -> None:
+def vacuum(spark: SparkSession, place: Location, history: bool) -> None:
     """Spark frees no more than a table's properties allow, so a table that needs no history is given short ones."""
     if not history:
         properties = spark.sql(f"DESCRIBE DETAIL {place.sql}").collect()[0]["properties"]

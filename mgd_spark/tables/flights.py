@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from mgd_spark.core.model import Flags, Floats
-from mgd_spark.tables.times import micros
+from mgd_spark.tables.time_columns import micros
 
 
 class Horizon(NamedTuple):

@@ -8,13 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import Fault
-from mgd_spark.core.layout import group, repeats
 from mgd_spark.core.model import Ints
+from mgd_spark.core.sort_and_hash import counting_sort, find_duplicates
 from mgd_spark.tables.flights import flights
-from mgd_spark.tables.lookup import lookup
+from mgd_spark.tables.id_lookup import lookup
+from mgd_spark.tables.input_schemas import BANDS, EDGES, MAX_EDGES_PER_PAGE, MAX_SLOTS_PER_PAGE, MAX_TIMED_EDGES, SUPPLY
 from mgd_spark.tables.periods import Timeline, split_periods
 from mgd_spark.tables.price_bands import has_bands
-from mgd_spark.tables.schema import BANDS, EDGES, MAX_EDGES_PER_PAGE, MAX_SLOTS_PER_PAGE, MAX_TIMED_EDGES, SUPPLY
 from mgd_spark.tables.validate import clean, fault, numbers
 
 
@@ -50,7 +50,7 @@ class Graph(NamedTuple):
         return int((self.timeline or self).edge_start[-1]) * self.bands
 
 
-class Rules(NamedTuple):
+class PackingRules(NamedTuple):
     by_page: bool  # page exclusivity
     since: float | None = None  # the first instant to plan, where supply has periods
     days: tuple[float, ...] = ()  # instants across which periods are not merged
@@ -59,7 +59,7 @@ class Rules(NamedTuple):
 
 
 def check_graph(
-    supply: pa.Table, edges: pa.Table, contracts: pa.Table, rules: Rules, each: Callable[..., Any] = map
+    supply: pa.Table, edges: pa.Table, contracts: pa.Table, rules: PackingRules, each: Callable[..., Any] = map
 ) -> tuple[Graph | None, list[Fault]]:
     """Return the graph, or else the faults. `contracts` is already checked, and `each` is a map, perhaps on threads."""
     (supply, supply_faults), (edges, edge_faults) = each(clean, (SUPPLY, EDGES), (supply, edges))
@@ -100,10 +100,12 @@ def check_graph(
     faults += fault("supply", "request_id", too_wide, supply, (page_edges > MAX_EDGES_PER_PAGE)[page])
 
     # Pages of one size go together: loops of a steady length run far faster.
-    request_order, page_start = group(_ranks(group(np.minimum(page_edges, 255), 256)[0])[page], len(page_edges))
-    edge_order, edge_start = group(_ranks(request_order)[i], len(supply))
+    request_order, page_start = counting_sort(
+        _ranks(counting_sort(np.minimum(page_edges, 255), 256)[0])[page], len(page_edges)
+    )
+    edge_order, edge_start = counting_sort(_ranks(request_order)[i], len(supply))
     j = j[edge_order]
-    if (again := repeats(edge_start, j, len(contracts))).any():
+    if (again := find_duplicates(edge_start, j, len(contracts))).any():
         faults += fault("edges", "request_id, contract_id", "duplicate edge", edges.take(edge_order), again)
     timeline = None
     if periods and rules.since is not None and not faults:

@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from mgd_spark.core import intervals
 from mgd_spark.core.model import Block, Floats, Ints, share_cap
-from mgd_spark.tables.graph import Graph, Rules
+from mgd_spark.tables.graph import Graph, PackingRules
+from mgd_spark.tables.input_schemas import EDGES, SUPPLY
 from mgd_spark.tables.periods import Timeline
 from mgd_spark.tables.price_bands import with_prices
-from mgd_spark.tables.schema import EDGES, SUPPLY
-from mgd_spark.tables.times import timestamps
+from mgd_spark.tables.time_columns import timestamps
 from mgd_spark.tables.validate import numbers
 
 # A block has at least so many edges for each contract, since it also pays for a few arrays by contract.
@@ -29,7 +29,7 @@ class Labels(NamedTuple):
     through: Floats | None = None  # Layers.through, in a block that is split into layers
 
 
-class Packed(NamedTuple):
+class PackedBlock(NamedTuple):
     block: Block
     labels: Labels
 
@@ -54,7 +54,7 @@ def _timeless(graph: Graph, first: int, last: int) -> _Part:
     return _Part(pages - pages[0], starts - starts[0], requests, slice(starts[0], starts[-1]))
 
 
-def _timed(graph: Graph, line: Timeline, rules: Rules, first: int, last: int) -> _Part:
+def _timed(graph: Graph, line: Timeline, rules: PackingRules, first: int, last: int) -> _Part:
     lo, hi = line.page_start[first], line.page_start[last]
     rows = line.intervals[lo:hi]
     starts, edges = np.empty(len(rows) + 1, np.int64), np.empty(line.edge_start[hi] - line.edge_start[lo], np.int64)
@@ -79,15 +79,15 @@ def _timed(graph: Graph, line: Timeline, rules: Rules, first: int, last: int) ->
 
 
 def pack(
-    graph: Graph, contracts: pa.Table, rules: Rules, block_edges: int, each: Callable[..., Any] = map
-) -> Iterator[Packed]:
+    graph: Graph, contracts: pa.Table, rules: PackingRules, block_edges: int, each: Callable[..., Any] = map
+) -> Iterator[PackedBlock]:
     """With the plain map, each block is made only when it is asked for. A block holds all intervals of its pages."""
     rates = graph.edges.select([name for name in ("ctr", "cvr") if name in graph.edges.column_names])
     interest: Floats = numbers(EDGES, graph.edges, "interest")
     weight, line = contracts["interest_weight"].to_numpy(), graph.timeline
     part = partial(_timed, graph, line, rules) if line else partial(_timeless, graph)
 
-    def cut(span: tuple[int, int]) -> Packed:
+    def cut(span: tuple[int, int]) -> PackedBlock:
         pages, starts, requests, e = part(*span)
         s, slots, max_fill = (numbers(SUPPLY, requests, name) for name in ("supply", "slots", "max_fill"))
         cap, j, given = (
@@ -100,7 +100,7 @@ def pack(
         own = rates.take(given) if rates.columns else rates
         if rules.auction_weight is not None:
             block, requests, own = with_prices(block, requests, own, rules.auction_weight)
-        return Packed(block, Labels(requests, own))
+        return PackedBlock(block, Labels(requests, own))
 
     return iter(each(cut, _cuts(rows_before(graph), block_edges)))
 

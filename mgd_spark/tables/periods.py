@@ -7,16 +7,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import Fault
-from mgd_spark.core.intervals import REQUEST, Pages, intervals_of, live_edges
-from mgd_spark.core.layout import group
+from mgd_spark.core.intervals import REQUEST, PageFlights, intervals_of, live_edges
 from mgd_spark.core.model import Floats, Ints
-from mgd_spark.tables.schema import BANDS, SUPPLY, TIMES
-from mgd_spark.tables.times import micros, overlaps
+from mgd_spark.core.sort_and_hash import counting_sort
+from mgd_spark.tables.input_schemas import BANDS, SUPPLY, TIMES
+from mgd_spark.tables.time_columns import micros, overlaps
 from mgd_spark.tables.validate import fault, numbers
 
 
 class Timeline(NamedTuple):
-    pages: Pages
+    pages: PageFlights
     intervals: Floats  # a row for each request and interval, in block order
     page_start: Ints  # offsets into the intervals, by timeless page
     edge_start: Ints  # offsets that each interval's live edges would have
@@ -36,8 +36,8 @@ class Periods(NamedTuple):
         since: float,
         days: Floats,
     ) -> Timeline:
-        order, start = group(np.argsort(request_order)[self.request], len(request_order))
-        pages = Pages(page_start, edge_start, contract, start, self.table[order], flights, days)
+        order, start = counting_sort(np.argsort(request_order)[self.request], len(request_order))
+        pages = PageFlights(page_start, edge_start, contract, start, self.table[order], flights, days)
         intervals = intervals_of(pages, since)
         live = np.empty(len(intervals) + 1, np.int64)
         live_edges(pages, intervals, live, np.empty(0, np.int64))

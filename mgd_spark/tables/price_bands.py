@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.core.model import Block, Floats, Ints
-from mgd_spark.tables.schema import BANDS, SUPPLY
+from mgd_spark.tables.input_schemas import BANDS, SUPPLY
 from mgd_spark.tables.validate import numbers
 
 

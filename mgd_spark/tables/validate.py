@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.errors import EXAMPLES, Fault, InputError, refuse
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
-from mgd_spark.tables.given import is_text, select
-from mgd_spark.tables.schema import CAPS, CONTRACTS, DASH, MAX_CONTRACTS, Table, canonical, with_group
+from mgd_spark.tables.input_schemas import CAPS, CONTRACTS, DASH, MAX_CONTRACTS, Table, canonical, with_group
+from mgd_spark.tables.to_arrow import is_text, select
 
 PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
 

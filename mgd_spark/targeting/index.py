@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from mgd_spark.core.jit import entry, leaf
 from mgd_spark.core.model import Flags, Ints
-from mgd_spark.tables.lookup import offsets
+from mgd_spark.tables.id_lookup import offsets
 
 PAIRS_AT_ONCE = 1_000_000  # A batch of so many matches takes some megabytes, however many there are in all.
 

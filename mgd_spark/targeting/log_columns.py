@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from mgd_spark.tables.schema import Table, identifier
+from mgd_spark.tables.input_schemas import Table, identifier
 
 LOG_COLUMNS = Table("log_columns", (identifier("role"), identifier("name"), identifier("place")))
 ESCAPED = r"[\\|#]"  # These characters get a backslash before them, so that no two pages have the same id.

@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError, refuse
 from mgd_spark.tables.ids import as_id, is_missing
-from mgd_spark.tables.schema import BIDWORDS, Table, canonical, identifier, label, quoted
-from mgd_spark.tables.stored import SERVING_TABLES, conform
+from mgd_spark.tables.input_schemas import BIDWORDS, Table, canonical, identifier, label, quoted
+from mgd_spark.tables.plan_schemas import SERVING_TABLES, conform
 from mgd_spark.tables.validate import checked, fault
 
 TARGETING = Table(

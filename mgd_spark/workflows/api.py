@@ -7,14 +7,14 @@ from typing import Any
 
 from mgd_spark.base.settings import Settings
 from mgd_spark.planning.problem import Problem, in_memory, on_spark
-from mgd_spark.planning.solver import WARM_START, align, optimise, warn_of_auction
+from mgd_spark.planning.solver import WARM_START, align_warm_start, optimise, warn_of_auction
 from mgd_spark.workflows.result import Result
 
 
-def like(given: Any) -> Callable[[Any], Any]:
+def converter_to_kind_of(given: Any) -> Callable[[Any], Any]:
     """Return what turns an Arrow table into the kind of this one."""
     if on_spark(given):
-        from mgd_spark.spark.frames import to_spark
+        from mgd_spark.spark.dataframes import to_spark
 
         return partial(to_spark, given.sparkSession)
     if hasattr(given, "iloc"):
@@ -46,11 +46,11 @@ def solve(
     """
     started = time.monotonic()
     problem = Problem.pose(supply, contracts, edges, delivered, Settings.of(settings, "solve")).with_users(user_views)
-    warm = None if warm_start is None else align(in_memory(WARM_START, warm_start), problem.contracts)
+    warm = None if warm_start is None else align_warm_start(in_memory(WARM_START, warm_start), problem.contracts)
     engine = problem.engine()
     try:
         warn_of_auction(solved := optimise(problem, engine, started, warm))
-        return Result(solved, like(edges))
+        return Result(solved, converter_to_kind_of(edges))
     except BaseException:
         engine.close()
         raise

@@ -9,13 +9,13 @@ from importlib import import_module
 from typing import Any
 
 from mgd_spark.base.errors import SetupError
-from mgd_spark.spark import notes
+from mgd_spark.spark import pickled_rows
 from mgd_spark.spark.java import java_command
 from mgd_spark.spark.session import Session, delta_jar_of, is_classic
 from mgd_spark.spark.shared_folder import check_shared
 from mgd_spark.spark.versions import DELTA_JAR, NEWEST_SPARK, OLDEST_SPARK, numbers
-from mgd_spark.store.tables import Store
-from mgd_spark.tables.stored import STORED
+from mgd_spark.store.plan_store import PlanStore
+from mgd_spark.tables.plan_schemas import STORED
 
 # Executors need these too.
 FLOORS = {
@@ -65,7 +65,7 @@ def _delta(session: Session) -> str:
 
 def _report(batches: Any) -> Iterator[Any]:
     for _ in batches:
-        yield notes.note(versions(FLOORS))
+        yield pickled_rows.summary_row(versions(FLOORS))
 
 
 def _executors(session: Session) -> str:
@@ -73,7 +73,7 @@ def _executors(session: Session) -> str:
     tasks = spark.sparkContext.defaultParallelism if is_classic(spark) else 2
     found = {
         tuple(pickle.loads(row[0]).items())
-        for row in spark.range(tasks, numPartitions=tasks).mapInArrow(_report, "note binary").collect()
+        for row in spark.range(tasks, numPartitions=tasks).mapInArrow(_report, "summary binary").collect()
     }
     for theirs in map(dict, found):
         if theirs["mgd_spark"] != own["mgd_spark"] or numbers(theirs["numpy"])[0] != numbers(own["numpy"])[0]:
@@ -81,7 +81,7 @@ def _executors(session: Session) -> str:
     return "; ".join(_listed(dict(one)) for one in sorted(found))
 
 
-def _writing(store: Store) -> str:
+def _writing(store: PlanStore) -> str:
     """An empty commit to an internal table changes nothing that anybody reads."""
     store.check_writable()
     if store.root.local and not store.session.in_process:
@@ -98,4 +98,4 @@ def checks(session: Session, output: str | None) -> dict[str, Callable[[], str]]
             "Delta Lake": partial(_delta, session),
             "executors": partial(_executors, session),
         }
-    return found | ({"writing": partial(_writing, Store(session, output))} if output else {})
+    return found | ({"writing": partial(_writing, PlanStore(session, output))} if output else {})

@@ -8,19 +8,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.core.model import Floats
-from mgd_spark.events.totals import HourlyTotals
-from mgd_spark.planning.correction import STEPS
-from mgd_spark.planning.outlook import Outlook
+from mgd_spark.events.hourly_totals import HourlyTotals
+from mgd_spark.planning.delivery_ratio import HALF_LIFE, show_rate
+from mgd_spark.planning.delivery_schedule import DeliverySchedule
+from mgd_spark.planning.forecast_correction import STEPS
 from mgd_spark.planning.problem import Problem, clock_of
-from mgd_spark.planning.throughput import HALF_LIFE, show_rate
 from mgd_spark.store.runs import Run
 from mgd_spark.tables.flights import flights
-from mgd_spark.tables.moments import HOUR
+from mgd_spark.tables.timestamp_parsing import HOUR
 
 
-def delivered_to(problem: Problem, events: Place) -> Floats:
+def delivered_to(problem: Problem, events: Location) -> Floats:
     """Count each contract's impressions from the start of its flight, and up to the problem's `at` if it has one."""
     ids, starts, at = problem.contracts["contract_id"], flights(problem.contracts)[0], problem.settings.at
     totals = HourlyTotals.read(events, starts.min(), clock_of(problem.settings).at(at) if at else math.inf)
@@ -28,15 +28,19 @@ def delivered_to(problem: Problem, events: Place) -> Floats:
 
 
 def observed_in(
-    events: str | os.PathLike[str], run: Run, outlook: Outlook, at: float, storage_options: Mapping[str, str] | None
+    events: str | os.PathLike[str],
+    run: Run,
+    schedule: DeliverySchedule,
+    at: float,
+    storage_options: Mapping[str, str] | None,
 ) -> tuple[pa.Table, pa.Table, Floats]:
     """Return the tables `delivered` and `traffic` for pacing, and the part of each contract's ads that were shown."""
-    ids, starts, recent = outlook.duals["contract_id"], flights(outlook.duals)[0], at - (STEPS + 1) * HOUR
-    totals = HourlyTotals.read(Place.parse(events), min(starts.min(), recent), at, storage_options)
+    ids, starts, recent = schedule.duals["contract_id"], flights(schedule.duals)[0], at - (STEPS + 1) * HOUR
+    totals = HourlyTotals.read(Location.parse(events), min(starts.min(), recent), at, storage_options)
     delivered = totals.by_contract("shown", ids, starts)
     if "events" not in run.record:  # The solve may have been told of impressions from before these servers.
-        delivered += np.maximum(outlook.before - totals.by_contract("shown", ids, starts, outlook.horizon.first), 0)
-    traffic, planned = totals.traffic(recent), outlook.request_id.cast(pa.string())
+        delivered += np.maximum(schedule.before - totals.by_contract("shown", ids, starts, schedule.horizon.first), 0)
+    traffic, planned = totals.traffic(recent), schedule.request_id.cast(pa.string())
     if len(traffic):  # Servers count every view, so a request that has no row had none.
         silent = planned.filter(pc.invert(pc.is_in(planned, traffic["request_id"].combine_chunks())))
         none = traffic.take(np.zeros(len(silent), int)).to_pydict() | {

@@ -15,31 +15,31 @@ import pyarrow as pa
 from mgd_spark.base.errors import EXAMPLES, InputError
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Flags
-from mgd_spark.core.progress import OPTIMAL, Progress
-from mgd_spark.inputs.delimited import Hints
+from mgd_spark.core.termination import OPTIMAL, Progress
+from mgd_spark.inputs.csv_parsing import CsvHints
 from mgd_spark.inputs.sources import Inputs
-from mgd_spark.planning.correction import correct
-from mgd_spark.planning.counts import believed
-from mgd_spark.planning.obligations import counts_by_contract
+from mgd_spark.planning.count_checks import plausible_counts
+from mgd_spark.planning.delivery_ratio import learn
+from mgd_spark.planning.forecast_correction import correct
 from mgd_spark.planning.pacing import TOLERANCE, repace
 from mgd_spark.planning.problem import in_memory
-from mgd_spark.planning.throughput import learn
+from mgd_spark.planning.remaining_demand import counts_by_contract
 from mgd_spark.spark.session import Session
-from mgd_spark.store.pacing import is_ahead
+from mgd_spark.store.pacing_table import is_ahead
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.publish import commit_pacing
 from mgd_spark.store.runs import find, in_force
-from mgd_spark.store.tables import Store
 from mgd_spark.tables.flights import flights
 from mgd_spark.tables.ids import as_ids
-from mgd_spark.tables.moments import DAY, HOUR, Clock, as_datetime
-from mgd_spark.tables.schema import DELIVERED, TRAFFIC, Table, quoted
-from mgd_spark.tables.stored import conform
+from mgd_spark.tables.input_schemas import DELIVERED, TRAFFIC, Table, quoted
+from mgd_spark.tables.plan_schemas import conform
+from mgd_spark.tables.timestamp_parsing import DAY, HOUR, Clock, as_datetime
 from mgd_spark.tables.validate import paused_contracts
-from mgd_spark.workflows.api import like
+from mgd_spark.workflows.api import converter_to_kind_of
 from mgd_spark.workflows.event_counts import observed_in
-from mgd_spark.workflows.observed import actual_flow
+from mgd_spark.workflows.observed_traffic import actual_traffic
 from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far, history_columns
-from mgd_spark.workflows.stored_outlook import outlook_of
+from mgd_spark.workflows.stored_schedule import schedule_of
 
 log = logging.getLogger("mgd_spark")
 
@@ -127,34 +127,41 @@ def pace(
         raise InputError("events stands in for delivered and traffic, so give either it or them")
     Settings(max_passes=max_passes, time_limit=time_limit, date_order=date_order)  # Making the settings checks them.
     limits = Progress(TOLERANCE, max_passes, time.monotonic() + (time_limit or math.inf))
-    store = Store(Session(engine="process"), output, storage_options)
-    runs, inputs = store.runs(), Inputs(store.session, Hints.of(encoding, decimal))
+    store = PlanStore(Session(engine="process"), output, storage_options)
+    runs, inputs = store.runs(), Inputs(store.session, CsvHints.of(encoding, decimal))
     run = find(runs, run_id)
     clock = Clock(time_zone or run.chosen.time_zone, date_order or run.chosen.date_order)
     now = clock.at(datetime.now(timezone.utc) if at is None else at)
     # Before the first plan with periods begins, there is nothing else to pace.
     if not run_id and (serving := in_force(runs, now)).horizon:
         run = serving
-    outlook, limits.tolerance = outlook_of(store, run), max(TOLERANCE, run.tolerance)
-    ids, booked, ends = outlook.duals["contract_id"], outlook.duals["booked"].to_numpy(), flights(outlook.duals)[1]
-    shown, (stopped, also_paused) = np.ones(len(ids)), _paused(outlook.duals, paused)
+    schedule, limits.tolerance = schedule_of(store, run), max(TOLERANCE, run.tolerance)
+    ids, booked, ends = schedule.duals["contract_id"], schedule.duals["booked"].to_numpy(), flights(schedule.duals)[1]
+    shown, (stopped, also_paused) = np.ones(len(ids)), _paused(schedule.duals, paused)
     if is_ahead(as_datetime(now - HOUR), run):
         log.warning(
             f"the time {as_datetime(now):%Y-%m-%d %H:%M} UTC is still to come; the next call will replace this one"
         )
     if events is not None:
-        delivered, traffic, shown = observed_in(events, run, outlook, now, storage_options)
+        delivered, traffic, shown = observed_in(events, run, schedule, now, storage_options)
 
     given = counts_by_contract(_read(inputs, DELIVERED, delivered), ids)
-    came = actual_flow(outlook, _read(inputs, TRAFFIC, traffic), clock, now, run.record["sampled"])
-    last, before = earlier_calls(store, runs, run, outlook, now)
-    history, good = believed(outlook, given, before, came, now, trust_counts or events is not None, trust_counts)
-    so_far = np.where(good, given, np.maximum(history.delivered, history.scheduled))
-    correction = correct(forecast_so_far(store, runs, outlook, came, now), came, outlook.page, now)
-    learnt = learn(
-        outlook, last.forgetting(good & np.isfinite(before.doubted_at)), np.where(good, given, np.nan), came, now, shown
+    came = actual_traffic(schedule, _read(inputs, TRAFFIC, traffic), clock, now, run.record["sampled"])
+    last, before = earlier_calls(store, runs, run, schedule, now)
+    history, good = plausible_counts(
+        schedule, given, before, came, now, trust_counts or events is not None, trust_counts
     )
-    found = repace(outlook, so_far, stopped, correction, learnt, now, limits)
+    so_far = np.where(good, given, np.maximum(history.delivered, history.scheduled))
+    correction = correct(forecast_so_far(store, runs, schedule, came, now), came, schedule.page, now)
+    learnt = learn(
+        schedule,
+        last.forgetting(good & np.isfinite(before.doubted_at)),
+        np.where(good, given, np.nan),
+        came,
+        now,
+        shown,
+    )
+    found = repace(schedule, so_far, stopped, correction, learnt, now, limits)
 
     over, status = ends <= now, found.status
     goal, expected = np.where(over, booked, np.minimum(so_far + found.owed, booked)), so_far + found.to_come
@@ -169,15 +176,15 @@ def pace(
         "show_rate": shown,
         "paused": stopped,
     }
-    ended = now >= outlook.horizon.last
-    if status == OPTIMAL and not (ended and (over.all() or now > outlook.horizon.last + LATEST)):
+    ended = now >= schedule.horizon.last
+    if status == OPTIMAL and not (ended and (over.all() or now > schedule.horizon.last + LATEST)):
         state = {
             "layer": found.layer,
             "counted": pa.array(learnt.counted, from_pandas=True),
             "got": learnt.got,
             "due": learnt.due,
         }
-        state |= {"booked": booked, "ends_at": outlook.duals["ends_at"], **history_columns(history)}
+        state |= {"booked": booked, "ends_at": schedule.duals["ends_at"], **history_columns(history)}
         rows = _stamped(pa.table(figures | state), also_paused, now)
         status = PACED if commit_pacing(store, run.plan_id, rows) else SUPERSEDED
     if ended:
@@ -186,5 +193,5 @@ def pace(
     at_risk = (expected < AT_RISK * goal) & ~over
     contracts = pa.table({"contract_id": ids, "demand": booked, "goal": goal} | figures | {"at_risk": at_risk})
     worst = np.flatnonzero(at_risk)[np.argsort(expected[at_risk] / goal[at_risk], kind="stable")]
-    outcome = correction.margin, found.passes, like(delivered)(contracts), ids.take(worst).to_pylist()
+    outcome = correction.margin, found.passes, converter_to_kind_of(delivered)(contracts), ids.take(worst).to_pylist()
     return Pacing(status, run.plan_id, run.run_id, as_datetime(now), *outcome)

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.problem import Problem
-from mgd_spark.tables.schema import CAPS, MAX_CONTRACTS, Column, Table, identifier, label
-from mgd_spark.tables.stored import CREATIVE, conform
+from mgd_spark.tables.input_schemas import CAPS, MAX_CONTRACTS, Column, Table, identifier, label
+from mgd_spark.tables.plan_schemas import CREATIVE, conform
 from mgd_spark.tables.validate import checked, clean
 from mgd_spark.targeting.log_columns import LOG_COLUMNS, LogColumns
 from mgd_spark.targeting.rules import MAX_RULES, RULES

@@ -15,24 +15,24 @@ import pyarrow.compute as pc
 from mgd_spark.base.errors import InputError, StoppedShortError
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Contracts, Floats
-from mgd_spark.core.progress import OPTIMAL, Outcome, Progress
-from mgd_spark.core.sweep import Sums, sweep
-from mgd_spark.engines.auction import auction_sums
-from mgd_spark.engines.layered import layered
-from mgd_spark.engines.protocol import Engine
-from mgd_spark.engines.quoting import measure_room, plain_sweep
+from mgd_spark.core.sweep import DualEvaluation, sweep
+from mgd_spark.core.termination import OPTIMAL, Outcome, Progress
+from mgd_spark.engines.auction_revenue import auction_sums
+from mgd_spark.engines.interface import Engine
+from mgd_spark.engines.layered_engine import layered
+from mgd_spark.engines.quote_sweeps import measure_unsold_supply, sweep_without_interest
 from mgd_spark.planning.availability import available, possible
 from mgd_spark.planning.frequency_caps import CapForecast
-from mgd_spark.planning.lookalikes import warn_of_lookalikes
+from mgd_spark.planning.misspelt_ids import warn_of_misspelt_ids
 from mgd_spark.planning.problem import Problem, clock_of, in_memory
 from mgd_spark.planning.proposals import proposals_table, unmarked, with_proposals
-from mgd_spark.planning.solver import WARM_START, align, contracts_of, maximise
+from mgd_spark.planning.solver import WARM_START, align_warm_start, contracts_of, maximise
 from mgd_spark.preparation.attributes import ATTRIBUTES, MAX_ATTRIBUTES, targeted_edges
 from mgd_spark.tables.flights import outside
-from mgd_spark.tables.moments import DAY
-from mgd_spark.tables.schema import LARGEST
+from mgd_spark.tables.input_schemas import LARGEST
+from mgd_spark.tables.timestamp_parsing import DAY
 from mgd_spark.targeting.rules import TARGETING
-from mgd_spark.workflows.api import like
+from mgd_spark.workflows.api import converter_to_kind_of
 
 REAL, TEXT = pa.float64(), pa.string()
 BY_CONTRACT = pa.list_(pa.struct({"contract_id": TEXT, "impressions": REAL}))
@@ -59,7 +59,7 @@ NOTICEABLE = 1e-5  # A loss is listed if it is over this part of a proposal's ma
 MOST_DAYS = 1000
 
 
-class _Desk:
+class _Quoter:
     """Answers for each proposal, on one set of blocks."""
 
     def __init__(
@@ -68,7 +68,7 @@ class _Desk:
         """A capped proposal has the open share of its top rate, so that no quote passes what its caps allow."""
         demand, caps = problem.contracts["demand"].to_numpy(), CapForecast.of(problem, whole)
         layers = caps.layers(np.where(np.arange(len(demand)) < booked, demand, LARGEST)) if caps else None
-        engine, self._matched, self._whole, self._caps = layered(whole, layers), whole.reach.supply, whole, caps
+        engine, self._matched, self._whole, self._caps = layered(whole, layers), whole.eligibility.supply, whole, caps
         self._through = layers.through if layers else np.ones(len(demand))  # Solves count in booked impressions.
         self._problem, self._engine, self._booked, self._warm, self._days = problem, engine, booked, warm, days
         self._c, self._ids = contracts_of(engine), problem.contracts["contract_id"][:booked]
@@ -80,7 +80,7 @@ class _Desk:
         c: Contracts,
         tolerance: float,
         warm: Floats | None,
-        reducer: Callable[..., Sums] = sweep,
+        reducer: Callable[..., DualEvaluation] = sweep,
         engine: Engine | None = None,
     ) -> Outcome:
         settings = self._problem.settings
@@ -138,7 +138,7 @@ class _Desk:
 
     def quote(self, k: int, name: str, has_demand: bool) -> dict[str, Any]:
         j, engine = self._booked + k, self._engine
-        matched, demand, most = self._c.reach.supply[j], self._c.demand[j], possible(engine, self._c, j)
+        matched, demand, most = self._c.eligibility.supply[j], self._c.demand[j], possible(engine, self._c, j)
         through, asked = self._through[j], self._problem.contracts["demand"][j].as_py()
         row = {
             "contract_id": name,
@@ -154,8 +154,10 @@ class _Desk:
         replaced = pc.index(self._ids, name).as_py()
         booked, plan = self._plan(without := replaced if replaced >= 0 else None)
         kept = np.minimum(plan.delivered, booked.demand)
-        free, prices = available(engine, booked, kept, j, most, partial(self._solve, reducer=plain_sweep))
-        room = engine.inspect(partial(measure_room, prices=prices, proposal=j, days=np.array([*self._days.values()])))
+        free, prices = available(engine, booked, kept, j, most, partial(self._solve, reducer=sweep_without_interest))
+        room = engine.inspect(
+            partial(measure_unsold_supply, prices=prices, proposal=j, days=np.array([*self._days.values()]))
+        )
         by_day = room.by_day * (free * through / room.by_day.sum() if room.by_day.any() else 0)
         row |= {
             "available": free * through,
@@ -187,14 +189,14 @@ def quote_problem(problem: Problem, proposals: Any, edges: Any, warm_start: Any,
             horizon.first, min(horizon.last, horizon.first + MOST_DAYS * DAY)
         )
         days = {str(day): instant for day, instant in midnights.items()}
-    warm = None if warm_start is None else align(in_memory(WARM_START, warm_start), problem.contracts)
+    warm = None if warm_start is None else align_warm_start(in_memory(WARM_START, warm_start), problem.contracts)
     try:
         engine = problem.engine(tuple(days.values()), 1 - margin)
     except InputError as error:
         raise unmarked(error) from None
     with closing(engine):
-        warn_of_lookalikes(engine)
-        desk = _Desk(problem, engine, booked, warm, days)
+        warn_of_misspelt_ids(engine)
+        desk = _Quoter(problem, engine, booked, warm, days)
         return pa.Table.from_pylist(
             [desk.quote(k, row["contract_id"], row["demand"] is not None) for k, row in enumerate(asked.to_pylist())],
             QUOTES,
@@ -225,7 +227,7 @@ def quote(
     if (proposal_edges is None) == (attributes is None) or (targeting is not None and attributes is None):
         raise InputError("a quote needs either proposal_edges, or else targeting and attributes")
     problem = Problem.pose(supply, contracts, edges, delivered, chosen).with_users(user_views)
-    kind, proposals = like(proposals), in_memory(proposals_table(chosen.exclusive_by), proposals)
+    kind, proposals = converter_to_kind_of(proposals), in_memory(proposals_table(chosen.exclusive_by), proposals)
     if proposal_edges is None:
         tables = (
             None if rows is None else in_memory(table, rows, MAX_ATTRIBUTES)

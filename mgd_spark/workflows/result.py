@@ -7,7 +7,7 @@ from typing import Any
 
 from typing_extensions import Self
 
-from mgd_spark.planning.solved import Solved
+from mgd_spark.planning.solved_plan import SolvedPlan
 
 
 class Result:
@@ -17,7 +17,7 @@ class Result:
     On Spark they are computed from cached blocks; `close()`, or leaving a `with` block, frees those.
     """
 
-    def __init__(self, solved: Solved, as_given: Callable[[Any], Any]) -> None:
+    def __init__(self, solved: SolvedPlan, as_given: Callable[[Any], Any]) -> None:
         self.status = solved.outcome.status
         self.objective = solved.outcome.objective
         self.gap = solved.outcome.gap
@@ -61,14 +61,14 @@ class Result:
         It becomes current if it is optimal and passes the gates.
         """
         from mgd_spark.spark.session import Session
+        from mgd_spark.store.plan_store import PlanStore
         from mgd_spark.store.publish import Promotion
-        from mgd_spark.store.tables import Store
-        from mgd_spark.workflows.publishing import Release, release
+        from mgd_spark.workflows.publish_plan import PublishOptions, publish_solved
 
-        store = Store(Session(engine="spark" if self._solved.problem.on_spark else "process"), output)
+        store = PlanStore(Session(engine="spark" if self._solved.problem.on_spark else "process"), output)
         store.check_writable()
-        how = Release(Promotion(min_fulfilment=min_fulfilment, max_change=max_change), run_id, duals_only)
-        return release(self._solved, store, how, {}).plan_id
+        how = PublishOptions(Promotion(min_fulfilment=min_fulfilment, max_change=max_change), run_id, duals_only)
+        return publish_solved(self._solved, store, how, {}).plan_id
 
     def close(self) -> None:
         self._solved.engine.close()

@@ -13,17 +13,17 @@ import pyarrow as pa
 
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Floats
-from mgd_spark.core.progress import OPTIMAL, Pass
-from mgd_spark.engines.survey import Survey
+from mgd_spark.core.termination import OPTIMAL, Pass
+from mgd_spark.engines.graph_stats import GraphStats
 from mgd_spark.inputs.sources import Inputs, Source
-from mgd_spark.planning.solver import align, optimise, warn_of_auction
+from mgd_spark.planning.solver import align_warm_start, optimise, warn_of_auction
 from mgd_spark.spark.shared_folder import check_shared
 from mgd_spark.store.checkpoint import Checkpoints, fingerprint
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, current, find
-from mgd_spark.store.tables import Store
-from mgd_spark.workflows.opening import open_problem
+from mgd_spark.workflows.open_inputs import open_problem
 from mgd_spark.workflows.prepared_targeting import open_targeting
-from mgd_spark.workflows.publishing import Release, release
+from mgd_spark.workflows.publish_plan import PublishOptions, publish_solved
 from mgd_spark.workflows.stored_counts import with_stored_counts
 
 log = logging.getLogger("mgd_spark")
@@ -34,7 +34,7 @@ STILL_SECONDS = 20
 @dataclass(frozen=True)
 class Job:
     settings: Settings
-    release: Release
+    release: PublishOptions
     warm_start: str | None
     checkpoint_seconds: float
     started: float  # on the clock of time.monotonic
@@ -44,7 +44,7 @@ class Job:
 class Published(NamedTuple):
     run: Run
     duals: pa.Table
-    survey: Survey
+    graph_stats: GraphStats
     seconds: dict[str, float]
 
 
@@ -62,7 +62,7 @@ def _say_still(phase: str, done: threading.Event) -> None:
         log.info("  %s: %.0f s so far", phase, time.monotonic() - started)
 
 
-def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Store) -> Published:
+def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: PlanStore) -> Published:
     seconds: dict[str, float] = {}
 
     @contextmanager
@@ -81,7 +81,7 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
         settings, targeting = problem.settings, open_targeting(inputs, sources, problem)
         runs = store.runs()
         earlier = _warm_plan(runs, job.warm_start)
-        warm = align(store.rows("contract_duals", earlier.plan_id), problem.contracts) if earlier else None
+        warm = align_warm_start(store.rows("contract_duals", earlier.plan_id), problem.contracts) if earlier else None
         store.check_writable()
         if problem.on_spark and store.root.local and (targeting or not job.release.duals_only):
             check_shared(inputs.session.spark, store.root.local)
@@ -89,14 +89,16 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
         log.info("Checking the input, and packing it by page")
         engine = problem.engine()
     with closing(engine):
-        survey = engine.survey
+        graph_stats = engine.graph_stats
         # One stage does all three, so its time is shared out by what its tasks measured.
-        seconds["validation"], seconds["packing"] = (survey.seconds / engine.width).tolist()
+        seconds["validation"], seconds["packing"] = (graph_stats.seconds / engine.width).tolist()
         seconds["shuffle"] -= seconds["validation"] + seconds["packing"]
-        log.info(f"{survey.requests:,} requests, {len(problem.contracts):,} contracts, {survey.edges:,} edges")
+        log.info(
+            f"{graph_stats.requests:,} requests, {len(problem.contracts):,} contracts, {graph_stats.edges:,} edges"
+        )
         if problem.horizon:
             cuts = "intervals and bands" if problem.features.banded else "intervals"
-            log.info(f"{problem.periods:,} periods; over the pages' {cuts}, {survey.packed_edges:,} edges")
+            log.info(f"{problem.periods:,} periods; over the pages' {cuts}, {graph_stats.packed_edges:,} edges")
         digest = fingerprint(engine.digest, problem.contracts, settings)
         # Algorithm 1 has more state than alpha.
         checkpoints = Checkpoints(store, digest, job.checkpoint_seconds) if settings.method == "newton" else None
@@ -116,5 +118,5 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Stor
             if checkpoints and solved.outcome.status != OPTIMAL and np.isfinite(solved.outcome.residual):
                 checkpoints.save(solved.outcome.alpha)
             log.info("Writing the plan")
-            run = release(solved, store, job.release, record, targeting)
-    return Published(run, solved.duals, survey, seconds)
+            run = publish_solved(solved, store, job.release, record, targeting)
+    return Published(run, solved.duals, graph_stats, seconds)

@@ -7,17 +7,17 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import EXAMPLES
 from mgd_spark.planning.problem import Problem
-from mgd_spark.store.pacing import committed_at, for_contracts, newest_call, paced_at
+from mgd_spark.store.pacing_table import committed_at, for_contracts, newest_call, paced_at
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, promoted
-from mgd_spark.store.tables import Store
-from mgd_spark.tables.moments import instant
-from mgd_spark.tables.schema import quoted
-from mgd_spark.tables.stored import STORED, conform
+from mgd_spark.tables.input_schemas import quoted
+from mgd_spark.tables.plan_schemas import STORED, conform
+from mgd_spark.tables.timestamp_parsing import instant
 
 log = logging.getLogger("mgd_spark")
 
 
-def newest_counts(store: Store) -> pa.Table:
+def newest_counts(store: PlanStore) -> pa.Table:
     """Return the newest call of pace, or the counts of a later solve in the same form."""
     runs = store.runs()
     call = newest_call(store, runs)
@@ -37,7 +37,7 @@ def _after(problem: Problem, call: pa.Table, whole_demands: bool, move_on: bool)
     return problem.since(paced_at(call)) if later else problem
 
 
-def with_stored_counts(problem: Problem, store: Store) -> Problem:
+def with_stored_counts(problem: Problem, store: PlanStore) -> Problem:
     """This is `--delivered current`. Unless the problem has an `at`, it starts at the time of those counts."""
     if not len(call := newest_counts(store)):
         log.info("The store has no counts yet, so nothing is taken off the demands")
@@ -46,7 +46,7 @@ def with_stored_counts(problem: Problem, store: Store) -> Problem:
     return _after(problem, call, True, problem.settings.at is None)
 
 
-def as_paced(problem: Problem, store: Store, run: Run, move_on: bool) -> Problem:
+def as_paced(problem: Problem, store: PlanStore, run: Run, move_on: bool) -> Problem:
     """Bring a plan's own problem up to the newest counts, unless its solve was given newer ones."""
     call = newest_counts(store)
     if not (problem.horizon and len(call)) or (problem.counted and committed_at(call) <= run.finished_at):
@@ -54,7 +54,7 @@ def as_paced(problem: Problem, store: Store, run: Run, move_on: bool) -> Problem
     return _after(problem, call, problem.counted or call["plan_id"][0].as_py() == run.plan_id, move_on)
 
 
-def warn_of_uncounted(problem: Problem, store: Store) -> None:
+def warn_of_uncounted(problem: Problem, store: PlanStore) -> None:
     if problem.counted or not problem.horizon or not len(call := newest_counts(store)):
         return
     rows, counts = for_contracts(call, problem.contracts, None)

@@ -11,21 +11,21 @@ import pandas as pd
 import pyarrow as pa
 
 from mgd_spark.base.settings import Settings
-from mgd_spark.core.layers import Layers
+from mgd_spark.core.cap_layers import Layers
 from mgd_spark.core.model import Floats, prices_at
-from mgd_spark.engines.layered import layered
-from mgd_spark.engines.protocol import Engine
+from mgd_spark.engines.interface import Engine
+from mgd_spark.engines.layered_engine import layered
 from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.problem import Problem
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run
-from mgd_spark.store.tables import Store
 from mgd_spark.tables.flights import flights
-from mgd_spark.tables.parts import Part
-from mgd_spark.tables.schema import CONTRACTS
-from mgd_spark.tables.stored import plan_schema
+from mgd_spark.tables.input_schemas import CONTRACTS
+from mgd_spark.tables.page_partitions import Part
+from mgd_spark.tables.plan_schemas import plan_schema
 from mgd_spark.tables.validate import frequency_caps, group_numbers, numbers
-from mgd_spark.workflows.joined import join
-from mgd_spark.workflows.parts import by_pages
+from mgd_spark.workflows.map_pages import by_pages
+from mgd_spark.workflows.verify_join import join
 
 log = logging.getLogger("mgd_spark")
 
@@ -143,7 +143,7 @@ def _open_shares(problem: Problem, engine: Engine, contracts: pd.DataFrame) -> f
 
 
 def audit(
-    problem: Problem, store: Store, run: Run, also: Callable[[pd.DataFrame], Any] | None = None
+    problem: Problem, store: PlanStore, run: Run, also: Callable[[pd.DataFrame], Any] | None = None
 ) -> tuple[dict[str, float], Any]:
     """Return the worst miss of each condition; all near zero proves the plan optimal. `also` summarises joined edges.
 

@@ -19,13 +19,13 @@ class Calendar:
     attributes: tuple[int, ...] = ATTRIBUTES
 
 
-def calendar(recipe: Calendar) -> tuple[pa.Table, pa.Table, pa.Table]:
+def calendar(spec: Calendar) -> tuple[pa.Table, pa.Table, pa.Table]:
     """Return supply, contracts and edges, with a request for each segment and day."""
-    rng, n, days = np.random.default_rng(recipe.seed), recipe.contracts, recipe.days
-    values = np.indices(recipe.attributes).reshape(len(recipe.attributes), -1)
+    rng, n, days = np.random.default_rng(spec.seed), spec.contracts, spec.days
+    values = np.indices(spec.attributes).reshape(len(spec.attributes), -1)
     segments = values.shape[1]
     targeted = np.ones((n, segments), bool)
-    for count, value in zip(recipe.attributes, values, strict=True):
+    for count, value in zip(spec.attributes, values, strict=True):
         wanted = (rng.random((n, count)) < 0.4) | (np.arange(count) == rng.integers(count, size=(n, 1)))
         targeted &= wanted[:, value] | (rng.random((n, 1)) < 0.3)
     length = rng.integers(1, min(14, days) + 1, n)
@@ -38,13 +38,13 @@ def calendar(recipe: Calendar) -> tuple[pa.Table, pa.Table, pa.Table]:
     by_segment = rng.beta(2, 60, (n, segments))[j, segment]
     interest = by_segment if rng.random() < 0.5 else rng.beta(2, 60, len(j))
     wish = np.bincount(j, supply[i], n) * rng.lognormal(0, 1, n)
-    sold = (recipe.sell_through or rng.uniform(0.9, 1.3)) * supply.sum()
+    sold = (spec.sell_through or rng.uniform(0.9, 1.3)) * supply.sum()
     contracts = {
         "contract_id": np.arange(n),
         "demand": np.ceil(wish * sold / wish.sum()),
-        "priority": 5e5 * rng.integers(4, 41, n) if recipe.micros else np.full(n, 100.0),
-        "smoothness": np.full(n, recipe.smoothness),
-        "interest_weight": np.full(n, 1e6 if recipe.micros else 100.0),
+        "priority": 5e5 * rng.integers(4, 41, n) if spec.micros else np.full(n, 100.0),
+        "smoothness": np.full(n, spec.smoothness),
+        "interest_weight": np.full(n, 1e6 if spec.micros else 100.0),
     }
     requests = {"request_id": np.arange(len(supply)), "supply": supply}
     return pa.table(requests), pa.table(contracts), pa.table({"request_id": i, "contract_id": j, "interest": interest})

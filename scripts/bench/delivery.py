@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import mgd_spark
-from mgd_spark.core.machine import cores
 from mgd_spark.core.model import Floats
+from mgd_spark.core.process_tuning import cores
 from mgd_spark.serving import Page, Plan, Request
 from scripts.bench.families import first_seed, print_table
 

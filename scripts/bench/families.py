@@ -8,13 +8,13 @@ import click
 import numpy as np
 import pyarrow as pa
 
-from mgd_spark.inputs.delimited import Hints
-from mgd_spark.inputs.files import read_file
-from mgd_spark.preparation.synthetic import Recipe, instance
-from mgd_spark.tables.schema import CONTRACTS, EDGES, SUPPLY
+from mgd_spark.inputs.csv_parsing import CsvHints
+from mgd_spark.inputs.file_reading import read_file
+from mgd_spark.preparation.synthetic import InstanceSpec, instance
+from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, SUPPLY
 
 Tables = tuple[pa.Table, pa.Table, pa.Table]
-BASE = Recipe(edges=200_000, contracts=500)
+BASE = InstanceSpec(edges=200_000, contracts=500)
 
 
 def _skewed(seed: int) -> Tables:
@@ -48,7 +48,7 @@ first_seed = click.option("--seed", default=0, help="The first seed.")
 
 def from_folder(folder: Path) -> Tables:
     supply, contracts, edges = (
-        read_file(t, next(folder.glob(f"{t.name}.*")), Hints()) for t in (SUPPLY, CONTRACTS, EDGES)
+        read_file(t, next(folder.glob(f"{t.name}.*")), CsvHints()) for t in (SUPPLY, CONTRACTS, EDGES)
     )
     return supply, contracts, edges
 

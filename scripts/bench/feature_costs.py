@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mgd_spark.spark.session import Session
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import find
-from mgd_spark.store.tables import Store
-from mgd_spark.tables.moments import as_datetime
-from mgd_spark.workflows.stored_outlook import outlook_of
+from mgd_spark.tables.timestamp_parsing import as_datetime
+from mgd_spark.workflows.stored_schedule import schedule_of
 from scripts.bench.families import first_seed, print_table
 from scripts.bench.on_spark import Measured, measured
 
@@ -22,11 +22,11 @@ FEATURES = {"caps": "--capped=0.6", "prices": "--auction-price=1"}
 
 def _pace(plans: Path, seed: int) -> Measured:
     """Halfway through, each contract is 5% behind, give or take 10%."""
-    store = Store(Session(engine="process"), plans)
-    outlook = outlook_of(store, find(store.runs(), None))
-    now, counts = sum(outlook.horizon) / 2, plans / "counts.csv"
-    so_far = outlook.scheduled(now) * np.random.default_rng(seed).lognormal(-0.05, 0.1, len(outlook.duals))
-    pd.DataFrame({"contract_id": outlook.duals["contract_id"], "delivered": so_far}).to_csv(counts, index=False)
+    store = PlanStore(Session(engine="process"), plans)
+    schedule = schedule_of(store, find(store.runs(), None))
+    now, counts = sum(schedule.horizon) / 2, plans / "counts.csv"
+    so_far = schedule.scheduled(now) * np.random.default_rng(seed).lognormal(-0.05, 0.1, len(schedule.duals))
+    pd.DataFrame({"contract_id": schedule.duals["contract_id"], "delivered": so_far}).to_csv(counts, index=False)
     return measured("mgd_spark", "pace", "--output", plans, "--delivered", counts, "--at", as_datetime(now).isoformat())
 
 

@@ -2,12 +2,12 @@
 
 import sys
 
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.inputs.sources import Inputs
 from mgd_spark.spark.session import Session
 
 if __name__ == "__main__":
     with Session(archive=True) as session:  # the same start-up cache as the job that it is compared with
-        edges = Place(Inputs(session).locate("edges", None, sys.argv[1]).location)
+        edges = Location(Inputs(session).locate("edges", None, sys.argv[1]).location)
         rows = session.spark.read.parquet(edges.pattern).repartition("request_id")
-        rows.write.format("delta").save(Place.parse(sys.argv[2]).uri)
+        rows.write.format("delta").save(Location.parse(sys.argv[2]).uri)

@@ -19,8 +19,8 @@ from mgd_spark import pace
 from mgd_spark.server.http import Answer, Receive, Send, respond
 from mgd_spark.server.workers import run_workers
 from mgd_spark.spark.session import Session
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.publish import roll_back
-from mgd_spark.store.tables import Store
 from scripts.bench.decisions import SECTIONS, USERS, publish
 from scripts.bench.families import first_seed, print_table
 from tests.helpers import free_port, running, wait_until
@@ -93,7 +93,7 @@ def http_load(seed: int, seconds: int) -> None:
         for _ in range(2):
             publish(folder / "site", SECTIONS, seed, start=today)
             pace(plans := folder / "site/plans", pd.DataFrame(), at=today)
-        store = Store(Session(engine="process"), plans)
+        store = PlanStore(Session(engine="process"), plans)
 
         def change_plans(load: subprocess.Popen[str]) -> None:
             """The two plans take turns, so the server loads a whole one every second."""

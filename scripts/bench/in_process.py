@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 import mgd_spark
-from mgd_spark.core.sweep import Query, add_delivery, allocate
+from mgd_spark.core.sweep import PassRequest, add_delivery, allocate
 from mgd_spark.core.sweep import sweep as full_sweep
 from mgd_spark.preparation.synthetic import instance
 from scripts.bench import qp_peers
@@ -72,7 +72,7 @@ def _sweep_row(sell_through: float, seed: int) -> list[str]:
     product, gradient, full = medians(
         lambda: graph @ alpha,
         lambda: [add_delivery(block, prices, allocate(block, prices), np.zeros(n)) for block in dual.blocks],
-        lambda: full_sweep(dual.blocks, Query(prices, np.zeros(n)), graph.nnz),
+        lambda: full_sweep(dual.blocks, PassRequest(prices, np.zeros(n)), graph.nnz),
         repeats=41,
     )
     return [

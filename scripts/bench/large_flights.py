@@ -13,21 +13,21 @@ import pyarrow.parquet as pq
 
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Floats, Prices
-from mgd_spark.core.progress import Progress
-from mgd_spark.core.sweep import Query, sweep
-from mgd_spark.inputs.delimited import Hints
-from mgd_spark.inputs.files import read_file
-from mgd_spark.planning.correction import uncorrected
+from mgd_spark.core.sweep import PassRequest, sweep
+from mgd_spark.core.termination import Progress
+from mgd_spark.inputs.csv_parsing import CsvHints
+from mgd_spark.inputs.file_reading import read_file
+from mgd_spark.planning.forecast_correction import uncorrected
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solver import contracts_of, maximise
-from mgd_spark.serving.duals import price_list
+from mgd_spark.serving.page_solver import price_list
 from mgd_spark.spark.session import Session
-from mgd_spark.store.pacing import with_pacing
+from mgd_spark.store.pacing_table import with_pacing
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import find
-from mgd_spark.store.tables import Store
-from mgd_spark.tables.moments import as_datetime
-from mgd_spark.tables.schema import CONTRACTS, EDGES, SUPPLY
-from mgd_spark.workflows.stored_outlook import outlook_of
+from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, SUPPLY
+from mgd_spark.tables.timestamp_parsing import as_datetime
+from mgd_spark.workflows.stored_schedule import schedule_of
 from scripts.bench.families import first_seed, print_table
 from scripts.bench.on_spark import measured
 
@@ -58,16 +58,16 @@ def large_flights(seed: int, edges: int, days: int) -> None:
         click.echo("\n".join(re.findall(r"^(?:Status|Seconds|Fulfilment|.* periods;).*", job.output, re.MULTILINE)))
 
         # Halfway through, each contract is 5% behind, give or take 10%.
-        store = Store(Session(engine="process"), plans)
-        outlook = outlook_of(store, run := find(store.runs(), None))
-        at = as_datetime(now := sum(outlook.horizon) / 2)
-        so_far = outlook.scheduled(now) * np.random.default_rng(seed).lognormal(-0.05, 0.1, len(outlook.duals))
+        store = PlanStore(Session(engine="process"), plans)
+        schedule = schedule_of(store, run := find(store.runs(), None))
+        at = as_datetime(now := sum(schedule.horizon) / 2)
+        so_far = schedule.scheduled(now) * np.random.default_rng(seed).lognormal(-0.05, 0.1, len(schedule.duals))
         pq.write_table(
-            delivered := pa.table({"contract_id": outlook.duals["contract_id"], "delivered": so_far}), counts
+            delivered := pa.table({"contract_id": schedule.duals["contract_id"], "delivered": so_far}), counts
         )
         call = measured("mgd_spark", "pace", "--output", plans, "--delivered", counts, "--at", at.isoformat())
-        listed = price_list(with_pacing(outlook.duals, store.rows("pacing", run.plan_id)))[:-1]
-        tables = [read_file(table, given / f"{table.name}.parquet", Hints()) for table in (SUPPLY, CONTRACTS, EDGES)]
+        listed = price_list(with_pacing(schedule.duals, store.rows("pacing", run.plan_id)))[:-1]
+        tables = [read_file(table, given / f"{table.name}.parquet", CsvHints()) for table in (SUPPLY, CONTRACTS, EDGES)]
     rows = (
         ["mgd " + name, f"{one.seconds:.1f}", f"{one.peak / 1e9:.1f}"] for name, one in (("solve", job), ("pace", call))
     )
@@ -81,9 +81,9 @@ def large_flights(seed: int, edges: int, days: int) -> None:
 
     def resolved(margin: float) -> Floats:
         asked = replace(owed, demand=owed.demand / (1 - margin))
-        return maximise(engine, asked, Progress(1e-4, 300), outlook.duals["alpha"].to_numpy()).delivered
+        return maximise(engine, asked, Progress(1e-4, 300), schedule.duals["alpha"].to_numpy()).delivered
 
-    query = Query(Prices(listed[:, 0].copy(), listed[:, 1].copy()), np.zeros(len(listed)), False)
+    query = PassRequest(Prices(listed[:, 0].copy(), listed[:, 1].copy()), np.zeros(len(listed)), False)
     duals = {"paced, on the sample": engine.reduce(partial(sweep, query=query, edges=engine.edges)).delivered}
     duals |= {
         "a full re-solve with the same margin": resolved(uncorrected(0).margin),

@@ -146,7 +146,8 @@ def _play(views: pd.DataFrame, book: Book, due: Floats, lost: Floats, folder: Pa
     return Outcome(filled, clicks / referee.delivered.sum(), free / views.price.sum(), stray.mean(), broken)
 
 
-def _rows(seed: int, daily: int, visits: float) -> Iterator[list[str]]:
+def outcomes(seed: int, daily: int, visits: float, weights: dict[str, float]) -> Iterator[tuple[str, str, Outcome]]:
+    """Give each scenario and policy with its outcome. `weights` names our policies by their auction weights."""
     (history, views, book), rng = _site(seed, daily, visits), np.random.default_rng(seed)
     by_hour = np.tile(np.bincount(history.time.dt.hour, minlength=24), DAYS)[:, None] * book.running.repeat(24, axis=0)
     due, none = np.vstack([0 * book.demand, by_hour.cumsum(axis=0) / by_hour.sum(axis=0)]), np.zeros(CONTRACTS)
@@ -162,14 +163,18 @@ def _rows(seed: int, daily: int, visits: float) -> Iterator[list[str]]:
         _prepare(Path(scratch), history, book)
         for name, (came, lost) in scenarios.items():
             found = {"behind": _play(came, book, due, lost, None)}
-            for policy, weight in (("mgd_spark, auction weight 0", 0), ("mgd_spark", 1)):
+            for policy, weight in weights.items():
                 folder = Path(scratch, f"{name} {weight}")
                 given = [f"--input={scratch}/input", f"--output={folder}/plans", f"--auction-weight={weight}"]
                 measured("mgd_spark", "solve", *given, "--engine=process")
                 found[policy] = _play(came, book, due, lost, folder)
-            for policy, one in found.items():
-                figures = f"{one.click_rate:.2%}", f"{one.auction:.1%}", f"{one.unevenness:.3f}", str(one.broken)
-                yield [f"{visits:g}", name, policy, one.filled, *figures]
+            yield from ((name, policy, one) for policy, one in found.items())
+
+
+def _rows(seed: int, daily: int, visits: float) -> Iterator[list[str]]:
+    for name, policy, one in outcomes(seed, daily, visits, {"mgd_spark, auction weight 0": 0, "mgd_spark": 1}):
+        figures = f"{one.click_rate:.2%}", f"{one.auction:.1%}", f"{one.unevenness:.3f}", str(one.broken)
+        yield [f"{visits:g}", name, policy, one.filled, *figures]
 
 
 @click.command("page-views", help=__doc__)

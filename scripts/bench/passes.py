@@ -14,7 +14,7 @@ from mgd_spark.base.settings import Settings
 from mgd_spark.core.first_guess import first_guess
 from mgd_spark.core.model import Floats
 from mgd_spark.core.sweep import add_delivery, allocate
-from mgd_spark.engines.local import LocalEngine
+from mgd_spark.engines.in_process import LocalEngine
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solver import contracts_of
 from scripts.bench.families import FAMILIES, Tables, first_seed, folders, from_folder, print_table

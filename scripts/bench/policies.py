@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from mgd_spark.preparation.synthetic import Recipe, instance
+from mgd_spark.preparation.synthetic import InstanceSpec, instance
 from mgd_spark.simulation.policies import KINDS, Market
 from mgd_spark.simulation.simulate import FORMS, MEASURES, Scenario, compare
 from scripts.bench.families import first_seed, folders, from_folder, print_table
@@ -34,7 +34,7 @@ def _rows(market: Market, seeds: range) -> Iterator[list[str]]:
 @click.option("--seeds", default=5)
 def policies(folders: tuple[Path, ...], seed: int, seeds: int) -> None:
     problems = {folder.name: from_folder(folder) for folder in folders}
-    problems["generated"] = instance(Recipe(edges=120_000, contracts=300, slots=3, sell_through=0.9, seed=seed))
+    problems["generated"] = instance(InstanceSpec(edges=120_000, contracts=300, slots=3, sell_through=0.9, seed=seed))
     for name, tables in problems.items():
         click.echo(f"\n### {name}\n")
         print_table(["forecast", "policy", *MEASURES.values()], _rows(Market(*tables), range(seed, seed + seeds)))

@@ -4,14 +4,14 @@ import sys
 
 from pyspark.sql import functions as F
 
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.inputs.sources import Inputs
 from mgd_spark.spark.session import Session
 
 if __name__ == "__main__":
     with Session() as session:
-        log = Place(Inputs(session).locate("log", sys.argv[1]).location)
+        log = Location(Inputs(session).locate("log", sys.argv[1]).location)
         rows = session.spark.read.parquet(log.pattern)
         hour = F.date_trunc("hour", F.col("time").cast("timestamp"))
         counts = rows.groupBy(*sys.argv[3:], hour.alias("hour")).count()
-        counts.write.parquet(Place.parse(sys.argv[2]).uri)
+        counts.write.parquet(Location.parse(sys.argv[2]).uri)

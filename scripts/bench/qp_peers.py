@@ -80,7 +80,7 @@ def _pdlp(qp: Programme, limit: float) -> Floats:
     from ortools.pdlp import solvers_pb2
     from ortools.pdlp.python import pdlp
 
-    from mgd_spark.core.machine import cores
+    from mgd_spark.core.process_tuning import cores
 
     rows, n = qp.a.shape
     model = pdlp.QuadraticProgram()

@@ -10,8 +10,8 @@ import click
 import numpy as np
 
 import mgd_spark
-from mgd_spark.core.machine import cores
-from mgd_spark.preparation.synthetic import Recipe, instance
+from mgd_spark.core.process_tuning import cores
+from mgd_spark.preparation.synthetic import InstanceSpec, instance
 from scripts.bench.calendars import Calendar, calendar
 from scripts.bench.families import first_seed, print_table
 from scripts.bench.long_tail import merchants
@@ -34,8 +34,8 @@ def problem(seed: int, scale: float = 1.0) -> tuple[Any, Any, Any]:
     rng, kind = np.random.default_rng([seed, 1]), KINDS[seed % len(KINDS)]
     size, paged = scale**0.5 * 10 ** rng.uniform(-1.3, 0), "pages" in kind
     if kind.startswith("calendar"):
-        recipe = Calendar(seed, 3 + int(27 * size), 5 + int(400 * size), attributes=(3, 3) if paged else (5, 4, 3))
-        supply, contracts, edges = (rows.to_pandas() for rows in calendar(recipe))
+        spec = Calendar(seed, 3 + int(27 * size), 5 + int(400 * size), attributes=(3, 3) if paged else (5, 4, 3))
+        supply, contracts, edges = (rows.to_pandas() for rows in calendar(spec))
         if paged:
             n = len(supply)
             supply = supply.assign(page_id=rng.integers(0, n // 2, n).astype(str), slots=rng.choice([1, 1, 2, 3], n))
@@ -44,7 +44,7 @@ def problem(seed: int, scale: float = 1.0) -> tuple[Any, Any, Any]:
         supply, contracts, edges = (rows.to_pandas() for rows in merchants(50 + int(4000 * size**2), seed))
     elif kind.startswith("market"):
         shape = int(500 + 50_000 * size), 5 + int(300 * size), int(rng.integers(2, 5)) if paged else 1
-        market = Recipe(*shape, degree=rng.uniform(2, 10), sell_through=rng.uniform(0.6, 1.4), seed=seed)
+        market = InstanceSpec(*shape, degree=rng.uniform(2, 10), sell_through=rng.uniform(0.6, 1.4), seed=seed)
         supply, contracts, edges = (rows.to_pandas() for rows in instance(market))
     else:
         flags = {name: bool(rng.random() < 0.25) for name in ("ties", "oversold", "wide")}
@@ -102,10 +102,10 @@ def calendars(seed: int, seeds: int) -> None:
     """Passes and time on the calendar family, beside PIQP."""
     from scripts.bench.qp_peers import Programme, timed
 
-    def row(name: str, **recipe: Any) -> list[str]:
+    def row(name: str, **spec: Any) -> list[str]:
         found = []
         for one in range(seed, seed + seeds):
-            tables = calendar(Calendar(one, **recipe))
+            tables = calendar(Calendar(one, **spec))
             started = time.perf_counter()
             plan = mgd_spark.solve(*tables)
             ours, theirs = time.perf_counter() - started, timed("PIQP", Programme.of(tables), 60)[0]
@@ -116,5 +116,5 @@ def calendars(seed: int, seeds: int) -> None:
 
     mgd_spark.solve(*calendar(Calendar(days=10, contracts=100, micros=True)))  # compiles
     cases: dict[str, dict[str, Any]] = {f"smoothness {v:g}": {"smoothness": v} for v in (1, 0.01, 0.001, 0.0001)}
-    rows = (row(name, **recipe) for name, recipe in (cases | {"micros": {"micros": True}}).items())
+    rows = (row(name, **spec) for name, spec in (cases | {"micros": {"micros": True}}).items())
     print_table(["calendar", "passes", "seconds", "PIQP's seconds", "times as fast"], rows)

@@ -13,7 +13,7 @@ from mgd_spark.cli.main import COMMANDS
 from mgd_spark.cli.main import mgd as group
 from mgd_spark.preparation import synthetic
 from mgd_spark.serving import Plan
-from mgd_spark.spark.frames import to_spark
+from mgd_spark.spark.dataframes import to_spark
 from tests.helpers import MGD, NAMES, ROOT, finished, read_input, runs, stored, two_contracts, write_input
 from tests.oracle import assert_optimal, random_problem
 from tests.timed import two_days
@@ -119,7 +119,7 @@ def test_delta_inputs_are_pinned_and_catalog_tables_work(spark, mgd, tmp_path):
     assert (spark.table("plans.runs").count(), spark.table("plans.allocation").count()) == (1, 2)
 
 
-def test_uris(spark, mgd, tmp_path):
+def test_input_and_output_may_be_uris(spark, mgd, tmp_path):
     """Hadoop's viewfs is a file system that only Spark can reach."""
     spark.sparkContext._jsc.hadoopConfiguration().set("fs.viewfs.mounttable.ads.link./data", tmp_path.as_uri())
     supply, contracts, edges = problem = two_contracts()
@@ -155,12 +155,12 @@ def test_a_damaged_parquet_file_is_bad_input(spark, mgd, tmp_path):
         (["--conf", "x"], "KEY=VALUE"),
     ],
 )
-def test_bad_usage(mgd, tmp_path, arguments, message):
+def test_bad_usage_exits_with_2_and_writes_nothing(mgd, tmp_path, arguments, message):
     assert message in mgd("solve", "--output", tmp_path / "plans", *arguments, code=2).err
     assert not (tmp_path / "plans").exists()
 
 
-def test_show(solved, mgd):
+def test_show_lists_the_runs_and_marks_the_current_plan(solved, mgd):
     text = mgd("show", "--output", solved.plans).out
     assert [line.split()[0] for line in text.splitlines() if " current " in line] == ["pages"]
     shown = json.loads(mgd("show", "--output", solved.plans, "--run-id", "slots", "--json").out)
@@ -173,7 +173,7 @@ def test_generate_is_seeded_and_overwrites_nothing_unasked(spark, mgd, tmp_path)
     arguments = ["generate", "--output", tmp_path, "--edges", 260_000, "--contracts", 50, "--seed", 3]
     mgd(*arguments)
     supply, contracts, edges = tables = read_input(tmp_path)
-    expected = synthetic.instance(synthetic.Recipe(edges=260_000, contracts=50, slots=3, seed=3))
+    expected = synthetic.instance(synthetic.InstanceSpec(edges=260_000, contracts=50, slots=3, seed=3))
     for rows, wanted in zip(tables, expected, strict=True):
         pd.testing.assert_frame_equal(rows, wanted.to_pandas())
     assert (len(edges), contracts.demand.sum() / supply.supply.sum()) == (260_000, pytest.approx(0.9, abs=0.001))

@@ -19,7 +19,7 @@ def test_kernels_compile_once_wherever_they_are_unpacked_and_with_no_home(tmp_pa
         env = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "MGD_CACHE_DIR"), f"{archive}/no")
         env |= {"PYTHONPATH": archive, "TMPDIR": str(tmp_path)}
         said = finished([sys.executable, "-c", CODE], env=env, cwd=tmp_path).stdout
-        assert said == f"[1 0] {archive}/mgd_spark/core/layout.py {hits}\n"
+        assert said == f"[1 0] {archive}/mgd_spark/core/sort_and_hash.py {hits}\n"
 
 
 @pytest.mark.parametrize("moved", ["caching.UserProvidedCacheLocator", "caching.CompileResultCacheImpl"])

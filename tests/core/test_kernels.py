@@ -5,7 +5,7 @@ from mgd_spark.core.barrier import Barrier
 from mgd_spark.core.hessian import Hessian
 from mgd_spark.core.model import Block, Prices, share_cap
 from mgd_spark.core.solution import exact_solution, owners
-from mgd_spark.core.sweep import Query, sweep
+from mgd_spark.core.sweep import PassRequest, sweep
 
 
 def random_block(rng, most_rows, supply_decades, slope_decades, pages=60):
@@ -48,7 +48,7 @@ def test_gradient_and_curvature_match_finite_differences(rows):
     direction = 1e-6 * rng.normal(size=n)
 
     def at(step):
-        return sweep([block], Query(prices._replace(offset=prices.offset + step * direction), np.zeros(n)), 1)
+        return sweep([block], PassRequest(prices._replace(offset=prices.offset + step * direction), np.zeros(n)), 1)
 
     assert at(-1).value - at(1).value == pytest.approx(2 * at(0).delivered @ direction, rel=1e-4)
     assert at(1).delivered - at(-1).delivered == pytest.approx(2 * (Hessian.of(at(0)) @ direction), rel=1e-3, abs=1e-10)
@@ -64,7 +64,7 @@ def test_barrier_and_groups_match_finite_differences(rows, grouped):
 
     def at(step, tau=None):
         moved = prices._replace(offset=prices.offset + step * direction)
-        return sweep([block], Query(moved, np.zeros(n), True, tau and Barrier(tau, weight)), 1)
+        return sweep([block], PassRequest(moved, np.zeros(n), True, tau and Barrier(tau, weight)), 1)
 
     exact = (at(1e-6).delivered - at(-1e-6).delivered) / 2e-6
     assert exact == pytest.approx(Hessian.of(at(0)) @ direction, rel=1e-3, abs=1e-4)
@@ -99,14 +99,14 @@ def test_sampled_pairs_use_their_room_and_stay_within_it(most, monkeypatch):
     monkeypatch.setattr("mgd_spark.core.sweep.DENSE_LIMIT", 0)
     monkeypatch.setattr("mgd_spark.core.sweep.MOST_PAIRS", most)
     block, prices = random_block(np.random.default_rng(0), 1, 1, -2, 5000)
-    pairs = sweep([block], Query(prices, np.zeros(len(prices.slope))), len(block.gain)).links
+    pairs = sweep([block], PassRequest(prices, np.zeros(len(prices.slope))), len(block.gain)).links
     assert most / 3 < len(pairs.weight) <= most
 
 
 @pytest.mark.parametrize("rows", [1, 3])
 def test_terms_that_are_sent_whole_give_the_exact_curvature(rows, monkeypatch):
     block, prices = random_block(np.random.default_rng(rows), rows, 1, -1, 100)
-    query, direction = Query(prices, np.zeros(len(prices.slope))), np.sin(np.arange(len(prices.slope)))
+    query, direction = PassRequest(prices, np.zeros(len(prices.slope))), np.sin(np.arange(len(prices.slope)))
     dense = Hessian.of(sweep([block], query, len(block.gain)))
     monkeypatch.setattr("mgd_spark.core.sweep.DENSE_LIMIT", 0)
     sums = sweep([block], query, len(block.gain))

@@ -5,13 +5,13 @@ import pytest
 from scipy import optimize
 
 from mgd_spark.core import newton, sweep
+from mgd_spark.core.central_path import CentralPath
 from mgd_spark.core.conjugate_gradients import conjugate_gradients
+from mgd_spark.core.dual_point import DualPoint
 from mgd_spark.core.hessian import Hessian
 from mgd_spark.core.model import Block, Contracts
-from mgd_spark.core.path import Path
-from mgd_spark.core.point import Point
-from mgd_spark.core.progress import Progress
-from mgd_spark.core.sweep import Query
+from mgd_spark.core.sweep import PassRequest
+from mgd_spark.core.termination import Progress
 from mgd_spark.core.trust_region import TrustRegion, gain_ratio
 
 
@@ -25,15 +25,15 @@ class Apart:
         n = len(supply)
         start, ones = np.arange(n + 1, dtype=np.uint32), np.ones(n)
         self.block = Block(start, start, np.array(supply, float), ones, ones, np.inf * ones, start[:-1], 0 * ones)
-        reach = sweep.measure_reach([self.block], n)
-        self.contracts = Contracts(np.array(demand, float), np.array(priority, float), ones, reach)
+        eligibility = sweep.measure_eligible_supply([self.block], n)
+        self.contracts = Contracts(np.array(demand, float), np.array(priority, float), ones, eligibility)
 
     def evaluate(self, query):
         return sweep.sweep([self.block], query, len(self.block.gain))
 
     def at(self, *alpha):
         alpha = np.array(alpha, float)
-        return Point(self.contracts, alpha, self.evaluate(Query(self.contracts.prices(alpha), 0 * alpha)))
+        return DualPoint(self.contracts, alpha, self.evaluate(PassRequest(self.contracts.prices(alpha), 0 * alpha)))
 
 
 ONE = Apart([100], [50], [10])  # The gradient is 50 below alpha = 9, 50 (10 - alpha) up to 11, and then -50.
@@ -63,7 +63,7 @@ def test_a_rejected_step_is_followed_by_one_of_half_its_length(alpha):
     for _ in range(3):
         [step] = region.step(start)
         # The same move, in a problem where it loses, stands for a kink that the model could not see.
-        worse = Point(ONE.contracts, start.alpha + step, ONE.at(16).sums._replace(value=-1e6))
+        worse = DualPoint(ONE.contracts, start.alpha + step, ONE.at(16).sums._replace(value=-1e6))
         assert not region.update(start, worse)
         assert 0 < region.step(start)[0] <= step / 2 * (1 + 1e-9)
 
@@ -91,7 +91,7 @@ def test_the_ascent_finds_each_alpha_however_unequal_the_contracts():
 
 def test_the_central_path_ends_beside_the_optimum_and_goes_nearer_when_asked():
     problem = Apart([100, 100], [50, 200], [1e6, 5])  # The second is oversold, so its alpha is 0.
-    path = Path(problem.contracts, problem.evaluate, problem.at(0, 3))
+    path = CentralPath(problem.contracts, problem.evaluate, problem.at(0, 3))
     for error in (1e-1, 1e-4):
         assert 0 < len(list(path.descend())) < 60
         assert path.estimate == pytest.approx([1e6, 0], abs=error)

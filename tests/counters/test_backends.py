@@ -13,8 +13,8 @@ import pytest
 import redis
 
 from mgd_spark import InputError, pace
-from mgd_spark.counters import embedded
-from mgd_spark.counters.embedded import LmdbStore
+from mgd_spark.counters import lmdb_store
+from mgd_spark.counters.lmdb_store import LmdbStore
 from mgd_spark.serving import AdServer
 from tests.helpers import finished, free_port, valkey_server, wait_until
 from tests.sites import NEWS, NOON, later, names, publish_site, read_events, visit
@@ -233,7 +233,7 @@ def test_a_server_that_starts_before_its_valkey(tmp_path, caplog):
 def test_embedded_counters_that_another_process_keeps_locked(capped, tmp_path, caplog):
     with AdServer(capped, counters=tmp_path) as server:
         with (tmp_path / "v1/lock").open() as file:
-            embedded.fcntl.flock(file, embedded.fcntl.LOCK_EX)
+            lmdb_store.fcntl.flock(file, lmdb_store.fcntl.LOCK_EX)
             assert visit(server, "ann", slots=5) == {"free"}
         wait_until(lambda: "answer again" in caplog.text)
         assert visit(server, "ann", slots=5) == ALL
@@ -249,7 +249,7 @@ def test_embedded_counters_grow_under_another_process_and_survive_a_file_that_ca
     script = """
 import resource, signal, sys
 from pathlib import Path
-from mgd_spark.counters.embedded import LmdbStore
+from mgd_spark.counters.lmdb_store import LmdbStore
 from mgd_spark.counters.limits import CountersError
 store, most = LmdbStore.shared(Path(sys.argv[1])), 5 * 2**20
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)

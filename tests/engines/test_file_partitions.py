@@ -9,7 +9,7 @@ import pytest
 from mgd_spark import solve
 from mgd_spark.engines import file_partitions
 from mgd_spark.inputs import sources
-from mgd_spark.tables.lookup import rows_digest
+from mgd_spark.tables.id_lookup import rows_digest
 from tests.helpers import runs, stored
 from tests.oracle import assert_optimal, random_problem
 

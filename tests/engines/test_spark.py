@@ -7,9 +7,9 @@ from chispa import assert_approx_df_equality
 from mgd_spark import InputError, solve
 from mgd_spark.core.sweep import MOST_PAIRS
 from mgd_spark.engines import spark as engine
-from mgd_spark.engines.parcels import addresses
-from mgd_spark.spark.frames import to_spark
-from mgd_spark.tables.schema import MAX_CONTRACTS
+from mgd_spark.engines.shuffle_batches import addresses
+from mgd_spark.spark.dataframes import to_spark
+from mgd_spark.tables.input_schemas import MAX_CONTRACTS
 from tests.oracle import KEYS, random_problem
 
 TABLES = {

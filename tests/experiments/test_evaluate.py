@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mgd_spark.experiments.metrics import AMOUNTS, METRICS, analyse
-from mgd_spark.experiments.split import in_treatment
+from mgd_spark.experiments.difference_in_differences import AMOUNTS, METRICS, analyse
+from mgd_spark.experiments.treatment_split import in_treatment
 
 PERIODS = ["--baseline", "2025-03-01:2025-03-02", "--experiment", "2025-03-03:2025-03-04"]
 # Table 1 of Zhang et al. (2026), in per cent: A/A treatment, A/A control, DID. It prints -11.50 for the -1.10.
@@ -52,7 +52,7 @@ def evaluate(mgd, tmp_path):
 
 
 @pytest.mark.parametrize("scale", TABLE_1)
-def test_table_1(evaluate, scale):
+def test_the_papers_table_1_is_reproduced(evaluate, scale):
     treatment, control, did = TABLE_1[scale]
     found = json.loads(evaluate(log_of(treatment, control)).out)
     for effect, expected in (("aa_treatment", treatment), ("aa_control", control), ("did", did)):
@@ -101,11 +101,11 @@ def test_a_zero_denominator_spoils_only_its_metric(evaluate):
         (lambda log: log.assign(clicks=-1), "column clicks"),
     ],
 )
-def test_bad_logs(evaluate, change, message):
+def test_a_bad_log_is_refused_with_its_fault(evaluate, change, message):
     assert message in evaluate(change(log_of()), code=2).err
 
 
-def test_dates(evaluate):
+def test_ambiguous_dates_need_a_date_order(evaluate):
     log = log_of(*TABLE_1["35%"][:2])
 
     def dated(form):

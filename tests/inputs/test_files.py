@@ -10,12 +10,12 @@ import pytest
 
 from mgd_spark import InputError
 from mgd_spark.inputs import sources
-from mgd_spark.inputs.delimited import Hints
-from mgd_spark.inputs.files import from_bytes
+from mgd_spark.inputs.csv_parsing import CsvHints
+from mgd_spark.inputs.file_reading import from_bytes
 from mgd_spark.inputs.sources import Inputs, Source
-from mgd_spark.spark.frames import to_spark, typed
+from mgd_spark.spark.dataframes import to_spark, typed
 from mgd_spark.spark.session import Session
-from mgd_spark.tables.schema import CONTRACTS, EDGES, SUPPLY, Table, identifier, label
+from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, SUPPLY, Table, identifier, label
 from mgd_spark.tables.validate import checked
 
 IDS = ["007", 'say "hi", a/b\\c', "北京烤鸭店"]
@@ -54,7 +54,7 @@ VARIANTS = {
 
 
 def read(content, table=CONTRACTS, **hints):
-    return checked(table, from_bytes(table, content, Hints(**hints))).to_pydict()
+    return checked(table, from_bytes(table, content, CsvHints(**hints))).to_pydict()
 
 
 def through_spark(monkeypatch, path, table, head=200):
@@ -66,14 +66,14 @@ def through_spark(monkeypatch, path, table, head=200):
 
 @pytest.mark.parametrize("table", CLEAN, ids=lambda table: table.name)
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_variants(tmp_path, table, variant):
+def test_each_variant_of_a_file_gives_the_same_rows(tmp_path, table, variant):
     (tmp_path / "file").write_bytes(VARIANTS[variant](CLEAN[table]))
     rows = Inputs(Session()).whole(table, Source(str(tmp_path / "file")), 99)
     assert checked(table, rows).to_pydict() == CLEAN[table].to_dict("list")
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_large_variants(spark, monkeypatch, tmp_path, variant):
+def test_spark_reads_each_variant_as_the_driver_does(spark, monkeypatch, tmp_path, variant):
     rows, path = pd.concat([CLEAN[SUPPLY]] * 30), tmp_path / ("a [1].csv" + ".gz" * (variant == "gzip"))
     path.write_bytes(VARIANTS[variant](rows))
     assert through_spark(monkeypatch, path, SUPPLY, 700) == rows.to_dict("list")
@@ -172,7 +172,7 @@ def test_an_unclear_encoding_needs_the_flag():
         (b"PK\x03\x04broken", "not a readable .xlsx"),
     ],
 )
-def test_broken_files(content, message):
+def test_a_broken_file_is_refused_with_its_fault(content, message):
     with pytest.raises(InputError, match=message):
         read(content)
 
@@ -188,7 +188,7 @@ def workbook(*rows):
     return file.getvalue()
 
 
-def test_workbooks():
+def test_a_workbook_keeps_its_ids_and_refuses_uncomputed_formulas():
     content = workbook([7, 1.234], [], ["北京", "1.500,5"], [12, 3])
     assert read(content) == {"contract_id": ["007", "北京", "12"], "demand": [1.234, 1500.5, 3]}
     with pytest.raises(InputError, match="formula in B4"):

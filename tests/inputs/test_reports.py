@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 
 from mgd_spark import InputError, solve
 from mgd_spark.inputs import sources
-from mgd_spark.inputs.delimited import Hints
-from mgd_spark.inputs.files import from_bytes
+from mgd_spark.inputs.csv_parsing import CsvHints
+from mgd_spark.inputs.file_reading import from_bytes
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.spark.session import Session
-from mgd_spark.tables.schema import CONTRACTS, SUPPLY, Column, Table, label
+from mgd_spark.tables.input_schemas import CONTRACTS, SUPPLY, Column, Table, label
 from mgd_spark.tables.validate import checked
 from scripts.fuzz import READERS, fuzz
 from tests.helpers import two_contracts
@@ -68,7 +68,7 @@ def opened(monkeypatch, engine, table, path):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_layouts(read, tmp_path, caplog, layout):
+def test_each_report_layout_gives_the_plain_rows(read, tmp_path, caplog, layout):
     for day in "12":
         (tmp_path / f"{day}.csv").write_text(f"Day {day}\n" + LAYOUTS[layout], encoding="utf-8")
     assert read(LOG, tmp_path) == sorted(PLAIN * 2)
@@ -87,17 +87,17 @@ def test_totals_of_a_file_in_many_splits(spark, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("layout", ["subtotals", "footer", "preamble"])
-def test_workbooks(layout):
+def test_a_workbooks_totals_are_left_out(layout):
     book, file = openpyxl.Workbook(), io.BytesIO()
     for line in LAYOUTS[layout].replace('"May 4, 2026"', "May 4").splitlines():
         book.active.append([int(cell) if cell.isdigit() else cell or None for cell in line.split(",")])
     book.save(file)
-    assert sum(checked(LOG, from_bytes(LOG, file.getvalue(), Hints()))["views"].to_pylist()) == 2500
+    assert sum(checked(LOG, from_bytes(LOG, file.getvalue(), CsvHints()))["views"].to_pylist()) == 2500
 
 
 def test_names_that_only_look_like_totals_stay():
     rows = "Total,FR,1\nnews,FR,1\n" * 30 + "Total Wine,DE,1\nsport,FR,7\n"
-    assert len(from_bytes(LOG, (HEAD + rows).encode(), Hints())) == 62
+    assert len(from_bytes(LOG, (HEAD + rows).encode(), CsvHints())) == 62
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_names_that_only_look_like_totals_stay():
 )
 def test_a_bad_last_row_is_no_footer(last, message):
     with pytest.raises(InputError, match=message):
-        checked(LOG, from_bytes(LOG, (HEAD + NEWS + last).encode(), Hints()))
+        checked(LOG, from_bytes(LOG, (HEAD + NEWS + last).encode(), CsvHints()))
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet"])
@@ -160,7 +160,7 @@ def test_arrow_types_on_good_and_bad_rows(encoding):
         checked(CONTRACTS, pa.table(rows | {"demand": [1, -2]}))
 
 
-def test_polars_and_arrow_streams():
+def test_polars_frames_and_arrow_streams_are_solved():
     frames = [pl.from_pandas(rows).with_columns(pl.col(pl.String).cast(pl.Categorical)) for rows in two_contracts()]
     assert solve(frames[0].lazy(), *frames[1:]).allocation.sort("contract_id")["x"].to_list() == pytest.approx(
         [0.6, 0.3]

@@ -8,7 +8,7 @@ import pytest
 
 from mgd_spark import InputError, pace, quote, solve
 from mgd_spark.serving import AdServer, Page, Plan, Request
-from mgd_spark.tables.schema import BANDS
+from mgd_spark.tables.input_schemas import BANDS
 from tests.helpers import runs, stored, two_contracts, write_input
 from tests.oracle import assert_optimal, qp_optimum, random_problem
 from tests.sites import NEWS, NOON, publish_site
@@ -48,7 +48,7 @@ def cheap_and_dear(demand=100.0, price=9.0):
     )
 
 
-def test_on_paper():
+def test_a_priced_problem_has_the_optimum_found_on_paper():
     """Theta is 1/2, so the shares are 1/2 (1 ± 4 weight / smoothness)."""
     result = solve(*cheap_and_dear(), auction_weight=0.1)
     assert result.allocation.x.tolist() == pytest.approx([0.7, 0.3])

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from mgd_spark import InputError, solve
-from mgd_spark.spark.frames import to_spark
+from mgd_spark.spark.dataframes import to_spark
 from tests.helpers import read_input, runs, stored, two_contracts, write_input
 from tests.oracle import qp_optimum, random_problem
 from tests.timed import hour, timed_problem, two_days, written_out
@@ -28,7 +28,7 @@ def test_agrees_with_a_qp_solver_and_verifies(seed, mgd, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_groups_without_time(seed):
+def test_exclusion_groups_hold_without_periods(seed):
     supply, contracts, edges = random_problem(seed, pages=seed % 2, caps=True)
     contracts["Rival Set"] = [j % 3 or None for j in range(len(contracts))]
     result = solve(supply, contracts, edges, exclusive_by="rival_set")
@@ -110,7 +110,7 @@ def test_times_without_periods_are_ignored(caplog, tmp_path):
         (lambda s, c: (s, c.assign(starts_at="tbc")), "table contracts, column starts_at: not a date.*'tbc'"),
     ],
 )
-def test_bad_times(change, message):
+def test_bad_times_are_refused(change, message):
     supply, contracts, edges = two_days()
     with pytest.raises(InputError, match=message):
         solve(*change(supply, contracts), edges)
@@ -137,7 +137,7 @@ def test_verify_notices_other_times_and_groups(mgd, tmp_path):
     )
 
 
-def test_on_spark(spark, mgd, tmp_path):
+def test_spark_plans_flights_as_the_process_does(spark, mgd, tmp_path):
     problem = timed_problem(1, pages=True, caps=True)
     expected, flags = solve(*problem, exclusive_by="brand"), ["--output", tmp_path / "plans"]
     mgd("solve", "--input", write_input(tmp_path, *problem), *flags, "--exclusive-by", "brand", "--partitions", 3)
@@ -160,11 +160,11 @@ def test_on_spark(spark, mgd, tmp_path):
 
 
 @pytest.mark.parametrize(("group", "objective"), [(None, -356086933.7), ("poi_id", -356030415.7)])
-def test_real_data(shared, group, objective):
-    assert solve(*read_input(shared / "june"), exclusive_by=group).objective == pytest.approx(objective, rel=1e-9)
+def test_real_flights_reach_their_known_optima(real_data, group, objective):
+    assert solve(*read_input(real_data / "june"), exclusive_by=group).objective == pytest.approx(objective, rel=1e-9)
 
 
-def test_generated_flights(spark, mgd, tmp_path):
+def test_generate_gives_daily_periods_and_varied_flights(spark, mgd, tmp_path):
     mgd("generate", "--output", tmp_path, "--edges", 2000, "--contracts", 30, "--days", 9)
     supply, contracts, edges = read_input(tmp_path)
     assert (supply.groupby("request_id").size() == 9).all()

@@ -11,10 +11,10 @@ from tests.helpers import read_input, stored, two_contracts, write_input
 from tests.oracle import assert_optimal
 
 
-def small_calendar(**recipe):
+def small_calendar(**spec):
     return [
         rows.to_pandas().astype({c: str for c in rows.column_names if c.endswith("_id")})
-        for rows in calendar(Calendar(days=14, contracts=120, **recipe))
+        for rows in calendar(Calendar(days=14, contracts=120, **spec))
     ]
 
 
@@ -28,9 +28,9 @@ def test_any_family_unit_and_weight(seed):
 
 @pytest.mark.parametrize("sampled", [False, True])
 @pytest.mark.parametrize("recipe", [{"smoothness": 1e-4}, {"micros": True}], ids=str)
-def test_calendars_finish(recipe, sampled, monkeypatch):
+def test_calendars_finish(spec, sampled, monkeypatch):
     monkeypatch.setattr(sweep, "DENSE_LIMIT", 0 if sampled else sweep.DENSE_LIMIT)
-    problem = small_calendar(**recipe)
+    problem = small_calendar(**spec)
     result = solve(*problem, max_passes=200)
     assert (result.status, len(result.iterations)) == ("optimal", result.passes)
     assert_optimal(*problem, result)
@@ -38,7 +38,7 @@ def test_calendars_finish(recipe, sampled, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_long_tail_of_small_contracts_ends_without_the_central_path(seed, monkeypatch):
-    monkeypatch.delattr("mgd_spark.core.newton.Path")
+    monkeypatch.delattr("mgd_spark.core.newton.CentralPath")
     ids = {"request_id": str, "contract_id": str}
     problem = [rows.to_pandas() for rows in merchants(10_000, seed)]
     problem = [rows.astype({name: str for name in ids if name in rows}) for rows in problem]
@@ -59,13 +59,13 @@ def test_the_smoothness_that_would_do_is_named_and_does(caplog):
     assert not caplog.text
 
 
-def test_on_spark(spark, mgd, tmp_path):
+def test_the_central_path_ends_optimal_on_spark(spark, mgd, tmp_path):
     problem = small_calendar(micros=True)
     mgd("solve", "--input", write_input(tmp_path, *problem), "--output", tmp_path / "plans", "--partitions", 2)
     assert_optimal(*problem, stored(tmp_path / "plans"))
 
 
 @pytest.mark.parametrize("name", ["near-lp", "micros"])
-def test_outside_data(shared, name):
-    problem = read_input(shared / name)
+def test_hard_problems_from_outside_end_optimal(real_data, name):
+    problem = read_input(real_data / name)
     assert_optimal(*problem, solve(*problem, max_passes=200))

@@ -8,7 +8,7 @@ import pytest
 
 import mgd_spark
 from mgd_spark import InputError, solve
-from mgd_spark.preparation.synthetic import Recipe, instance
+from mgd_spark.preparation.synthetic import InstanceSpec, instance
 from tests.helpers import finished, read_input, two_contracts
 from tests.oracle import KEYS, assert_optimal, qp_optimum, random_problem
 
@@ -24,7 +24,7 @@ KINDS = {
     "pages with fewer contracts than slots": {"pages": True, "caps": True, "contracts": 2},
     "pages with very unequal supply": {"pages": True, "caps": True, "wide": True},
 }
-MEDIUM = Recipe(edges=40_000, contracts=150)
+MEDIUM = InstanceSpec(edges=40_000, contracts=150)
 
 
 def shares(result):
@@ -153,14 +153,14 @@ def test_delivered_reduces_demand():
     assert solve(*two_contracts(), delivered=so_far).contract_duals.delivered.tolist() == pytest.approx([35, 0])
 
 
-def test_statuses():
+def test_each_limit_gives_its_own_status():
     problem = random_problem(2)
     full = solve(*problem)
     assert solve(*problem, max_passes=full.passes).status == "optimal"
     short = solve(*problem, max_passes=full.passes - 1)
     assert (short.status, short.residual > 1e-6, len(short.iterations)) == ("max_passes", True, full.passes - 1)
     assert solve(*problem, time_limit=1e-9).status == "time_limit"
-    assert solve(*problem, tolerance=1e-300).status in ("stalled", "max_passes")
+    assert solve(*problem, tolerance=1e-300, max_passes=5000).status == "stalled"
 
 
 def test_numbers_past_double_precision_are_not_called_optimal():
@@ -186,15 +186,13 @@ def test_tables_come_back_as_they_were_given():
 @pytest.mark.parametrize(
     "setting", [{"tolerance": 0}, {"tolerance": np.nan}, {"max_passes": 1.5}, {"method": "x"}], ids=str
 )
-def test_bad_settings(setting):
+def test_a_bad_setting_is_refused_by_name(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         solve(*two_contracts(), **setting)
 
 
 def test_in_process_needs_no_spark():
-    code = (
-        "import sys, mgd_spark, mgd_spark.preparation.synthetic as s; mgd_spark.solve(*s.instance(s.Recipe(edges=99)))"
-    )
+    code = "import sys, mgd_spark, mgd_spark.preparation.synthetic as s; mgd_spark.solve(*s.instance(s.InstanceSpec(edges=99)))"
     assert finished([sys.executable, "-c", f"{code}; print('pyspark' in sys.modules)"]).stdout == "False\n"
     assert sorted(mgd_spark.__all__) == ["InputError", "Pacing", "Result", "pace", "quote", "solve"]
 
@@ -211,8 +209,8 @@ def test_in_process_needs_no_spark():
         ("pages", False, -3371718.804),
     ],
 )
-def test_real_data(shared, name, exclusive, objective):
-    problem = read_input(shared / name)
+def test_real_data_reach_their_known_optima_in_few_passes(real_data, name, exclusive, objective):
+    problem = read_input(real_data / name)
     result = solve(*problem, page_exclusivity=exclusive)
     assert result.objective == pytest.approx(objective, rel=3e-6)
     assert result.passes <= 20
@@ -221,6 +219,6 @@ def test_real_data(shared, name, exclusive, objective):
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_noise_in_sampled_curvature_does_not_slow_the_end_of_a_solve(seed):
-    result = solve(*instance(Recipe(edges=2_000_000, contracts=20_000, seed=seed)))
+    result = solve(*instance(InstanceSpec(edges=2_000_000, contracts=20_000, seed=seed)))
     assert result.status == "optimal"
     assert result.passes <= 10

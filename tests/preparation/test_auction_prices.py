@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from mgd_spark.serving import AdServer
-from mgd_spark.tables.schema import BANDS
+from mgd_spark.tables.input_schemas import BANDS
 from tests.helpers import read_input
 from tests.sites import NEWS, NOON, publish_site
 

@@ -4,11 +4,11 @@ import pyarrow as pa
 import pytest
 
 from mgd_spark.preparation.log_scan import hourly_sums, open_log
-from mgd_spark.preparation.periods import Hours
-from mgd_spark.preparation.recipe import Recipe
-from mgd_spark.spark.frames import screened, to_spark
-from mgd_spark.tables.moments import Clock
-from mgd_spark.tables.schema import SUPPLY
+from mgd_spark.preparation.period_forecast import LocalHours
+from mgd_spark.preparation.prepare_options import PrepareOptions
+from mgd_spark.spark.dataframes import screened, to_spark
+from mgd_spark.tables.input_schemas import SUPPLY
+from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.validate import clean
 
 TIMES = [datetime(2026, 4, 4, 12, tzinfo=timezone.utc) + timedelta(seconds=419 * k) for k in range(60)]
@@ -24,13 +24,13 @@ NOTATIONS = {
 
 @pytest.mark.parametrize("zone", ["Europe/Paris", "Asia/Kolkata", "Australia/Lord_Howe"])
 def test_rounding_keeps_each_time_in_its_local_hour(spark, zone):
-    clock, recipe = Clock(zone), Recipe(time="time", period="hour")
+    clock, spec = Clock(zone), PrepareOptions(time="time", period="hour")
     local = [time.astimezone(clock.zone) for time in TIMES]
     expected = [(time.date() - datetime(1970, 1, 1).date()).days * 24 + time.hour for time in local]
     for name, written in NOTATIONS.items():
-        log = open_log(to_spark(spark, pa.table({"time": list(map(written, local))})), recipe, clock)
-        sums = hourly_sums(log, recipe)
-        rows = Hours.of(sums, "time", clock).added_to(sums).collect()
+        log = open_log(to_spark(spark, pa.table({"time": list(map(written, local))})), spec, clock)
+        sums = hourly_sums(log, spec)
+        rows = LocalHours.of(sums, "time", clock).added_to(sums).collect()
         assert sorted(row.hour for row in rows for _ in range(int(row.views))) == sorted(expected), name
         assert len(rows) <= 8 or zone != "Europe/Paris", name
 

@@ -60,7 +60,7 @@ def test_targeting_supply_and_click_rates_on_paper(prepare, tmp_path):
     assert interest[odd, "fish"] == pytest.approx(0.48)
 
 
-def test_a_forecast_with_scores(prepare, tmp_path):
+def test_a_forecast_is_summed_and_scores_become_interest(prepare, tmp_path):
     forecast = "user.city,query,slot,views\na|b,pizza,1,10.5\na|b,pizza,2,7\n"
     prepare("--count", "views", log=forecast, scores="contract_id,slot,interest\nall,2,0.25\n")
     supply, _, edges = read_input(tmp_path / "out")

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mgd_spark.preparation import users
+from mgd_spark.preparation import user_sampling
 from tests.helpers import stored
 
 
@@ -41,8 +41,8 @@ def test_page_views_by_user_and_local_hour_with_no_id(prepare, mgd, tmp_path):
 
 
 def test_a_large_log_is_sampled_by_whole_users(prepare, monkeypatch):
-    monkeypatch.setattr(users, "VIEWS", 2000)
-    monkeypatch.setattr(users, "ANONYMOUS_ROWS", 300)
+    monkeypatch.setattr(user_sampling, "VIEWS", 2000)
+    monkeypatch.setattr(user_sampling, "ANONYMOUS_ROWS", 300)
     known = pd.DataFrame(
         {"who": np.arange(4000).repeat(5), "section": np.tile(np.arange(5), 4000), "day": "2026-05-04"}
     )

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from mgd_spark import InputError
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.serving import AdServer, Plan, inventory
-from mgd_spark.store.reader import Reader
+from mgd_spark.store.store_reader import StoreReader
 from tests.helpers import ROOT, read_input, runs
 from tests.sites import NEWS, NOON, later, names, publish_site, visit
 
@@ -66,7 +66,7 @@ def test_each_slot_may_have_attributes_of_its_own(server):
         ({"at": datetime(1, 1, 5)}, "at must be"),
     ],
 )
-def test_limits(server, call, message):
+def test_a_request_past_a_limit_is_refused(server, call, message):
     server.decide(NEWS, at=NOON)
     with pytest.raises(InputError, match=message):
         server.decide(**{"attributes": NEWS, "at": NOON} | call)
@@ -118,8 +118,8 @@ def test_decisions_go_on_while_a_refresh_waits_for_the_store(tmp_path, monkeypat
         assert not server.refresh()
         [before] = server.decide(NEWS, at=NOON)
         publish_site(tmp_path, [{"contract_id": "two", "demand": 1e6, "ends_at": later(days=1)}])
-        reading, go_on, rows = threading.Event(), threading.Event(), Reader.rows
-        monkeypatch.setattr(Reader, "rows", lambda *given: (reading.set(), go_on.wait(60), rows(*given))[2])
+        reading, go_on, rows = threading.Event(), threading.Event(), StoreReader.rows
+        monkeypatch.setattr(StoreReader, "rows", lambda *given: (reading.set(), go_on.wait(60), rows(*given))[2])
         (refreshing := threading.Thread(target=server.refresh)).start()
         assert reading.wait(60) and visit(server, None) == {"one"}
         go_on.set()
@@ -143,6 +143,6 @@ def test_only_caps_need_format_3_and_prune_takes_the_new_tables(mgd, tmp_path):
     mgd("prune", "--output", store, "--keep", 1)
     with AdServer(store) as server:
         assert [visit(server, "ann") for _ in range(2)] == [{"one"}, set()]
-        assert all(len(Reader(Place.parse(store)).plans(n)) == 1 for n in ("bookings", "targeting_rules"))
+        assert all(len(StoreReader(Location.parse(store)).plans(n)) == 1 for n in ("bookings", "targeting_rules"))
     read_input(tmp_path / "input")[1].assign(cap_per_day=0.5).to_csv(tmp_path / "input/contracts.csv", index=False)
     assert "column cap_per_day: not a whole number from 1" in mgd("verify", "--output", store, code=2).err

@@ -44,26 +44,26 @@ def fill(plan, page, **options):
 
 
 @pytest.mark.parametrize("one", ONES, ids=repr)
-def test_forms_of_one_id(plan, one):
+def test_every_form_of_an_id_names_the_same_contract(plan, one):
     assert fill(plan, one) == fill(plan, Page([one, "2"], INTEREST)) == ["1", "2"]
     assert fill(plan, "1", exhausted=[one]) == [None, "2"]
     assert Roulette().fill(Weights([one], [[1]], pois=[one]), np.random.default_rng(0)) == ["1"]
 
 
 @pytest.mark.parametrize("holder", HOLDERS)
-def test_containers(plan, holder):
+def test_ids_may_come_in_any_container(plan, holder):
     assert fill(plan, Page(holder([2, 1]), INTEREST)) == ["2", "1"]
     assert fill(plan, "1", exhausted=holder([1, 7])) == [None, "2"]
 
 
 @pytest.mark.parametrize("form", [int, float, str, lambda n: str(n).encode()])
 @pytest.mark.parametrize("size", [1, 1000])
-def test_sets_of_any_size(plan, form, size):
+def test_an_exhausted_set_of_any_size_matches_whole_ids(plan, form, size):
     assert fill(plan, "1", exhausted={form(1), *map(form, range(3, 2 + size))}) == [None, "2"]
     assert fill(plan, "1", exhausted={"01", "12"}) == fill(plan, "1", exhausted="12") == ["1", "2"]
 
 
-def test_deficits_and_uuids():
+def test_deficits_and_uuids_follow_the_rule_for_ids():
     query = BidwordIndex(pd.DataFrame({"bidword": ["w"], "query": [5], "contract_id": [1]})).query(
         5, deficits=pd.Series({1: 3})
     )
@@ -73,6 +73,6 @@ def test_deficits_and_uuids():
 
 
 @pytest.mark.parametrize("bad", [1.5, 2.0**53, np.float32(2**24), None, np.nan, True, b"\xff"], ids=repr)
-def test_what_is_no_id(bad):
+def test_a_value_that_is_no_id_is_refused(bad):
     with pytest.raises(InputError, match="an id must be"):
         Page([bad], [[0]])

@@ -132,12 +132,12 @@ def test_switching_plans_while_threads_serve(solved, mgd, tmp_path):
         lambda: Plan.load("no/such/store"),
     ],
 )
-def test_bad_arguments(make):
+def test_bad_arguments_raise_input_error(make):
     with pytest.raises(InputError):
         make()
 
 
-def test_serve_pages(solved, mgd, tmp_path):
+def test_serve_pages_is_seeded_and_answers_bad_lines_with_errors(solved, mgd, tmp_path):
     page_id, rows, _ = next(pages(solved))
     good = [{"id": 1, "page_id": page_id}, {"requests": [{"candidates": {"c0": 9, "x": {"interest": 1}}}]}]
     bad = [

@@ -41,7 +41,7 @@ def test_a_worker_refreshes(method, tmp_path):
     assert worker.exitcode == 0
 
 
-def test_gunicorn_with_preload(tmp_path):
+def test_a_plan_loaded_before_gunicorn_forks_still_serves(tmp_path):
     solve(*two_contracts()).publish(tmp_path / "plans", "old")
     (tmp_path / "app.py").write_text(APP)
     address = f"127.0.0.1:{free_port()}"

@@ -77,7 +77,7 @@ def test_the_first_bidword_is_uniform_and_is_kept_while_it_retrieves():
         ({"deficits": {}}, 1 / 2),
     ],
 )
-def test_the_fallback(weighting, to_v):
+def test_the_fallback_draws_bidwords_by_their_weights(weighting, to_v):
     # u retrieves nothing, but may still be drawn first.
     words = index(("q", "u", None, None, 5), ("q", "v", "b", None, 3), ("q", "w", "c", None, 1))
     expected = {"v v": 1 / 3, "w w": 1 / 3, "u v": to_v / 3, "u w": (1 - to_v) / 3}

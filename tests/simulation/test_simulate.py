@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mgd_spark import solve
-from mgd_spark.preparation.synthetic import Recipe, instance
+from mgd_spark.preparation.synthetic import InstanceSpec, instance
 from mgd_spark.simulation.policies import KINDS, Market
 from mgd_spark.simulation.simulate import Scenario, compare, draw_traffic, serve
 from scripts.bench.delivery import World
@@ -66,8 +66,8 @@ def test_exact_filling_delivers_the_plan_with_caps_and_unequal_supply():
     assert np.abs(served - planned).sum() < 0.005 * planned.sum()
 
 
-def test_exact_filling_delivers_the_plan_of_the_shared_pages(shared):
-    served, planned = served_and_planned(*read_input(shared / "pages"), 100)
+def test_exact_filling_delivers_the_plan_of_the_shared_pages(real_data):
+    served, planned = served_and_planned(*read_input(real_data / "pages"), 100)
     assert np.abs(served - planned).sum() < 0.005 * planned.sum()
 
 
@@ -78,7 +78,7 @@ def test_every_policy_meets_the_same_traffic():
 
 
 def test_forecast_error_and_what_limits_its_harm():
-    market = Market(*instance(Recipe(edges=3000, contracts=20, slots=3, sell_through=0.6)))
+    market = Market(*instance(InstanceSpec(edges=3000, contracts=20, slots=3, sell_through=0.6)))
     views = np.bincount(np.concatenate(draw_traffic(market, Scenario(forecast_error=0.2), [0]).ticks))
     assert np.std(views / market.views) == pytest.approx(0.2, abs=0.04)
     assert means(market, "exact", traffic=0.8)["fulfilment"] == pytest.approx(0.8, abs=0.02)

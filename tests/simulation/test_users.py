@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mgd_spark.preparation.synthetic import Recipe, instance
+from mgd_spark.preparation.synthetic import InstanceSpec, instance
 from mgd_spark.preparation.synthetic_users import page_views, user_views
 from mgd_spark.simulation.policies import Market
 from mgd_spark.simulation.simulate import Scenario, compare, draw_traffic, serve
@@ -40,9 +40,9 @@ def test_without_users_caps_play_no_part(mgd, tmp_path):
 
 
 def test_planning_for_caps_fills_more_than_ignoring_them():
-    recipe = Recipe(edges=300, contracts=15, days=3, degree=4, sell_through=0.6, capped=0.6, priority=(100, 100))
+    spec = InstanceSpec(edges=300, contracts=15, days=3, degree=4, sell_through=0.6, capped=0.6, priority=(100, 100))
     found = compare(
-        Market(*instance(recipe), user_views=user_views(recipe)),
+        Market(*instance(spec), user_views=user_views(spec)),
         ["paced", "exact", "auaf"],
         Scenario(pace_hours=6),
         [0],

@@ -66,7 +66,7 @@ def test_a_damaged_download_is_refused(mirror, monkeypatch, tmp_path):
         jars.delta_jars()
 
 
-def test_local_jars(mirror, monkeypatch, tmp_path):
+def test_a_folder_of_jars_is_used_only_if_it_has_both(mirror, monkeypatch, tmp_path):
     monkeypatch.setenv("MGD_DELTA_JARS", str(tmp_path))
     with pytest.raises(SetupError, match="must hold delta-spark"):
         jars.delta_jars()

@@ -5,7 +5,7 @@ import zipfile
 import pytest
 
 from mgd_spark.base.errors import SetupError
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.spark import java
 from mgd_spark.spark.jars import delta_jars
 from mgd_spark.spark.versions import check_delta, delta_artifacts, spark_version
@@ -53,7 +53,7 @@ def test_success_raises_no_system_exit():
 
 
 def test_unity_catalog_names_its_tables_with_dots():
-    assert str(Place.parse("uc://main.plans") / "runs") == "uc://main.plans.runs"
+    assert str(Location.parse("uc://main.plans") / "runs") == "uc://main.plans.runs"
 
 
 def test_the_doctor_has_the_floors_of_the_requirements():
@@ -63,7 +63,7 @@ def test_the_doctor_has_the_floors_of_the_requirements():
     ]
 
 
-def test_the_doctor(spark, mgd, solved, tmp_path):
+def test_the_doctor_checks_each_part_and_reports_a_fault(spark, mgd, solved, tmp_path):
     found = json.loads(mgd("doctor", "--output", tmp_path / "new", "--json").out)
     assert list(found) == ["driver", "Spark", "Delta Lake", "executors", "writing", "serving"]
     assert ("numba" in found["executors"]["found"], "delta-spark" in found["Delta Lake"]["found"]) == (True, True)

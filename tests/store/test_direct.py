@@ -11,7 +11,7 @@ from deltalake import DeltaTable
 from mgd_spark import solve
 from mgd_spark.serving import Page, Plan
 from mgd_spark.spark.session import Session
-from mgd_spark.store.tables import Store
+from mgd_spark.store.plan_store import PlanStore
 from tests.helpers import ROOT, finished, runs, two_contracts, write_input
 from tests.oracle import random_problem
 from tests.timed import two_days
@@ -47,7 +47,7 @@ def test_every_command_runs_without_java(tmp_path):
 @pytest.mark.parametrize(
     "name", ["a b", "a%20b", "50%", "a#b?c", "a[1]*{x,y}", "a\\b|^", "a:b", "é北'`\"", "${x}", "a\tb", "k=v"]
 )
-def test_any_folder_name(mgd, tmp_path, name):
+def test_a_store_works_in_a_folder_of_any_name(mgd, tmp_path, name):
     mgd(
         "solve",
         "--engine=process",
@@ -67,7 +67,7 @@ def test_odd_folder_names_on_spark(spark, mgd, tmp_path):
     assert Plan.load(folder / "plans").run_id == runs(folder / "plans")[0].run_id
 
 
-def test_duals_only(mgd, tmp_path):
+def test_duals_only_writes_small_tables_that_serve_and_verify(mgd, tmp_path):
     given = ["--input", write_input(tmp_path / "in", *two_contracts()), "--output", tmp_path / "plans"]
     mgd("solve", "--engine=process", "--duals-only", *given)
     assert {table.name for table in (tmp_path / "plans").glob("[!.]*")} == {"runs", "contract_duals", "iterations"}
@@ -99,7 +99,7 @@ def test_files_are_freed_by_a_prune_that_deletes_nothing(mgd, tmp_path, monkeypa
         solve(*two_contracts()).publish(tmp_path)
     mgd("prune", "--output", tmp_path, "--keep=1")
     assert len(list(tmp_path.glob("allocation/*/*.parquet"))) == 2
-    monkeypatch.setattr("mgd_spark.lake.log.time.time_ns", lambda: int(4e18))
+    monkeypatch.setattr("mgd_spark.lake.delta_log.time.time_ns", lambda: int(4e18))
     assert "Nothing to remove" in mgd("prune", "--output", tmp_path, "--keep=1").out
     assert len(list(tmp_path.glob("allocation/plan_id=*/*.parquet"))) == 1
 
@@ -107,7 +107,7 @@ def test_files_are_freed_by_a_prune_that_deletes_nothing(mgd, tmp_path, monkeypa
 def test_spark_and_deltalake_share_the_log(spark, tmp_path):
     """Each writer reads the others' commits and checkpoints."""
     plans = shutil.copytree(ROOT / "tests/fixtures/store_v1/plans", tmp_path / "plans")
-    store, result = Store(Session(), plans), solve(*two_days())
+    store, result = PlanStore(Session(), plans), solve(*two_days())
     for _ in range(17):
         result.publish(plans)
     for _ in range(3):

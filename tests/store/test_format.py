@@ -8,10 +8,10 @@ import pyarrow as pa
 import pytest
 
 from mgd_spark import InputError, pace
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.serving import AdServer, Page, Plan
-from mgd_spark.store.reader import Reader
 from mgd_spark.store.runs import parse_runs
+from mgd_spark.store.store_reader import StoreReader
 from tests.helpers import ROOT, read_input, runs, stored
 from tests.oracle import assert_optimal
 from tests.sites import read_events, visit
@@ -47,7 +47,7 @@ def test_format_3_opens_with_its_events_and_counters(mgd, tmp_path):
 
 
 def test_a_later_format_is_refused():
-    rows = Reader(Place.parse(FIXTURE / "plans")).rows("runs").drop_columns("format_version")
+    rows = StoreReader(Location.parse(FIXTURE / "plans")).rows("runs").drop_columns("format_version")
     with pytest.raises(InputError, match="format 4.*Upgrade"):
         parse_runs(rows.append_column("format_version", pa.array([1, 4])))
 

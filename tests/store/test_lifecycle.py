@@ -6,11 +6,11 @@ import pytest
 
 from mgd_spark.spark.session import Session
 from mgd_spark.store import publish as publishing
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.prune import prune
 from mgd_spark.store.publish import STAMP, Promotion, new_plan_id, publish, roll_back
 from mgd_spark.store.runs import Run, current
-from mgd_spark.store.tables import Store
-from mgd_spark.tables.stored import PLAN_TABLES, conform
+from mgd_spark.tables.plan_schemas import PLAN_TABLES, conform
 from tests.helpers import runs, stored
 from tests.oracle import assert_optimal
 
@@ -39,8 +39,8 @@ def aged(hours):
     return f"{datetime.now(timezone.utc) - timedelta(hours=hours):{STAMP}}-0"
 
 
-def test_gates_backfills_and_rollbacks(spark, tmp_path):
-    store = Store(Session(), tmp_path)
+def test_gates_and_backfills_hold_plans_back_and_a_rollback_restores_one(spark, tmp_path):
+    store = PlanStore(Session(), tmp_path)
     add(store, "first", as_of=day(2), backfill=True, max_change=0)
     add(store, "second", 91.0, as_of=day(3), min_fulfilment=0.91, max_change=0.1)
     assert serving(store) == "second"
@@ -53,7 +53,7 @@ def test_gates_backfills_and_rollbacks(spark, tmp_path):
     assert len(store.runs()) == 6
 
 
-def test_the_commands(solved, mgd, tmp_path):
+def test_the_commands_report_gates_and_refuse_an_impossible_rollback(solved, mgd, tmp_path):
     output = shutil.copytree(solved.plans, tmp_path / "a `b` 'c'")
     gated = mgd(
         "solve", "--input", solved.input, "--output", output, "--min-fulfilment", 1, "--run-id", "gated", code=4
@@ -65,12 +65,12 @@ def test_the_commands(solved, mgd, tmp_path):
     assert len(runs(output)) == 3
     mgd("prune", "--output", output, "--keep", 1)
     assert [run.run_id for run in runs(output)] == ["slots", "gated"]
-    assert Store(Session(), output).plans("allocation") == {run.plan_id for run in runs(output)}
+    assert PlanStore(Session(), output).plans("allocation") == {run.plan_id for run in runs(output)}
     assert_optimal(*solved.tables, stored(output), page_exclusivity=False)
 
 
-def test_a_store_without_locks(spark, monkeypatch):
-    store = Store(Session(), "catalog:unlocked")
+def test_a_store_without_locks_still_orders_its_plans(spark, monkeypatch):
+    store = PlanStore(Session(), "catalog:unlocked")
     store.check_writable()
     add(store, "first", as_of=day(1))
     objection = publishing._objection
@@ -94,5 +94,5 @@ def test_a_store_without_locks(spark, monkeypatch):
 
 def test_a_writer_too_slow_to_be_spared_gives_up(spark, tmp_path):
     with pytest.raises(TimeoutError):
-        add(Store(Session(), tmp_path), "slow", plan_id=aged(13))
+        add(PlanStore(Session(), tmp_path), "slow", plan_id=aged(13))
     assert runs(tmp_path) == []

@@ -152,7 +152,7 @@ def test_a_backfill_displaces_nothing(airflow, tmp_path):
     ]
 
 
-def test_hourly_pacing(airflow, tmp_path):
+def test_the_hourly_dag_commits_new_duals_and_fails_without_counts(airflow, tmp_path):
     solve(*two_days()).publish(tmp_path / "plans")
     pd.DataFrame({"contract_id": ["whole"], "delivered": [60]}).to_csv(tmp_path / "counts $(x) 2026-05-04T12.csv")
     assert "new duals are committed" in airflow.command(
@@ -170,9 +170,9 @@ def test_three_days_of_both_dags_on_a_book_that_is_on_schedule(airflow, tmp_path
     (tmp_path / "contracts.csv").write_text(
         "contract_id,demand,starts_at,ends_at\nlong,700,2026-05-04,2026-05-06\nshort,200,2026-05-04,2026-05-05\n"
     )
-    recipe = 'page = ["section"]\nperiod = "hour"\nhorizon_days = 3\n'
-    (tmp_path / "from log.toml").write_text(recipe + 'time = "time"\n')
-    (tmp_path / "from events.toml").write_text(recipe)
+    spec = 'page = ["section"]\nperiod = "hour"\nhorizon_days = 3\n'
+    (tmp_path / "from log.toml").write_text(spec + 'time = "time"\n')
+    (tmp_path / "from events.toml").write_text(spec)
     (tmp_path / "job.toml").write_text(IN_PROCESS + "min_fulfilment = 0.99\nmax_change = 0.05\n")
     names = {"EVENTS": "events", "CONTRACTS": "contracts.csv", "PREPARE_CONFIG": "from events.toml"}
     usual, first = (

@@ -66,7 +66,7 @@ def test_the_packaged_job_on_two_workers_survives_a_killed_executor(solved, tmp_
     assert_optimal(*solved.tables, stored(tmp_path / "plans"))
 
 
-def test_spark_connect(solved, tmp_path):
+def test_a_spark_connect_server_solves_and_verifies(solved, tmp_path):
     port = free_port()
     settings = {"spark.connect.grpc.binding.address": "127.0.0.1", "spark.connect.grpc.binding.port": port}
     settings |= LOCAL_DEFAULTS | {

@@ -7,7 +7,7 @@ import pytest
 from mgd_spark.base.cache import cache_folder
 from mgd_spark.spark.java import has_archives
 from mgd_spark.spark.session import Session
-from mgd_spark.store.tables import Store
+from mgd_spark.store.plan_store import PlanStore
 from tests.helpers import MGD, kill, running, runs, stored, wait_for_line, wait_until
 from tests.oracle import assert_optimal
 
@@ -33,7 +33,7 @@ def test_the_driver_is_killed_during_the_passes(solved, mgd, job, tmp_path):
 
 
 def test_the_driver_is_killed_between_table_writes(solved, mgd, job, tmp_path):
-    store = Store(Session(), job[-1])
+    store = PlanStore(Session(), job[-1])
     with store.lock("allocation"), running([*MGD, *job], tmp_path / "log") as driver:
         wait_until(lambda: len(store.plans("contract_duals")) == 3)
         assert "Nothing to remove" in mgd("prune", "--output", job[-1]).out

@@ -1,8 +1,11 @@
 import doctest
+import os
 import re
 import shlex
 
-from tests.helpers import ROOT
+import pytest
+
+from tests.helpers import ROOT, finished
 
 
 def test_the_worked_example_as_it_is_written(spark, mgd, monkeypatch, tmp_path):
@@ -14,3 +17,19 @@ def test_the_worked_example_as_it_is_written(spark, mgd, monkeypatch, tmp_path):
     mgd(*shlex.split(re.findall(r"^mgd (solve --input tiny.*)", readme, re.MULTILINE)[0], comments=True))
     failed, attempted = doctest.testfile(str(ROOT / "README.md"), module_relative=False)
     assert (failed, attempted > 5) == (0, True)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_scripts_run_in_a_fresh_clone_and_print_the_headline_table(tmp_path):
+    """The README's other script, scripts/test.sh, is what runs the tests."""
+    readme = (ROOT / "README.md").read_text()
+    assert set(re.findall(r"bash scripts/(\w+)\.sh", readme)) == {"example", "test", "headline"}
+    finished(["git", "clone", ROOT, tmp_path])
+    said = finished(
+        ["bash", "scripts/example.sh"], cwd=tmp_path, env=os.environ | {"MGD_CACHE_DIR": str(tmp_path / "cache")}
+    )
+    assert "optimal" in said.stdout
+    assert (tmp_path / "example/report.html").stat().st_size > 10_000
+    table = finished(["bash", "scripts/headline.sh"], cwd=tmp_path).stdout
+    assert (table.count("\n"), table in readme) == (4, True), table

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pyarrow.parquet as pq
 import pytest
 
-from mgd_spark.preparation.synthetic import Recipe, chunk, instance
+from mgd_spark.preparation.synthetic import InstanceSpec, chunk, instance
 from tests.helpers import MGD, ROOT, SPARK_ENV, finished, kill, running, wait_for_line
 from tests.system.hadoop import S3_JARS, SPARK_HOME, aws_environment, class_path, s3a_settings
 from tests.system.test_cluster import conf
@@ -40,13 +40,13 @@ def packaged(tmp_path_factory):
     own, bare = tmp_path_factory.mktemp("own"), tmp_path_factory.mktemp("bare")
     finished(["bash", ROOT / "scripts/package.sh", own / "dist"], env=os.environ | {"PYTHON": sys.executable})
     venv.create(bare, symlinks=True)
-    recipe = Recipe(edges=500_000, contracts=100)
+    spec = InstanceSpec(edges=500_000, contracts=100)
     for name in ("supply", "edges"):
         (own / "in" / name).mkdir(parents=True)
-    for k in range(recipe.chunks):
-        for name, rows in zip(("supply", "edges"), chunk(recipe, k), strict=False):
+    for k in range(spec.chunks):
+        for name, rows in zip(("supply", "edges"), chunk(spec, k), strict=False):
             pq.write_table(rows, own / f"in/{name}/part-{k}.parquet")
-    pq.write_table(instance(recipe)[1], own / "in/contracts.parquet")
+    pq.write_table(instance(spec)[1], own / "in/contracts.parquet")
     env = os.environ | SPARK_ENV | {"SPARK_HOME": SPARK_HOME, "PYSPARK_PYTHON": str(bare / "bin/python")}
     client = {"PYTHONPATH": str(own / "dist/mgd_env"), "MGD_DELTA_JARS": str(own / "dist/jars")}
     return SimpleNamespace(folder=own, dist=own / "dist", env=env | {"PYTHONPATH": ""}, client=client)

@@ -53,7 +53,7 @@ def share(store):
     return Plan.load(store).weights("r", hour(12)).x[0, 0]
 
 
-def test_s3_without_spark(s3, mgd):
+def test_a_store_on_s3_is_solved_paced_and_pruned_without_spark(s3, mgd):
     output = ["--output", "s3://ads/plans", "--engine=process"]
     mgd("doctor", *output)
     for name in ("first", "second"):

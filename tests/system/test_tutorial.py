@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from mgd_spark.base.places import Place
+from mgd_spark.base.locations import Location
 from mgd_spark.serving import Plan
-from mgd_spark.store.reader import Reader
+from mgd_spark.store.store_reader import StoreReader
 from tests.helpers import ROOT, finished, read_input
 from tests.sites import read_events
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("real", [False, True], ids=["simulated log", "Open Bandit log"])
 def test_the_tutorial_as_it_is_written(spark, mgd, request, monkeypatch, tmp_path, real):
-    log = ["--log", request.getfixturevalue("shared") / "zozo-logs/bts.csv"] if real else []
+    log = ["--log", request.getfixturevalue("real_data") / "zozo-logs/bts.csv"] if real else []
     monkeypatch.chdir(tmp_path)
     for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL):
         if language == "python":
@@ -34,7 +34,7 @@ def test_the_tutorial_as_it_is_written(spark, mgd, request, monkeypatch, tmp_pat
     assert forecast == pytest.approx(logged, rel=0.15)
     mgd("verify", "--output", folder / "plans")
     assert Plan.load(folder / "plans").paced_at == pd.Timestamp("2026-01-14", tz="UTC")
-    paced = Reader(Place.parse(folder / "plans")).rows("pacing").to_pandas()
+    paced = StoreReader(Location.parse(folder / "plans")).rows("pacing").to_pandas()
     assert paced.delivered.sum() == (read_events(folder / "events").event == "impression").sum()
     assert paced.delivered.sum() == pytest.approx(paced.scheduled.sum(), rel=0.25)
     assert (folder / "report.html").read_text().count("data:image/svg+xml") == 6

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pytest
 
 from mgd_spark import solve
-from mgd_spark.spark import times as spark_times
-from mgd_spark.tables.moments import Clock
-from mgd_spark.tables.times import with_periods
+from mgd_spark.spark import spark_periods as spark_times
+from mgd_spark.tables.time_columns import with_periods
+from mgd_spark.tables.timestamp_parsing import Clock
 
 ZONE = "Europe/Berlin"
 

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from mgd_spark import InputError, solve
-from mgd_spark.spark.frames import to_spark
+from mgd_spark.spark.dataframes import to_spark
 
 GOOD = {
     "supply": {"request_id": ["r1", "r2"], "supply": [10.0, 20.0], "page_id": ["p", "p"]},
@@ -59,7 +59,7 @@ def test_a_near_miss_gets_a_warning(caplog):
     assert caplog.messages == ["table contracts: column 'priorty' is ignored; is priority meant?"]
 
 
-def test_limits():
+def test_tables_past_a_limit_are_refused():
     supply, contracts, edges = tables()
     with pytest.raises(InputError, match="limit of 2,000,000 rows"):
         solve(supply, contracts.take(np.zeros(2_000_001, int)), edges)

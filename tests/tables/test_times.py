@@ -11,16 +11,16 @@ import pytest
 
 from mgd_spark import InputError, solve
 from mgd_spark.inputs import sources
-from mgd_spark.inputs.delimited import Hints
-from mgd_spark.inputs.files import from_bytes
+from mgd_spark.inputs.csv_parsing import CsvHints
+from mgd_spark.inputs.file_reading import from_bytes
 from mgd_spark.inputs.sources import Inputs, Source
-from mgd_spark.spark import times as spark_times
-from mgd_spark.spark.frames import select, to_spark
+from mgd_spark.spark import spark_periods as spark_times
+from mgd_spark.spark.dataframes import select, to_spark
 from mgd_spark.spark.session import Session
-from mgd_spark.tables.dates import read_dates
-from mgd_spark.tables.moments import Clock
-from mgd_spark.tables.schema import CONTRACTS, SUPPLY
-from mgd_spark.tables.times import with_flights, with_periods
+from mgd_spark.tables.date_parsing import read_dates
+from mgd_spark.tables.input_schemas import CONTRACTS, SUPPLY
+from mgd_spark.tables.time_columns import with_flights, with_periods
+from mgd_spark.tables.timestamp_parsing import Clock
 from tests.timed import two_days
 
 PARIS = Clock("Europe/Paris")
@@ -54,14 +54,14 @@ AFTERNOON = pd.Timestamp("2026-04-13 15:30", tz="Europe/Paris")
         "13 avril 2026 15:30",
     ],
 )
-def test_one_instant(text):
+def test_every_spelling_of_an_instant_is_read_alike(text):
     assert PARIS.at(text) == AFTERNOON.timestamp() * 1e6
 
 
 @pytest.mark.parametrize(
     "text", ["2026-02-30", "2026-04-13 25:00", "2026-04-13 13:30 PST", "Jui 13 2026", "12", "2026-04-13 13:00 PM"]
 )
-def test_no_instant(text):
+def test_text_that_is_no_time_is_refused(text):
     with pytest.raises(InputError, match="not a date"):
         PARIS.at(text)
 
@@ -87,7 +87,7 @@ SPANS = [
 
 
 @pytest.mark.parametrize(("starts", "ends", "lengths"), SPANS)
-def test_lengths_of_periods(starts, ends, lengths):
+def test_periods_have_the_lengths_that_their_notation_implies(starts, ends, lengths):
     assert hours(starts, ends) == lengths
 
 
@@ -118,7 +118,7 @@ def test_a_workbook_tells_a_date_from_a_midnight():
     ):
         book.active.append(row)
     book.save(file)
-    rows = from_bytes(CONTRACTS, file.getvalue(), Hints())
+    rows = from_bytes(CONTRACTS, file.getvalue(), CsvHints())
     assert hours(rows["starts_at"], rows["ends_at"], with_flights) == [48, 24]
 
 
@@ -155,7 +155,7 @@ def test_parquet_timestamps_of_any_unit(request, monkeypatch, tmp_path, on_spark
             assert result._solved.contracts.reach.supply.tolist() == [4800, 2400]
 
 
-def test_a_logs_dates():
+def test_a_logs_dates_are_read_in_every_notation():
     assert set(read_dates(["46125", "46125.75", "Apr 13, 2026, 3:30 PM", "13-Apr-26"], "log", None).values()) == {
         date(2026, 4, 13)
     }

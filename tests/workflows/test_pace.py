@@ -10,9 +10,9 @@ from deltalake import DeltaTable
 from mgd_spark import InputError, pace, solve
 from mgd_spark.serving import Page, Plan
 from mgd_spark.spark.session import Session
-from mgd_spark.store.reader import Reader
-from mgd_spark.store.tables import Store
-from mgd_spark.tables import sample
+from mgd_spark.store.plan_store import PlanStore
+from mgd_spark.store.store_reader import StoreReader
+from mgd_spark.tables import pacing_sample
 from scripts.bench.delivery import World, most_behind_first, served
 from tests.helpers import MGD, running, two_contracts, wait_until, write_input
 from tests.timed import hour, two_days
@@ -83,9 +83,9 @@ def test_a_new_plan_starts_unpaced_and_a_rollback_finds_its_pacing(store, mgd):
 
 
 def test_refresh_reads_only_the_pacing(store, monkeypatch):
-    plan, read, rows = Plan.load(store), [], Reader.rows
+    plan, read, rows = Plan.load(store), [], StoreReader.rows
     pace(store, counts(0), at=hour(1))
-    monkeypatch.setattr(Reader, "rows", lambda self, name, *more: read.append(name) or rows(self, name, *more))
+    monkeypatch.setattr(StoreReader, "rows", lambda self, name, *more: read.append(name) or rows(self, name, *more))
     assert (plan.refresh(), plan.refresh(), read) == (True, False, ["pacing"])
 
 
@@ -118,7 +118,7 @@ def test_a_count_that_was_wrong_can_be_corrected(store):
     assert share(store) > 1 / 8
 
 
-def test_refusals(store, tmp_path):
+def test_a_plan_without_periods_and_overlapping_traffic_are_refused(store, tmp_path):
     solve(*two_contracts()).publish(tmp_path / "timeless")
     with pytest.raises(InputError, match="solve --delivered"):
         pace(tmp_path / "timeless", NONE)
@@ -129,7 +129,7 @@ def test_refusals(store, tmp_path):
     assert Plan.load(store).paced_at is None
 
 
-def test_the_command(store, mgd, tmp_path):
+def test_the_command_commits_nothing_if_it_stops_short(store, mgd, tmp_path):
     counts(10).to_csv(tmp_path / "counts.csv", index=False)
     traffic(40, 10).to_parquet(tmp_path / "traffic.parquet")
     given = ["pace", "--output", store, "--delivered", tmp_path / "counts.csv", "--at", hour(40)]
@@ -150,7 +150,7 @@ def test_a_call_that_is_killed_before_its_commit(store, tmp_path):
     counts(10).to_csv(tmp_path / "counts.csv", index=False)
     pace(store, counts(10), at=hour(1))
     command = [*MGD, "pace", "--output", store, "--delivered", tmp_path / "counts.csv", "--at", hour(9)]
-    with Store(Session(), store).lock("pacing"), running(command, tmp_path / "log") as call:
+    with PlanStore(Session(), store).lock("pacing"), running(command, tmp_path / "log") as call:
         wait_until(lambda: any(file.path.endswith(".locks/pacing") for file in call.open_files()))
     assert (Plan.load(store).paced_at, pace(store, counts(10), at=hour(2)).status) == (hour(1), "paced")
 
@@ -169,11 +169,11 @@ def test_prune_keeps_the_table_small(store, mgd):
     assert pace(store, counts(30), at=hour(30)).status == "paced"
 
 
-@pytest.mark.parametrize("rows", [sample.ROWS, 5000], ids=["whole", "sampled"])
+@pytest.mark.parametrize("rows", [pacing_sample.ROWS, 5000], ids=["whole", "sampled"])
 def test_keeps_more_promises_than_the_usual_rule(rows, monkeypatch, tmp_path, caplog):
     caplog.set_level(logging.ERROR)
-    monkeypatch.setattr(sample, "ROWS", rows)
-    monkeypatch.setattr(sample, "ROWS_PER_CONTRACT", 0)
+    monkeypatch.setattr(pacing_sample, "ROWS", rows)
+    monkeypatch.setattr(pacing_sample, "ROWS_PER_CONTRACT", 0)
     world = World.draw(5, "a quarter less", days=2, requests=90, contracts=14)
     paced, behind = (
         world.outcome(served(world, tmp_path / "a", world.forecast, [])),
@@ -181,7 +181,7 @@ def test_keeps_more_promises_than_the_usual_rule(rows, monkeypatch, tmp_path, ca
     )
     assert paced[0] >= max(behind[0] - 0.001, world.outcome(served(world, tmp_path / "b", world.traffic))[0] - 0.02)
     assert paced[2] > 1.2 * behind[2]
-    assert (Store(Session(), tmp_path / "a").rows("sample_supply")["weight"].to_numpy().max() > 1) == (rows == 5000)
+    assert (PlanStore(Session(), tmp_path / "a").rows("sample_supply")["weight"].to_numpy().max() > 1) == (rows == 5000)
 
 
 def test_a_file_of_no_bytes_will_do_for_pacing_alone(store, mgd, tmp_path):

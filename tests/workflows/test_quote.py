@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from mgd_spark import InputError, quote, solve
-from mgd_spark.spark.frames import to_spark
+from mgd_spark.spark.dataframes import to_spark
 from tests.helpers import runs, two_contracts, write_input
 from tests.oracle import random_problem
 from tests.timed import hour, most_by_lp, timed_problem, two_days, written_out
@@ -35,7 +35,8 @@ def test_agrees_with_an_lp_solver(seed):
     assert found.matched == pytest.approx(split(*flat)[4].merge(flat[0]).supply.sum())
     assert found.possible == pytest.approx(most_by_lp(*flat, "c0", {}, group), rel=1e-6)
     assert -2e-3 * found.matched <= found.available - most_by_lp(*flat, "c0", kept, group) <= 1e-5 * found.matched
-    assert not len(found.by_day) or sum(day["available"] for day in found.by_day) == pytest.approx(found.available)
+    has_periods = "starts_at" in whole[0]
+    assert sum(day["available"] for day in found.by_day) == pytest.approx(found.available * has_periods)
 
 
 @pytest.mark.parametrize("seed", [3, 6, 9, 12])
@@ -97,7 +98,7 @@ def test_margin_a_change_and_nothing_matched():
         (proposal("a")[1], "not in proposals.*\n.*='a'"),
     ],
 )
-def test_bad_edges(edges, message):
+def test_bad_proposal_edges_are_refused(edges, message):
     with pytest.raises(InputError, match=message):
         quote(*two_contracts(), proposal()[0], edges)
 
@@ -118,7 +119,7 @@ def test_the_command_starts_from_a_store(mgd, tmp_path):
     assert (later[0]["available"], len(runs(tmp_path / "plans"))) == (pytest.approx(800), 1)
 
 
-def test_on_spark(spark):
+def test_spark_quotes_as_the_process_does(spark):
     whole, _, settings = drawn(1)
     given = split(*whole)
     found = quote(

@@ -4,7 +4,7 @@ import shutil
 import pytest
 from pyspark.sql import functions as F
 
-from mgd_spark.workflows import parts
+from mgd_spark.workflows import map_pages
 from tests.helpers import write_input
 
 
@@ -37,6 +37,6 @@ def test_a_damaged_plan_fails(spark, solved, mgd, failed, tmp_path):
 
 
 def test_many_parts_give_the_same(solved, mgd, failed, monkeypatch):
-    monkeypatch.setattr(parts, "ROWS_IN_A_PART", 40)
+    monkeypatch.setattr(map_pages, "ROWS_IN_A_PART", 40)
     assert failed(mgd, "--output", solved.plans, code=0) == set()
     assert failed(mgd, "--output", solved.plans, "--run-id", "slots", "--page-exclusivity") == {"page"}

@@ -1,0 +1,119 @@
+"""Describe a plan in a few lines."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.cli.terminal_output import amount, printable, table
+from mgd_spark.store.runs import Run
+from mgd_spark.tables.flights import outside, share_within
+from mgd_spark.tables.input_schemas import CAPS, TIMES
+from mgd_spark.tables.timestamp_parsing import as_datetime
+from mgd_spark.tables.validate import paused_contracts
+
+FAINT = 0.05  # A price that is this part of smoothness moves a share by as small a part of itself.
+
+
+def by_shortfall(duals: pa.Table) -> list[dict[str, Any]]:
+    return sorted(
+        duals.to_pylist(),
+        key=lambda c: (min(c["delivered"] / c["demand"], 1) if c["demand"] else 1, c["contract_id"]),
+    )
+
+
+def contract_table(contracts: Sequence[dict[str, Any]]) -> str:
+    times = TIMES if any(c.get("booked") is not None for c in contracts) else ()
+    priced = any(c.get("auction_forgone") is not None for c in contracts)
+    rows = (
+        [
+            c["contract_id"],
+            *(amount(c[name]) for name in ("demand", "delivered", "eligible_supply")),
+            f"{c['delivered'] / c['demand']:.2%}" if c["demand"] else "-",
+            f"{c['alpha']:.6g}",
+            *([amount(c["auction_forgone"])] if priced else []),
+            *(f"{c[name]:%Y-%m-%d %H:%M}" if c[name] else "open" for name in times),
+        ]
+        for c in contracts
+    )
+    return table(
+        [
+            "contract",
+            "demand",
+            "planned",
+            "eligible supply",
+            "fulfilment",
+            "alpha",
+            *["auction forgone"] * priced,
+            *(f"{name[:-3]} (UTC)" for name in times),
+        ],
+        rows,
+    )
+
+
+def named(what: str, count: int, examples: Sequence[str]) -> Iterator[str]:
+    if count:
+        yield f"{what} ({count:,}): {', '.join(map(printable, examples[:5]))}{', ...' * (count > len(examples[:5]))}"
+
+
+def headline(run: Run) -> Iterator[str]:
+    yield f"Run         {printable(run.run_id)}" + (f" (plan {run.plan_id})" if run.run_id != run.plan_id else "")
+    yield f"Status      {run.status}, after {run.passes} pass{'es' * (run.passes != 1)} ({run.method})"
+    yield f"Objective   {run.objective:.10g}, with gap {run.gap:.1e} and residual {run.residual:.1e}"
+    yield f"Fulfilment  {run.fulfilment:.3%}"
+    if run.horizon:
+        yield "Forecast    {:%Y-%m-%d %H:%M} to {:%Y-%m-%d %H:%M} UTC".format(*map(as_datetime, run.horizon))
+
+
+def money(run: Run, duals: pa.Table) -> Iterator[str]:
+    """Amounts are impressions times auction_price, in whatever unit that has."""
+    if not (auction := run.auction):
+        return
+    weight, mean, live = run.chosen.auction_weight, auction["mean_price"], duals["theta"].to_numpy() > 0
+    part = auction["free"] / (auction["worth"] or 1)
+    yield f"Auction     free slots are worth {amount(auction['free'])}, which is {part:.1%} of all slots' worth"
+    yield f"            (impressions times price; the mean is {amount(mean)}. If that is a CPM, divide by 1,000)"
+    if weight and live.any():
+        low, high = (amount(bound(duals["priority"].to_numpy()[live]) / weight) for bound in (np.min, np.max))
+        prices = low if low == high else f"{low} to {high}"
+        yield f"Priorities  at auction weight {weight:g}, a contract in need outbids prices of up to about {prices}"
+        if 0 < weight * mean < FAINT * (smoothness := float(np.median(duals["smoothness"].to_numpy()[live]))):
+            yield f"            prices are too small to steer the plan; try --auction-weight {smoothness / mean:.0e}"
+    dearest = duals.sort_by([("auction_forgone", "descending"), ("contract_id", "ascending")])[:5].to_pylist()
+    costs = [f"{c['contract_id']} ({amount(c['auction_forgone'])})" for c in dearest if c["auction_forgone"]]
+    yield from named("Auction revenue forgone, by contract", int(np.count_nonzero(duals["auction_forgone"])), costs)
+
+
+def _caps(contract: dict[str, Any]) -> str:
+    return " and ".join(f"{name} {contract[name]:.0f}" for name in CAPS if contract[name])
+
+
+def shortfalls(run: Run, duals: pa.Table) -> Iterator[str]:
+    contracts = by_shortfall(duals)
+    short = [c for c in contracts if c["delivered"] < run.margin * c["demand"]]
+    if short:
+        yield f"\n{len(short):,} of {len(contracts):,} contracts are short. The most short:"
+        yield contract_table(short[:5]) + "\n"
+    if capped := [c for c in short if c.get("filling_caps")]:
+        yield f"Short because of a frequency cap ({len(capped):,}):"
+        rows = ([c["contract_id"], _caps(c), c["filling_caps"], f"{c['open_share']:.0%}"] for c in capped[:5])
+        yield table(["contract", "has", "would be filled with", "views left to it"], rows, left=3) + "\n"
+    ids, explained = np.array(duals["contract_id"].to_pylist(), object), np.zeros(len(duals), bool)
+    paused = paused_contracts(duals)
+    yield from named("Paused contracts, which get nothing", int(paused.sum()), sorted(ids[paused]))
+    if horizon := run.horizon:
+        explained, share = outside(duals, horizon), share_within(duals, horizon)
+        yield from named(
+            "Flights outside the forecast, which get nothing", int(explained.sum()), sorted(ids[explained])
+        )
+        parts = sorted(f"{ids[j]} ({share[j]:.0%})" for j in np.flatnonzero((share < 1) & ~explained))
+        yield from named(
+            "Flights that run past the forecast, planned for their share of the demand by time", len(parts), parts
+        )
+    for what, column in (
+        ("Contracts without demand", "demand"),
+        ("Contracts without eligible supply", "eligible_supply"),
+    ):
+        found = sorted(ids[(duals[column].to_numpy() == 0) & ~explained & ~paused])
+        yield from named(what, len(found), found)

@@ -1,0 +1,43 @@
+"""mgd rollback and mgd prune"""
+
+from typing import Any
+
+import click
+
+from mgd_spark.cli import options
+from mgd_spark.cli.terminal_output import printable
+from mgd_spark.store.plan_store import PlanStore
+from mgd_spark.store.prune import prune as prune_store
+from mgd_spark.store.publish import roll_back
+
+
+@click.command()
+@options.output
+@click.option("--run-id", "--to", metavar="ID", help="A run id or a plan id.  [default: the plan served before]")
+@options.engine("auto")
+def rollback(**given: Any) -> None:
+    """Make an earlier plan current again, or release one that a gate held back."""
+    with options.session_of(given) as session:
+        run = roll_back(PlanStore(session, given["output"]), given["run_id"])
+    click.echo(f"Run {printable(run.run_id)} (plan {run.plan_id}) is now the current plan")
+
+
+@click.command()
+@options.output
+@click.option(
+    "--keep",
+    type=click.IntRange(0),
+    default=14,
+    show_default=True,
+    help="Keep this many of the latest runs, and as many of the latest plans that were served.",
+)
+@click.option("--dry-run", is_flag=True, help="Only say what would go.")
+@options.engine("auto")
+def prune(**given: Any) -> None:
+    """Remove old and abandoned plans. The current plan, and any being written, stay."""
+    with options.session_of(given) as session:
+        old, abandoned = prune_store(PlanStore(session, given["output"]), given["keep"], given["dry_run"])
+    verb = "Would remove" if given["dry_run"] else "Removed"
+    lines = [f"{verb} run {printable(run.run_id)} (plan {run.plan_id})" for run in old]
+    lines += [f"{verb} the abandoned plan {plan_id}" for plan_id in abandoned]
+    click.echo("\n".join(lines) or "Nothing to remove")

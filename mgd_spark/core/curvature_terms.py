@@ -1,0 +1,260 @@
+"""The negated Hessian of the dual, as diag(ground + row sums of W) - W.
+
+W couples contracts that compete for a full request. It is a sum of rank-one terms, one per full
+request. curvature_pairs.py adds them up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mgd_spark.core import laplacian
+from mgd_spark.core.jit import inlined, kernel, leaf, signed
+from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, Shares
+from mgd_spark.core.page_exclusivity import group_of, largest_page
+from mgd_spark.core.water_filling import ONE
+
+
+class Terms(NamedTuple):
+    """Sparse vectors v whose products v v' add up to W, off the diagonal."""
+
+    start: Ints
+    contract: Ints
+    v: Floats
+
+
+@inlined
+def _request_term(block: Block, slope: Floats, shares: Shares, i: int, ground: Floats, out: Terms, terms: int) -> int:
+    s, u = block.supply[i], block.cap[i]
+    first, last = np.uint64(shares.start[i]), np.uint64(shares.start[i + 1])
+    if shares.beta[i] == 0:
+        for k in range(first, last):
+            j = block.contract[shares.edge[k]]
+            ground[j] += s * slope[j] * (shares.x[k] < u)
+        return terms
+    lo = hi = np.uint64(out.start[terms])
+    total = 0.0
+    for k in range(first, last):
+        if shares.x[k] < u:
+            j = block.contract[shares.edge[k]]
+            out.contract[hi], out.v[hi] = j, slope[j]
+            total += slope[j]
+            hi += ONE
+    if hi <= lo + ONE:
+        return terms
+    scale = np.sqrt(s / total)
+    for k in range(lo, hi):
+        out.v[k] *= scale
+    out.start[terms + 1] = hi
+    return terms + 1
+
+
+@leaf
+def _request_terms(block: Block, slope: Floats, shares: Shares, ground: Floats, out: Terms) -> int:
+    terms = 0
+    for i in range(len(block.supply)):
+        terms = _request_term(block, slope, shares, i, ground, out, terms)
+    return terms
+
+
+class Grid(NamedTuple):
+    """A page's moving cells, by column, and how readily each constraint gives. Symbols are as in page_exclusivity.py.
+
+    A constraint that is slack gives without limit, and one that binds gives nothing, or a little under a barrier.
+    """
+
+    start: Ints  # by column: offsets into the next three
+    row: Ints
+    contract: Ints
+    give: Floats  # dy / d(net reward)
+    column_give: Floats
+    views: Floats  # by row, as are the rest but the last two
+    row_give: Floats
+    link: Floats
+    pivot: Floats
+    ground: Floats
+    in_row: Floats
+    binds: Flags
+    seat: Ints  # by contract or group; it is -1 between uses
+    members: Ints
+
+
+@kernel
+def new_grid(rows: int, cells: int, contracts: int) -> Grid:
+    n, f, g = np.empty((4, cells + 2), np.int64), np.empty((2, cells)), np.empty((5, rows))
+    link, binds, seat = np.empty((rows, rows)), np.empty(rows, np.bool_), np.full(contracts, -1, np.int64)
+    return Grid(n[0], n[1], n[2], f[0], f[1], g[0], g[1], link, g[2], g[3], g[4], binds, seat, n[3])
+
+
+@leaf
+def _sum_by_row(grid: Grid, column: int, rows: int) -> float:
+    """Put a column's give by row in grid.in_row, and return all of it, with the constraint's own."""
+    total = grid.column_give[column]
+    for row in range(rows):
+        grid.in_row[row] = 0.0
+    for k in range(grid.start[column], grid.start[column + 1]):
+        grid.in_row[grid.row[k]] += grid.give[k]
+        total += grid.give[k]
+    return total
+
+
+@leaf
+def factor_rows(grid: Grid, columns: int, rows: int) -> None:
+    """Eliminate mu, and factor what that leaves in p."""
+    for row in range(rows):
+        grid.binds[row] = grid.row_give[row] < np.inf
+        grid.ground[row] = grid.row_give[row] if grid.binds[row] else 0.0
+        for other in range(rows):
+            grid.link[row, other] = 0.0
+    for column in range(columns):
+        total = _sum_by_row(grid, column, rows)
+        for row in range(rows):
+            own = grid.in_row[row]
+            if own > 0:
+                grid.ground[row] += own * (grid.column_give[column] / total if total < np.inf else 1.0)
+                for other in range(row + 1, rows):
+                    grid.link[row, other] += own * grid.in_row[other] / total
+    laplacian.eliminate(grid.link, grid.ground, grid.binds, grid.pivot, rows)
+
+
+@leaf
+def _add_column(
+    grid: Grid, column: int, rows: int, first: int, pull: Floats, ground: Floats, out: Terms, terms: int
+) -> int:
+    """Eliminate a column's mu. Its contracts are grid.members from `first` on; `pull` gets their coupling to each p."""
+    lo, hi, total = grid.start[column], grid.start[column + 1], _sum_by_row(grid, column, rows)
+    alone, mean = True, 0.0
+    for k in range(lo, hi):
+        alone &= grid.contract[k] == grid.contract[lo]
+        mean += grid.give[k] * grid.views[grid.row[k]] / total
+    for k in range(lo, hi):
+        row, j, give = grid.row[k], grid.contract[k], grid.give[k]
+        shift = views = grid.views[row]
+        if total < np.inf:  # Take the mean off the views, as a sum in which nothing large cancels.
+            shift *= grid.column_give[column] / total
+            for other in range(rows):
+                shift += grid.in_row[other] / total * (views - grid.views[other])
+        pull[grid.seat[j], row] += give * (shift if alone else views)
+        ground[j] += give * shift * (shift if alone else views)
+    if total == np.inf:
+        return terms
+    if alone:
+        ground[grid.contract[lo]] += grid.column_give[column] * mean * mean
+        return terms
+    at = end = out.start[terms]
+    for k in range(lo, hi):
+        member, weight = grid.seat[grid.contract[k]], grid.give[k] * grid.views[grid.row[k]]
+        if at + member - first == end:
+            out.contract[end], out.v[end] = grid.contract[k], 0.0
+            end += 1
+        out.v[at + member - first] += weight / np.sqrt(total)
+        for row in range(rows):
+            pull[member, row] -= weight * grid.in_row[row] / total
+    out.start[terms + 1] = end
+    return terms + 1
+
+
+@kernel
+def add_page(grid: Grid, columns: int, rows: int, ground: Floats, out: Terms, terms: int) -> int:
+    """Add to ground, and append the terms of a page whose rows are factored."""
+    pull, members = np.zeros((grid.start[columns], rows)), 0
+    for column in range(columns):
+        first = members
+        for k in range(grid.start[column], grid.start[column + 1]):
+            if grid.seat[grid.contract[k]] < 0:
+                grid.seat[grid.contract[k]], grid.members[members] = members, grid.contract[k]
+                members += 1
+        terms = _add_column(grid, column, rows, first, pull, ground, out, terms)
+    for member in range(members):
+        grid.seat[grid.members[member]] = -1
+        laplacian.forward(grid.link, grid.pivot, pull[member], rows)
+    for row in range(rows):
+        if grid.pivot[row] > 0:
+            lo = hi = out.start[terms]
+            total = 0.0
+            for member in range(members):
+                if pull[member, row] != 0:
+                    out.contract[hi], out.v[hi] = grid.members[member], pull[member, row] / np.sqrt(grid.pivot[row])
+                    total += out.v[hi]
+                    hi += 1
+            for k in range(lo, hi):
+                ground[out.contract[k]] -= out.v[k] * total
+            terms += 1
+            out.start[terms] = hi
+    return terms
+
+
+@leaf
+def _moves(block: Block, shares: Shares, i: int, k: int) -> bool:
+    """Whether a share is off its cap. A cap that only repeats its column's limit does not count."""
+    return shares.x[k] != block.cap[i] or (shares.mu[k] > 0 and block.slots[i] * shares.x[k] >= 1)
+
+
+@leaf
+def _gather(block: Block, prices: Prices, shares: Shares, first: int, rows: int, grid: Grid) -> int:
+    """Lay out the exact shares of a page, and return the number of columns."""
+    columns, seat = 0, grid.seat
+    grid.start[0] = grid.start[1] = 0
+    for i in range(first, first + rows):
+        for k in range(shares.start[i], shares.start[i + 1]):
+            if _moves(block, shares, i, k):
+                g = group_of(prices, block.contract[shares.edge[k]])
+                if seat[g] < 0:
+                    seat[g], grid.start[columns + 2] = columns, 0
+                    grid.column_give[columns] = 0.0 if shares.mu[k] > 0 else np.inf
+                    columns += 1
+                grid.start[seat[g] + 2] += 1
+    for column in range(columns):
+        grid.start[column + 2] += grid.start[column + 1]
+    for row in range(rows):
+        i = first + row
+        grid.views[row], grid.row_give[row] = block.supply[i] / block.slots[i], 0.0 if shares.beta[i] > 0 else np.inf
+        for k in range(shares.start[i], shares.start[i + 1]):
+            if _moves(block, shares, i, k):
+                j = block.contract[shares.edge[k]]
+                at = grid.start[seat[group_of(prices, j)] + 1]
+                grid.start[seat[group_of(prices, j)] + 1] += 1
+                grid.row[at], grid.contract[at], grid.give[at] = (
+                    row,
+                    j,
+                    prices.slope[j] * block.slots[i] / grid.views[row],
+                )
+    for column in range(columns):
+        seat[group_of(prices, grid.contract[grid.start[column]])] = -1
+    return columns
+
+
+@kernel
+def new_terms(terms: int, room: int) -> Terms:
+    start = np.empty(terms + 1, np.int64)
+    start[0] = 0
+    return Terms(start, np.empty(room, np.uint32), np.empty(room))
+
+
+@kernel
+def request_terms(block: Block, prices: Prices, shares: Shares, ground: Floats) -> Terms:
+    """Add to ground, and return the terms of a block whose requests are independent."""
+    out = new_terms(len(block.supply), len(shares.x))
+    terms = _request_terms(block, prices.slope, shares, ground, out)
+    return Terms(out.start[: terms + 1], out.contract, out.v)
+
+
+@kernel
+def page_terms(block: Block, prices: Prices, shares: Shares, ground: Floats) -> Terms:
+    """Add to ground, and return the terms of a block with exclusivity."""
+    rows, cells = largest_page(block)
+    grid, terms = new_grid(rows, cells, len(ground)), 0
+    out = new_terms(len(block.supply) + len(shares.x), len(shares.x) * (rows + 1))
+    for page in range(len(block.page_start) - 1):
+        first, last = signed(block.page_start[page]), signed(block.page_start[page + 1])
+        binds = False
+        for k in range(shares.start[first], shares.start[last]):
+            binds |= shares.mu[k] > 0
+        if binds:
+            columns = _gather(block, prices, shares, first, last - first, grid)
+            factor_rows(grid, columns, last - first)
+            terms = add_page(grid, columns, last - first, ground, out, terms)
+        else:
+            for i in range(first, last):
+                terms = _request_term(block, prices.slope, shares, i, ground, out, terms)
+    return Terms(out.start[: terms + 1], out.contract, out.v)

@@ -1,0 +1,71 @@
+"""What a plan means in money: a sweep that adds up the auction's prices of the slots that contracts take and leave."""
+
+import operator
+from typing import NamedTuple
+
+import numpy as np
+
+from mgd_spark.core.cap_layers import Layers, split_block
+from mgd_spark.core.model import Block, Flags, Floats, Prices, Shares
+from mgd_spark.core.solution import owners
+from mgd_spark.core.sweep import allocate
+from mgd_spark.engines.interface import BlocksWithState
+from mgd_spark.tables.input_schemas import SUPPLY
+from mgd_spark.tables.price_bands import band_prices, row_prices
+from mgd_spark.tables.validate import numbers
+
+
+class AuctionSums(NamedTuple):
+    """Money is in impressions times price. The last four are by contract."""
+
+    supply: float
+    worth: float  # Of all slots.
+    by_band: Floats  # The same, were every slot in that band.
+    forgone: Floats  # The worth of the slots that it takes.
+    gain: Floats  # Its impressions times their interest and its interest_weight.
+    eligible_worth: Floats
+    outbid: Floats  # For a short contract: free slots that it would take, but for their price.
+
+    def merge(self, other: "AuctionSums") -> "AuctionSums":
+        return AuctionSums._make(map(operator.add, self, other))
+
+    @property
+    def free(self) -> float:
+        """The worth of the slots that are left to the auction."""
+        return max(self.worth - float(self.forgone.sum()), 0.0)
+
+
+def _outbid(block: Block, prices: Prices, shares: Shares, cost: Floats, short: Flags) -> Floats:
+    e, x = np.flatnonzero(short[block.contract]), np.zeros(len(block.gain))
+    x[shares.edge] = shares.x
+    i, j, x = owners(block.edge_start)[e], block.contract[e], x[e]
+    free = block.max_fill - np.bincount(owners(shares.start), shares.x, len(block.supply))
+    pair = np.unique(owners(block.page_start)[i] * len(short) + j, return_inverse=True)[1]
+    once_a_page = (1 - np.bincount(pair, block.slots[i] * x)[pair]) / block.slots[i]
+    wanted = (prices.slope[j] * (block.gain[e] + cost[i] + prices.offset[j]) - x) * (cost[i] > 0)
+    more = np.maximum(np.min([free[i], block.cap[i] - x, once_a_page, wanted], axis=0), 0)
+    return np.bincount(j, more * block.supply[i], len(short)).astype(float)
+
+
+def auction_sums(
+    held: BlocksWithState, prices: Prices, layers: Layers | None, weight: float, short: Flags
+) -> AuctionSums:
+    """`held` has whole pages, and `weight` is the auction's."""
+    count, through = len(short), layers.through if layers else 1.0
+    total = AuctionSums._make([0.0] * len(AuctionSums._fields))
+    for (block, (rows, *_)), _ in held:
+        price, s = row_prices(rows), block.supply
+        whole = s.sum(), s @ numbers(SUPPLY, rows, "auction_price"), band_prices(rows) @ s
+        eligible = np.bincount(block.contract, np.repeat(s * price, np.diff(block.edge_start)), count)
+        if layers:
+            block, origins = split_block(block, layers)
+            price = price[origins.request]
+        shares = allocate(block, prices)
+        i, j = owners(shares.start), block.contract[shares.edge]
+        forgone, gain = (
+            through * np.bincount(j, shares.x * block.supply[i] * value, count)
+            for value in (price[i], block.gain[shares.edge] + weight * price[i])
+        )
+        outbid = through * _outbid(block, prices, shares, weight * price, short) if short.any() else np.zeros(count)
+        total = total.merge(AuctionSums._make([*whole, forgone, gain, eligible, outbid]))
+    return total

@@ -1,0 +1,115 @@
+"""What runs on executors. It needs NumPy, numba and pyarrow, and neither SciPy nor the rest of the driver's stack."""
+
+import gc
+import pickle
+import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.core.cap_layers import Layers
+from mgd_spark.core.model import Block, Prices
+from mgd_spark.core.sweep import measure_eligible_supply
+from mgd_spark.engines.graph_stats import GraphStats
+from mgd_spark.engines.interface import BlocksWithState, merged
+from mgd_spark.spark import pickled_rows
+from mgd_spark.spark.pickled_rows import Batches
+from mgd_spark.tables.graph import PackingRules, check_graph
+from mgd_spark.tables.id_lookup import rows_digest
+from mgd_spark.tables.layered_rows import in_layers
+from mgd_spark.tables.pack import PackedBlock, pack
+from mgd_spark.tables.page_partitions import Part
+from mgd_spark.tables.plan_rows import block_rows, solve_block
+
+# A cached row holds a block, or else a summary of its partition.
+CACHED = ("block", "labels", "state", "summary")
+
+
+@cache
+def _settle() -> None:
+    """Spark collects garbage after every task; walking numba's objects each time would outlast a small pass."""
+    gc.collect()
+    gc.freeze()
+
+
+def pack_partition(
+    batches: Batches, receive: Callable[[Batches], Part], contracts: pa.Table, rules: PackingRules, size: int
+) -> Iterator[pa.RecordBatch]:
+    """Check and pack a partition's supply and edge rows."""
+    tables = receive(batches)
+    digest = sum(map(rows_digest, tables.values())) % 2**64
+    supply, edges = tables.pop("supply"), tables.pop("edges")
+    started = time.monotonic()
+    graph, faults = check_graph(supply, edges, contracts, rules)
+    checked, eligibility, packing = time.monotonic(), measure_eligible_supply([], len(contracts)), 0.0
+    if not graph:
+        yield pickled_rows.row(
+            CACHED, summary=GraphStats(len(supply), len(edges), 0, faults, eligibility, 0, [], digest, np.zeros(2))
+        )
+        return
+    del supply, edges
+    resumed = checked
+    for block, labels in pack(graph, contracts, rules, size):
+        eligibility = eligibility.merge(measure_eligible_supply([block], len(contracts)))
+        packing += time.monotonic() - resumed
+        yield pickled_rows.row(CACHED, block=block, labels=labels)
+        resumed = time.monotonic()
+    yield pickled_rows.row(
+        CACHED, summary=GraphStats.of(graph, eligibility, np.array([checked - started, packing]), digest)
+    )
+    _settle()
+
+
+def summarise_pickles(pickles: Iterable[bytes], summarise: Callable[[Iterable[Block]], Any]) -> list[Any]:
+    summary = summarise(map(pickle.loads, pickles))
+    _settle()
+    return [summary]
+
+
+def summarise_rows(batches: Batches, summarise: Callable[[Iterable[Block]], Any]) -> Iterator[pa.RecordBatch]:
+    yield pickled_rows.summary_row(summarise(block for (block,) in pickled_rows.rows(batches)))
+    _settle()
+
+
+def summarise_packed(batches: Batches, summarise: Callable[[BlocksWithState], Any]) -> Iterator[pa.RecordBatch]:
+    yield pickled_rows.summary_row(
+        summarise((PackedBlock(block, labels), state) for block, labels, state in pickled_rows.rows(batches))
+    )
+
+
+def merge_all(summaries: Iterator[Any]) -> list[Any]:
+    first = next(summaries, None)
+    return [] if first is None else [merged(chain([first], summaries))]
+
+
+def merge_summary_rows(batches: Batches) -> Iterator[pa.RecordBatch]:
+    return map(pickled_rows.summary_row, merge_all(summary for (summary,) in pickled_rows.rows(batches)))
+
+
+def evolve(batches: Batches, step: Callable[..., Any], summarise: Callable[..., Any]) -> Iterator[pa.RecordBatch]:
+    so_far: list[Any] = []
+    for block, labels, before in pickled_rows.rows(batches):
+        state = step(block, before)
+        so_far = [merged([*so_far, summarise(block, state)])]
+        yield pickled_rows.row(CACHED, block=block, labels=labels, state=state)
+    for summary in so_far:
+        yield pickled_rows.row(CACHED, summary=summary)
+
+
+def replay(batches: Batches, steps: Iterable[Callable[..., Any]]) -> Iterator[pa.RecordBatch]:
+    for block, labels, state in pickled_rows.rows(batches):
+        for step in steps:
+            state = step(block, state)
+        yield pickled_rows.row(CACHED, block=block, labels=labels, state=state)
+
+
+def plan_rows(
+    batches: Batches, name: str, prices: Prices, contract_id: pa.Array, layers: Layers | None
+) -> Iterator[pa.RecordBatch]:
+    for block, labels, state in pickled_rows.rows(batches):
+        packed = in_layers(PackedBlock(block, labels), layers)
+        yield from block_rows(name, packed, solve_block(packed, state, prices), contract_id, prices.group).to_batches()

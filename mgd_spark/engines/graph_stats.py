@@ -1,0 +1,57 @@
+"""What checking and packing find out about a graph."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mgd_spark.base.errors import EXAMPLES, Fault, merge_faults
+from mgd_spark.core.model import EligibleSupply, Floats
+from mgd_spark.tables.graph import Graph
+
+MOST_WITHOUT_EDGES = 100_000  # So many ids are a few megabytes for the driver.
+
+
+class GraphStats(NamedTuple):
+    """What packing finds out."""
+
+    requests: int
+    edges: int
+    packed_edges: int  # with periods, an edge counts once for each interval of its flight
+    faults: list[Fault]
+    eligibility: EligibleSupply
+    idle: int  # requests without supply
+    idle_examples: list[str]
+    digest: int  # on Spark: of the rows, whatever their order
+    seconds: Floats  # that tasks spent on the rules, and on packing
+    without_edges: tuple[str, ...] = ()  # the ids of such requests, if they have supply
+
+    def merge(self, other: "GraphStats") -> "GraphStats":
+        return GraphStats(
+            self.requests + other.requests,
+            self.edges + other.edges,
+            self.packed_edges + other.packed_edges,
+            merge_faults(self.faults + other.faults),
+            self.eligibility.merge(other.eligibility),
+            self.idle + other.idle,
+            sorted(self.idle_examples + other.idle_examples)[:EXAMPLES],
+            (self.digest + other.digest) % 2**64,
+            self.seconds + other.seconds,
+            (self.without_edges + other.without_edges)[:MOST_WITHOUT_EDGES],
+        )
+
+    @classmethod
+    def of(cls, graph: Graph, eligibility: EligibleSupply, seconds: Floats, digest: int = 0) -> "GraphStats":
+        idle = graph.supply["request_id"].filter(graph.supply["supply"].to_numpy() == 0)
+        unwanted = graph.supply.take(graph.request_order[np.diff(graph.edge_start) == 0])
+        return cls(
+            len(graph.supply),
+            len(graph.edges),
+            graph.packed_edges,
+            [],
+            eligibility,
+            len(idle),
+            idle.sort()[:EXAMPLES].to_pylist(),
+            digest,
+            seconds,
+            tuple(unwanted["request_id"].filter(unwanted["supply"].to_numpy() > 0)[:MOST_WITHOUT_EDGES].to_pylist()),
+        )

@@ -1,0 +1,91 @@
+"""The in-process engine: blocks in memory, and kernels on threads."""
+
+import hashlib
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.base.errors import refuse
+from mgd_spark.core.cap_layers import Layers
+from mgd_spark.core.model import Block, Prices
+from mgd_spark.core.paper_algorithm import PaperState
+from mgd_spark.core.process_tuning import cores, keep_freed_memory
+from mgd_spark.core.sweep import measure_eligible_supply
+from mgd_spark.engines.graph_stats import GraphStats
+from mgd_spark.engines.interface import BlocksWithState, M, merged
+from mgd_spark.tables.graph import PackingRules, check_graph
+from mgd_spark.tables.layered_rows import in_layers
+from mgd_spark.tables.pack import PackedBlock, block_size, pack, rows_before
+from mgd_spark.tables.plan_rows import block_rows, solve_block
+
+T = TypeVar("T")
+EDGES_PER_THREAD = 60_000  # A thread with fewer edges would not repay the hand-over.
+BLOCK_EDGES = 100_000  # The working set of a block this size stays in the processor's cache.
+SPARE_ROWS = 1000  # These keep rounding from making one block more than there are threads.
+
+
+class LocalEngine:
+    def __init__(
+        self, supply: pa.Table, contracts: pa.Table, edges: pa.Table, rules: PackingRules, threads: int | None
+    ) -> None:
+        """`supply` and `edges` have only known columns, under their own names."""
+        keep_freed_memory()
+        started, self.contracts = time.monotonic(), contracts
+        self._pool = ThreadPoolExecutor(threads or cores())  # The pool starts no thread until it is used.
+        self.width = threads or max(1, min(cores(), (len(edges) + len(supply)) // EDGES_PER_THREAD))
+        graph, faults = check_graph(supply, edges, contracts, rules, self._map)
+        refuse(faults)
+        assert graph
+        self._graph, self.edges, checked = graph, graph.packed_edges, time.monotonic()
+        self.width = threads or max(1, min(cores(), self.edges // EDGES_PER_THREAD))
+        size = min(block_size(BLOCK_EDGES, contracts), int(rows_before(graph)[-1]) // self.width + SPARE_ROWS)
+        self.packed = list(pack(graph, contracts, rules, size, self._map))
+        self._states: list[PaperState | None] = [None] * len(self.packed)
+        self.eligibility = self.reduce(lambda blocks: measure_eligible_supply(blocks, len(contracts)))
+        self._seconds = np.diff([started, checked, time.monotonic()]) * self.width
+
+    @cached_property
+    def graph_stats(self) -> GraphStats:
+        return GraphStats.of(self._graph, self.eligibility, self._seconds)
+
+    @cached_property
+    def digest(self) -> int:
+        digest = hashlib.sha256()
+        for array in (array for packed in self.packed for array in packed.block):
+            digest.update(np.ascontiguousarray(array).data)
+        return int.from_bytes(digest.digest()[:8], "big")
+
+    def _map(self, work: Callable[..., T], *items: Iterable[Any]) -> list[T]:
+        return list(self._pool.map(work, *items) if self.width > 1 else map(work, *items))
+
+    def reduce(self, summarise: Callable[[Iterable[Block]], M]) -> M:
+        return self.inspect(lambda some: summarise(packed.block for packed, _ in some))
+
+    def inspect(self, summarise: Callable[[BlocksWithState], M]) -> M:
+        held = list(zip(self.packed, self._states, strict=True))
+        return merged(self._map(summarise, [held[k :: self.width] for k in range(self.width)]))
+
+    def evolve(
+        self, step: Callable[[Block, PaperState | None], PaperState], summarise: Callable[[Block, PaperState], M]
+    ) -> M:
+        blocks = [packed.block for packed in self.packed]
+        self._states = list(self._map(step, blocks, self._states))
+        return merged(self._map(summarise, blocks, self._states))
+
+    def rows(self, name: str, prices: Prices, layers: Layers | None = None) -> Any:
+        ids = self.contracts["contract_id"].combine_chunks()
+
+        def part(whole: PackedBlock, state: PaperState | None) -> pa.Table:
+            packed = in_layers(whole, layers)
+            return block_rows(name, packed, solve_block(packed, state, prices), ids, prices.group)
+
+        return pa.concat_tables(self._map(part, self.packed, self._states))
+
+    def close(self) -> None:
+        self._pool.shutdown()
+        self.width = 1

@@ -1,0 +1,60 @@
+"""What the solver asks of the place where the blocks live."""
+
+from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import Any, Protocol, TypeVar
+
+import pyarrow as pa
+from typing_extensions import Self
+
+from mgd_spark.core.cap_layers import Layers
+from mgd_spark.core.model import Block, EligibleSupply, Prices
+from mgd_spark.core.paper_algorithm import PaperState
+from mgd_spark.engines.graph_stats import GraphStats
+from mgd_spark.tables.pack import PackedBlock
+
+BlocksWithState = Iterable[tuple[PackedBlock, PaperState | None]]
+
+
+class Mergeable(Protocol):
+    def merge(self, other: Self) -> Self: ...
+
+
+M = TypeVar("M", bound=Mergeable)
+
+
+def merged(parts: Iterable[M]) -> M:
+    return reduce(lambda total, part: total.merge(part), parts)
+
+
+class Engine(Protocol):
+    contracts: pa.Table  # checked, and in the order that blocks refer to
+    edges: int
+    eligibility: EligibleSupply
+
+    @property
+    def graph_stats(self) -> GraphStats: ...
+
+    @property
+    def digest(self) -> int:
+        """A hash of the graph, by which a checkpoint is known."""
+
+    @property
+    def width(self) -> int:
+        """How many tasks run at once."""
+
+    def reduce(self, summarise: Callable[[Iterable[Block]], M]) -> M:
+        """Summarise groups of blocks, and merge the summaries."""
+
+    def inspect(self, summarise: Callable[[BlocksWithState], M]) -> M:
+        """Do the same with the blocks' labels and states at hand, which costs more."""
+
+    def evolve(
+        self, step: Callable[[Block, PaperState | None], PaperState], summarise: Callable[[Block, PaperState], M]
+    ) -> M:
+        """Replace the state that each block keeps, and merge summaries of the new states."""
+
+    def rows(self, name: str, prices: Prices, layers: Layers | None = None) -> Any:
+        """Return allocation, request_duals or page_duals, as a DataFrame on Spark, and else in Arrow."""
+
+    def close(self) -> None: ...

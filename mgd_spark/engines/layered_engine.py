@@ -1,0 +1,81 @@
+"""An engine whose pages are split into layers. A block is split when it is used, so layers take no memory."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+from mgd_spark.core.cap_layers import Layers, layered_size, split_block
+from mgd_spark.core.model import Block, EligibleSupply, Prices
+from mgd_spark.core.paper_algorithm import PaperState
+from mgd_spark.engines.graph_stats import GraphStats
+from mgd_spark.engines.interface import BlocksWithState, Engine, M
+from mgd_spark.tables.layered_rows import in_layers
+
+
+class EdgeCount(NamedTuple):
+    edges: int
+
+    def merge(self, other: "EdgeCount") -> "EdgeCount":
+        return EdgeCount(self.edges + other.edges)
+
+
+def _count(blocks: Iterable[Block], layers: Layers) -> EdgeCount:
+    return EdgeCount(sum(layered_size(block, layers)[2] for block in blocks))
+
+
+def _on_blocks(summarise: Callable[[Iterable[Block]], M], layers: Layers, blocks: Iterable[Block]) -> M:
+    return summarise(split_block(block, layers)[0] for block in blocks)
+
+
+def _on_held(summarise: Callable[[BlocksWithState], M], layers: Layers, held: BlocksWithState) -> M:
+    return summarise((in_layers(packed, layers), state) for packed, state in held)
+
+
+def _on_block(work: Callable[..., Any], layers: Layers, block: Block, state: PaperState | None) -> Any:
+    return work(split_block(block, layers)[0], state)
+
+
+class LayeredEngine:
+    """Its demands, its reach and what its passes deliver are in booked impressions: see Layers.through."""
+
+    def __init__(self, whole: Engine, layers: Layers) -> None:
+        self._whole, self._layers, contracts, layer = whole, layers, whole.contracts, layers.layer
+        booked = contracts["demand"].to_numpy() / layers.through
+        self.contracts = contracts.set_column(contracts.column_names.index("demand"), "demand", [booked])
+        supply, gain, gain_squared, best_gain = whole.eligibility
+        self.eligibility = EligibleSupply(layer * supply, layer * gain, layer * gain_squared, best_gain)
+        self.edges = whole.reduce(partial(_count, layers=layers)).edges if len(layers.tops) > 1 else whole.edges
+
+    @property
+    def graph_stats(self) -> GraphStats:
+        return self._whole.graph_stats
+
+    @property
+    def digest(self) -> int:
+        return self._whole.digest
+
+    @property
+    def width(self) -> int:
+        return self._whole.width
+
+    def reduce(self, summarise: Callable[[Iterable[Block]], M]) -> M:
+        split = len(self._layers.tops) > 1
+        return self._whole.reduce(partial(_on_blocks, summarise, self._layers) if split else summarise)
+
+    def inspect(self, summarise: Callable[[BlocksWithState], M]) -> M:
+        return self._whole.inspect(partial(_on_held, summarise, self._layers))
+
+    def evolve(
+        self, step: Callable[[Block, PaperState | None], PaperState], summarise: Callable[[Block, PaperState], M]
+    ) -> M:
+        return self._whole.evolve(partial(_on_block, step, self._layers), partial(_on_block, summarise, self._layers))
+
+    def rows(self, name: str, prices: Prices, layers: Layers | None = None) -> Any:
+        return self._whole.rows(name, prices, self._layers)
+
+    def close(self) -> None:
+        self._whole.close()
+
+
+def layered(engine: Engine, layers: Layers | None) -> Engine:
+    return engine if layers is None else LayeredEngine(engine, layers)

@@ -1,0 +1,52 @@
+"""What a quote asks of the blocks. Interest plays no part in how much can be sold."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mgd_spark.core.model import Block, Floats, Prices
+from mgd_spark.core.solution import exact_solution, owners
+from mgd_spark.core.sweep import DualEvaluation, PassRequest, sweep
+from mgd_spark.engines.interface import BlocksWithState
+from mgd_spark.tables.time_columns import micros
+
+
+def _without_interest(block: Block) -> Block:
+    return block._replace(gain=np.zeros(len(block.gain)))
+
+
+def sweep_without_interest(blocks: Iterable[Block], query: PassRequest, edges: int) -> DualEvaluation:
+    return sweep(map(_without_interest, blocks), query, edges)
+
+
+class UnsoldSupply(NamedTuple):
+    in_the_way: Floats  # by contract: its impressions where the proposal would have taken more
+    by_day: Floats  # the proposal's
+
+    def merge(self, other: "UnsoldSupply") -> "UnsoldSupply":
+        return UnsoldSupply(self.in_the_way + other.in_the_way, self.by_day + other.by_day)
+
+
+def measure_unsold_supply(held: BlocksWithState, prices: Prices, proposal: int, days: Floats) -> UnsoldSupply:
+    """An interval that spans several days is a part of one period, and so has its traffic evenly."""
+    in_the_way, by_day = np.zeros(len(prices.slope)), np.zeros(max(len(days) - 1, 0))
+    for (block, (rows, *_)), _ in held:
+        found = exact_solution(_without_interest(block), prices)
+        i, j, page = found.request, block.contract[found.edge], owners(block.page_start)
+        impressions, own, wanted = found.x * block.supply[i], j == proposal, np.zeros(len(block.supply), bool)
+        wanted[owners(block.edge_start)[block.contract == proposal]] = True
+        share = np.bincount(i[own], found.x[own], len(wanted))
+        wanted &= (share < np.minimum(block.cap, block.max_fill) * (1 - 1e-9)) & (
+            np.bincount(page, share * block.slots) < 1 - 1e-9
+        )[page]
+        blocking = wanted[i] & (found.beta[i] > 0)
+        if len(prices.group):
+            blocking |= (
+                (prices.group[j] == prices.group[proposal]) & (found.mu > 0) & (np.bincount(page, wanted) > 0)[page[i]]
+            )
+        in_the_way += np.bincount(j, impressions * (blocking & ~own), len(in_the_way))
+        if len(by_day):
+            first, last = (micros(rows[name])[i[own]] for name in ("starts_at", "ends_at"))
+            by_day += np.diff([impressions[own] @ np.clip((day - first) / (last - first), 0, 1) for day in days])
+    return UnsoldSupply(in_the_way, by_day)

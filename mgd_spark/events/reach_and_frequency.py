@@ -1,0 +1,72 @@
+"""Reach and frequency: how many users saw each contract, and how often. It reads the impressions themselves."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.base.locations import Location
+from mgd_spark.core.model import Floats
+from mgd_spark.events.event_folder import EventFolder
+from mgd_spark.events.schema import EVENTS, IMPRESSION, check_version
+from mgd_spark.tables.id_lookup import hashes
+from mgd_spark.tables.time_columns import micros
+from mgd_spark.tables.timestamp_parsing import as_datetime
+
+MOST_IMPRESSIONS = 5_000_000  # Past these, half of the users are dropped, and the others count double.
+FREQUENCIES = (1, 2, 3, 4, 6, 11, 21)  # Each band runs up to the next.
+COLUMNS = ["format_version", "event", "time", "server", "serial", "user", "contract_id"]
+SAMPLE = pa.schema({"user": pa.int64(), "contract": pa.int32(), "server": pa.int64(), "serial": pa.int64()})
+
+
+class ReachAndFrequency(NamedTuple):
+    """Impressions that had no user are left out."""
+
+    users: Floats  # By contract and band of FREQUENCIES.
+    impressions: Floats  # By contract.
+    all_users: float
+    sampled: float  # The part of the users that the figures come from.
+
+
+def _impressions(folder: EventFolder, name: str, ids: pa.ChunkedArray, since: Floats) -> pa.Table:
+    try:
+        rows = folder.read(name, COLUMNS)
+        check_version(pc.max(rows["format_version"]).as_py() or 0, folder.root / name)
+        rows = rows.select(COLUMNS).cast(pa.schema(map(EVENTS.field, COLUMNS)))
+    except (OSError, KeyError, pa.ArrowInvalid) as error:
+        raise InputError(f"table events: cannot read {folder.root / name}: {error}") from error
+    rows = rows.filter(pc.and_(pc.equal(rows["event"], IMPRESSION), rows["user"].is_valid()))
+    j = pc.index_in(rows["contract_id"].cast(ids.type), ids.combine_chunks()).fill_null(-1).to_numpy()
+    found = pa.table([hashes(rows["user"]), j, hashes(rows["server"]), rows["serial"]], schema=SAMPLE)
+    return found.filter((j >= 0) & (micros(rows["time"]) >= since[j]))
+
+
+def reach_and_frequency(root: Location, ids: pa.ChunkedArray, since: Floats) -> ReachAndFrequency:
+    """Count each contract's impressions from its `since` on. An event that was delivered twice counts once."""
+    folder, first = EventFolder(root), f"{as_datetime(max(since.min(), 0)):%Y-%m-%d}"
+    if not folder.exists():
+        raise InputError(f"table events: {root} does not exist")
+    parts, held, step = [SAMPLE.empty_table()], 0, 1
+
+    def sampled(rows: pa.Table) -> pa.Table:
+        return rows.filter(rows["user"].to_numpy() % step == 0)
+
+    for name, is_file in folder.entries("", recursive=True):
+        day = re.search(r"date=([\d-]+)/", name)
+        if is_file and name.endswith(".parquet") and not re.search("(^|/)[_.]", name) and not (day and day[1] < first):
+            parts.append(sampled(_impressions(folder, name, ids, since)))
+            if (held := held + len(parts[-1])) > MOST_IMPRESSIONS:
+                step *= 2
+                parts = [sampled(pa.concat_tables(parts))]
+                held = len(parts[0])
+    once = pa.concat_tables(parts).group_by(SAMPLE.names).aggregate([])
+    seen = once.group_by(["user", "contract"]).aggregate([([], "count_all")])
+    j, times, bands = seen["contract"].to_numpy().astype(int), seen["count_all"].to_numpy(), len(FREQUENCIES)
+    users = np.bincount(j * bands + np.searchsorted(FREQUENCIES, times, "right") - 1, minlength=len(ids) * bands)
+    impressions, all_users = np.bincount(j, times, len(ids)).astype(float), len(seen["user"].unique())
+    return ReachAndFrequency(
+        step * users.reshape(-1, bands).astype(float), impressions * step, all_users * step, 1 / step
+    )

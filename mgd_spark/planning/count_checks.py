@@ -1,0 +1,115 @@
+"""Judge the counts that an ad server reports, so that wrong ones do no lasting harm."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.base.errors import EXAMPLES
+from mgd_spark.core.model import Flags, Floats
+from mgd_spark.planning.delivery_schedule import DeliverySchedule
+from mgd_spark.planning.forecast_correction import FEW, reported
+from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.flights import flights
+from mgd_spark.tables.input_schemas import quoted
+
+log = logging.getLogger("mgd_spark")
+
+CORRECTION = 0.02  # A count may fall by this part, as when invalid traffic is taken out.
+LEAP = (
+    1.5  # A count that is sent twice rises by at least twice its schedule, and pacing alone by little more than once.
+)
+UNSEEN = 3.0  # Traffic that nobody reported is taken to have been at most so many times its forecast.
+RESET = 0.25  # A count that falls below this part of the last one and of its schedule was reset, and is never believed.
+
+
+class CountHistory(NamedTuple):
+    """What is known of each contract's count. Times are instants, and NaN stands for never."""
+
+    delivered: Floats  # The last count that was believed, or 0.
+    counted_at: Floats  # When that count was first given.
+    scheduled: Floats  # What the plan expected at the last call.
+    doubtful: Floats  # The part of the count that came in leaps, and that a later count may take back at once.
+    doubted_at: Floats  # Since when the counts that are given have been refused.
+
+
+def _warn(what: str, ids: pa.ChunkedArray, marked: Flags) -> None:
+    if marked.any():
+        log.warning("table delivered: %s (%d, such as %s)", what, marked.sum(), quoted(ids.filter(marked)[:EXAMPLES]))
+
+
+def _most_offered(
+    schedule: DeliverySchedule, came: CumulativeTraffic, suspect: Flags, since: Floats, at: float
+) -> Floats:
+    """Return the most slots that each suspect contract can have been offered since some time, within its flight."""
+    starts, ends = flights(schedule.duals)
+    begin, most = np.fmax(since, starts), np.full(len(since), np.inf)
+    if not suspect.any():
+        return most
+    begins = np.unique(np.r_[begin[suspect & (begin < at) & np.isfinite(begin)], at])
+    covered = np.zeros(len(since))
+    if len(came.first) and len(begins) > 1:
+        hours_after = np.cumsum((reported(came, begins) * np.diff(begins))[::-1])[::-1]
+        covered = np.interp(begin, begins[:-1], hours_after / (at - begins[:-1]), left=0)
+    request, j = schedule.edges_of(suspect)
+    first, last = np.minimum(begin[j], at), np.clip(ends[j], np.minimum(begin[j], at), at)
+    seen, forecast = (flow.until(request, last) - flow.until(request, first) for flow in (came, schedule.forecast))
+    offered = np.bincount(j, seen + UNSEEN * forecast * (1 - covered[j] * came.listed[request]), len(since))
+    # Nothing is known of traffic outside the forecast unless it was reported, and a sample may miss half of it.
+    known = (covered > 1 - 1e-9) | (
+        (begin >= schedule.forecast.first.min()) & (np.minimum(ends, at) <= schedule.horizon.last)
+    )
+    slack = 2.0 if (schedule.weight > 1).any() else 1 + CORRECTION
+    return np.where(suspect & known, slack * offered / schedule.eligible_ratio + FEW, most)
+
+
+def plausible_counts(
+    schedule: DeliverySchedule,
+    given: Floats,
+    before: CountHistory,
+    came: CumulativeTraffic,
+    at: float,
+    trust_rises: bool,
+    trust_falls: bool,
+) -> tuple[CountHistory, Flags]:
+    """Return what is known now, and which of the given counts were believed. `given` is NaN where there is none.
+
+    A count is refused if it fell far, or rose by more than the traffic allows. If the next call says the same, it is
+    the earlier count that was wrong, unless the new one cannot be true by itself.
+    """
+    ids, known, scheduled = schedule.duals["contract_id"], before.delivered, schedule.scheduled(at)
+    rise, again = given - known, before.doubted_at < at
+    leapt = (rise > LEAP * np.maximum(scheduled - before.scheduled, 0) + FEW) & (not trust_rises)
+    too_high = rise > _most_offered(schedule, came, leapt, before.counted_at, at)
+    too_high &= ~again | (given > _most_offered(schedule, came, too_high & again, np.full(len(ids), np.nan), at))
+    too_low = (given < (known - before.doubtful) * (1 - CORRECTION)) & (not trust_falls)
+    too_low &= ~again | (given < RESET * np.where(scheduled > 0, np.minimum(known, scheduled), known))
+    refused = too_high | too_low
+    good = np.isfinite(given) & ~refused
+    missing = "are taken to be missing; --trust-counts takes them as they stand"
+    _warn(
+        f"counts that are more than the traffic allows, as running totals or doubled rows can be, {missing}",
+        ids,
+        too_high,
+    )
+    _warn(f"counts that fell far {missing}", ids, too_low)
+    _warn("counts that fell are taken as they stand", ids, good & (given < known * (1 - 1e-9)))
+    _warn(
+        "counts leapt far past their schedule; were some sent twice?",
+        ids,
+        good & leapt & (given > LEAP * scheduled + FEW),
+    )
+    _warn(
+        "contracts without a count are taken to be on schedule",
+        ids,
+        np.isnan(given) & (np.maximum(known, scheduled) > 0),
+    )
+    now = CountHistory(
+        np.where(good, given, known),
+        np.where(good & ((rise != 0) | np.isnan(before.counted_at)), at, before.counted_at),
+        scheduled,
+        np.maximum(before.doubtful + np.where(good & (leapt | (rise < 0)), rise, 0), 0),
+        np.where(refused, np.fmin(before.doubted_at, at), np.where(good, np.nan, before.doubted_at)),
+    )
+    return now, good

@@ -1,0 +1,102 @@
+"""Learn what gets through: how the impressions that came compare with those that the last duals should have brought."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.core.cap_layers import Layers
+from mgd_spark.core.model import Flags, Floats
+from mgd_spark.planning.delivery_schedule import DeliverySchedule
+from mgd_spark.planning.forecast_correction import reported
+from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.timestamp_parsing import DAY, instant
+
+HALF_LIFE = DAY  # Daily caps open at midnight and close toward evening, so a shorter memory would follow the clock.
+PRIOR = 30.0  # The forecast is worth so many impressions, at which the noise of counting is under a fifth.
+STALLED = 20.0  # No impression where so many were due is no chance. The count is late, or the contract was stopped.
+MOST_SURPRISE = 2.0  # Counts that are further than this factor from what was due are more likely wrong than right.
+LEARNT = ("got", "due")
+
+
+def decay(age: Floats | float) -> Floats:
+    return np.asarray(0.5 ** (np.maximum(age, 0) / HALF_LIFE))
+
+
+def show_rate(chosen: Floats, shown: Floats) -> Floats:
+    """Return the part of each contract's chosen ads that are shown, from decayed counts."""
+    return np.minimum((shown + PRIOR) / (chosen + PRIOR), 1)
+
+
+class LastCall(NamedTuple):
+    """What servers have gone by since `at`, and what had been learnt by then. Arrays are by contract."""
+
+    at: float
+    alpha: Floats
+    theta: Floats
+    layer: Floats
+    counted: Floats  # The count at that time, or NaN if it is not to be trusted.
+    got: Floats  # This is a decayed sum of the impressions that came, and the next of those that were due.
+    due: Floats
+
+    @classmethod
+    def of_plan(cls, schedule: DeliverySchedule) -> "LastCall":
+        alpha, theta = (schedule.duals[name].to_numpy() for name in ("alpha", "theta"))
+        layer = schedule.layers.layer if schedule.layers else np.ones(len(alpha))
+        return cls(schedule.horizon.first, alpha, theta, layer, schedule.before, 0 * layer, 0 * layer)
+
+    def with_stored(self, pacing: pa.Table, ids: pa.ChunkedArray, names: tuple[str, ...]) -> "LastCall":
+        """Take some arrays from rows of `pacing`. What an earlier release did not store stays as it is."""
+        rows = pacing.take(pc.index_in(ids, pacing["contract_id"].combine_chunks()))
+        found = {name: rows[name].fill_null(np.nan).to_numpy() for name in names if name in rows.column_names}
+        return self._replace(**{name: np.where(np.isnan(new), getattr(self, name), new) for name, new in found.items()})
+
+    def forgetting(self, contracts: Flags) -> "LastCall":
+        """Drop what was learnt from counts that have since been in doubt."""
+        return self._replace(got=self.got * ~contracts, due=self.due * ~contracts)
+
+    def after(self, pacing: pa.Table, ids: pa.ChunkedArray) -> "LastCall":
+        """Return the call that these rows of the plan's own pacing record."""
+        unknown = self._replace(at=instant(pacing["paced_at"][0].as_py()), counted=np.full(len(ids), np.nan))
+        return unknown.with_stored(pacing, ids, self._fields[1:])
+
+
+class DeliveryRatio(NamedTuple):
+    counted: Floats  # These three are as in LastCall.
+    got: Floats
+    due: Floats
+    show_rate: Floats
+
+    @property
+    def ratio(self) -> Floats:
+        """What comes, over what the plan's model and the show rate predict."""
+        return (self.got + PRIOR) / (self.due + PRIOR)
+
+
+def learn(
+    schedule: DeliverySchedule, last: LastCall, counted: Floats, came: CumulativeTraffic, at: float, shown: Floats
+) -> DeliveryRatio:
+    """Add what has happened since the last call. `counted` is NaN where a count is missing, and `shown` is a rate.
+
+    Without the traffic that came, a shortfall may be the forecast's fault. The forecast then stands in for capped
+    contracts, whose caps matter far more, and nothing is learnt of the others.
+    """
+    curves, got, weight = schedule.curves, counted - last.counted, decay(at - last.at)
+    has_traffic = len(came.first) > 0 and at > last.at and reported(came, np.array([last.at, at]))[0] > 0.99
+    usable = np.full(len(got), has_traffic)
+    usable[curves.contract] = at > last.at
+    usable &= (got >= 0) & (counted + 1 <= schedule.duals["booked"].to_numpy())  # Servers stop a contract that is full.
+    if not usable.any():
+        return DeliveryRatio(counted, weight * last.got, weight * last.due, shown)
+    layers, flow = Layers.of(last.layer, 1 / last.layer), came if has_traffic else schedule.forecast
+    offers, supply = schedule.replayed(last.alpha, last.theta, layers, flow, last.at, at)
+    due, j = shown * offers, curves.contract
+    views = np.maximum(supply[j] * curves.views_per_impression, 1e-30)
+    due[j] = curves.impressions(due[j] / views, views, np.nan_to_num(last.counted[j]))
+    stalled, most = (got == 0) & (due >= STALLED), MOST_SURPRISE * got + PRIOR
+    most[j] = np.inf  # A cap may turn any part away. For other contracts, an hour of bots must not outweigh a day.
+    due = np.fmin(due, most)
+    usable &= ~stalled & (got <= MOST_SURPRISE * offers + PRIOR)  # Or else an earlier count was short.
+    got, due = weight * last.got + np.where(usable, got, 0), weight * last.due + np.where(usable, due, 0)
+    return DeliveryRatio(np.where(stalled, np.nan, counted), got, due, shown)

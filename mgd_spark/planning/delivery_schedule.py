@@ -1,0 +1,235 @@
+"""A timed plan as its stored sample shows it: what each contract should have by when.
+
+Estimates from the sample are scaled to each contract's exact total, so a graph that was stored whole gives exact ones.
+"""
+
+from contextlib import closing
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.base.settings import Settings
+from mgd_spark.core.cap_curves import CapCurves
+from mgd_spark.core.cap_layers import Layers, split_block
+from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, prices_at
+from mgd_spark.core.solution import owners
+from mgd_spark.core.sweep import allocate
+from mgd_spark.engines.interface import BlocksWithState, Engine
+from mgd_spark.planning.frequency_caps import capped_contracts
+from mgd_spark.planning.problem import Problem
+from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.flights import Horizon, flights, share_within
+from mgd_spark.tables.graph import number_pages
+from mgd_spark.tables.id_lookup import lookup
+from mgd_spark.tables.input_schemas import AUCTION, EDGES, SUPPLY
+from mgd_spark.tables.layered_rows import stored_layers
+from mgd_spark.tables.price_bands import band_share, scaled_supply
+from mgd_spark.tables.time_columns import micros
+from mgd_spark.tables.timestamp_parsing import DAY, Clock
+from mgd_spark.tables.to_arrow import select
+from mgd_spark.tables.validate import group_numbers, paused_contracts
+
+CURVE_POINTS = 48
+MOST_DAYS = 400  # A calendar has at most so many days.
+
+
+class Planned(NamedTuple):
+    """The sample's allocation. The first three are by request and interval, and the others by positive share."""
+
+    request: Ints
+    first: Floats
+    last: Floats
+    row: Ints
+    contract: Ints
+    x: Floats
+
+    def merge(self, other: "Planned") -> "Planned":
+        other = other._replace(row=other.row + len(self.request))
+        return Planned._make(map(np.concatenate, zip(self, other, strict=True)))
+
+
+class DailySchedule(NamedTuple):
+    days: list[str]
+    supply: Floats  # by day, as is the next
+    planned: Floats
+    marks: Floats  # instants, evenly spaced
+    curves: Floats  # by contract and mark: impressions scheduled so far
+
+
+def _shares(block: Block, prices: Prices, layers: Layers | None) -> tuple[Ints, Ints, Floats]:
+    """Return the row, the contract and the part of the row's supply that is shown, for each positive share."""
+    if layers is None or len(layers.tops) == 1:
+        shares = allocate(block, prices)
+        row, contract, x = owners(shares.start), block.contract[shares.edge], shares.x
+    else:
+        split, origins = split_block(block, layers)
+        row, contract, x = _shares(split, prices, None)
+        row, x = origins.request[row].astype(np.int64), x * np.diff(origins.bounds, axis=0)[0, row]
+    return row, contract, x if layers is None else x * layers.through[contract]
+
+
+def _planned(held: BlocksWithState, prices: Prices, layers: Layers | None, ids: pa.Array) -> Planned:
+    whole, real = np.empty(0, np.int64), np.empty(0)
+    found = Planned(whole, real, real, whole, whole, real)
+    for (block, (rows, *_)), _ in held:
+        first, last = micros(rows["starts_at"]), micros(rows["ends_at"])
+        request = pc.index_in(rows["request_id"], ids).to_numpy()
+        row, contract, x = _shares(block, prices, layers)
+        found = found.merge(Planned(request, first, last, row, contract, x * band_share(rows)))
+    return found
+
+
+class Replayed(NamedTuple):
+    impressions: Floats  # by contract, as is the next
+    eligible: Floats
+
+    def merge(self, other: "Replayed") -> "Replayed":
+        return Replayed(self.impressions + other.impressions, self.eligible + other.eligible)
+
+
+def _replayed(
+    held: BlocksWithState, prices: Prices, layers: Layers, ids: pa.Array, flow: CumulativeTraffic, span: Horizon
+) -> Replayed:
+    count = len(prices.slope)
+    found = Replayed(np.zeros(count), np.zeros(count))
+    for (block, (rows, *_)), _ in held:
+        first, last = (np.clip(micros(rows[name]), *span) for name in ("starts_at", "ends_at"))
+        during, came = np.flatnonzero(last > first), np.zeros(len(first))
+        request = pc.index_in(rows["request_id"].take(during), ids).to_numpy()
+        came[during] = band_share(rows) * np.maximum(
+            flow.until(request, last[during]) - flow.until(request, first[during]), 0
+        )
+        # A request with no supply is not solved, and those of one page and interval all lie in the span or outside it.
+        row, contract, x = _shares(block._replace(supply=block.supply * (last > first)), prices, layers)
+        eligible = np.bincount(block.contract, np.repeat(came, np.diff(block.edge_start)), count)
+        found = found.merge(Replayed(np.bincount(contract, x * came[row], count).astype(float), eligible.astype(float)))
+    return found
+
+
+class DeliverySchedule:
+    def __init__(
+        self,
+        duals: pa.Table,
+        supply: pa.Table,
+        edges: pa.Table,
+        settings: Settings,
+        horizon: Horizon,
+        curves: CapCurves | None = None,
+    ) -> None:
+        """`supply` may have a column `weight`."""
+        self.duals, self.horizon, self.settings = duals, horizon, replace(settings, partitions=None)
+        self.layers, self.curves = (
+            stored_layers(duals),
+            curves or CapCurves.flat(np.flatnonzero(capped_contracts(duals))),
+        )
+        weight = supply["weight"].to_numpy() if "weight" in supply.column_names else np.ones(len(supply))
+        # A store's tables have the columns of all its plans.
+        supply = supply.drop_columns(
+            [n for n in AUCTION if n in supply.column_names and supply[n].null_count == len(supply)]
+        )
+        self.supply, self.edges = scaled_supply(select(SUPPLY, supply), weight), select(EDGES.without(()), edges)
+        coded = pc.dictionary_encode(self.supply["request_id"].cast(pa.large_string()).combine_chunks())
+        self.request_id, self.request = coded.dictionary, coded.indices.to_numpy()
+        leader = np.unique(self.request, return_index=True)[1]
+        self.weight, self.page = (
+            weight[leader],
+            number_pages(
+                self.supply.take(leader).cast(
+                    pa.schema(f.with_type(pa.string()) if f.name == "page_id" else f for f in self.supply.schema)
+                )
+            ),
+        )
+        self.forecast = CumulativeTraffic(self.supply, self.request, len(leader))
+        prices = self._prices(duals["alpha"].to_numpy(), duals["theta"].to_numpy())
+        with closing(self.engine(self.supply, horizon.first)) as engine:
+            self._blocks = engine  # Once it is closed it has no threads, and it still has its blocks.
+            self._planned = engine.inspect(partial(_planned, prices=prices, layers=self.layers, ids=self.request_id))
+            # What the sample has, over what the whole graph has.
+            self.eligible_ratio = _ratio(
+                engine.eligibility.supply, duals["eligible_supply"].to_numpy(), np.ones(len(duals))
+            )
+        self._sampled = self._by(horizon.last)
+        self.planned_ratio = _ratio(self._sampled, duals["delivered"].to_numpy(), self.eligible_ratio)
+
+    def engine(self, supply: pa.Table, since: float) -> Engine:
+        return Problem(
+            supply, self.duals, self.edges, self.settings, Horizon(since, self.horizon.last), len(supply)
+        ).engine()
+
+    def _prices(self, alpha: Floats, theta: Floats) -> Prices:
+        prices = prices_at(alpha, theta, self.duals["priority"].to_numpy(), self.duals["smoothness"].to_numpy())
+        return prices._replace(group=group_numbers(self.duals))
+
+    def replayed(
+        self, alpha: Floats, theta: Floats, layers: Layers, flow: CumulativeTraffic, since: float, until: float
+    ) -> Replayed:
+        """Return what these duals would deliver on this traffic between two instants, and the supply that they meet."""
+        terms = {"prices": self._prices(alpha, theta), "layers": layers, "span": Horizon(since, until)}
+        found = self._blocks.inspect(partial(_replayed, ids=self.request_id, flow=flow, **terms))  # type: ignore[arg-type]
+        return Replayed(found.impressions / self.planned_ratio, found.eligible / self.eligible_ratio)
+
+    def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
+        """Return the request and the contract of each of these contracts' edges."""
+        j = lookup(self.edges["contract_id"], self.duals["contract_id"])
+        return lookup(self.edges["request_id"].filter(contracts[j]), pa.chunked_array([self.request_id])), j[
+            contracts[j]
+        ]
+
+    @cached_property
+    def supply_rate(self) -> Floats:
+        """Each contract's eligible supply in a microsecond of an average day, at the end of the forecast."""
+        first, last = np.clip(flights(self.duals), *self.horizon)
+        span = self.horizon.last - self.forecast.first.min()
+        span = min(span // DAY, 7) * DAY or span  # Whole days, so that the time of day plays no part.
+        since, until, (begin, end) = (
+            self.forecast.total_until(at) for at in (first, last, self.horizon.last - np.array([span, 0]))
+        )
+        eligible = self.duals["eligible_supply"].to_numpy()
+        return np.asarray(
+            np.divide(eligible, until - since, out=0 * eligible, where=until > since) * (end - begin) / span
+        )
+
+    @cached_property
+    def _begun(self) -> Floats:
+        return self.forecast.until(self._planned.request, self._planned.first)
+
+    def _by(self, at: float) -> Floats:
+        p = self._planned
+        come = np.maximum(self.forecast.until(p.request, np.clip(at, p.first, p.last)) - self._begun, 0)
+        return np.bincount(p.contract, p.x * come[p.row], len(self.duals)).astype(float)
+
+    @cached_property
+    def before(self) -> Floats:
+        """What the solve was told had been delivered."""
+        if "counted" in self.duals.column_names and not self.duals["counted"].null_count:
+            return np.asarray(self.duals["counted"].to_numpy())
+        # Plans of format 2 show it only by what is left of each demand.
+        share, booked = share_within(self.duals, self.horizon), self.duals["booked"].to_numpy()
+        return ~paused_contracts(self.duals) * np.maximum(
+            booked - np.divide(self.duals["demand"].to_numpy(), share, out=booked.copy(), where=share > 0), 0
+        )
+
+    def scheduled(self, at: float) -> Floats:
+        """Return what each contract would have by now, from the start of its flight, had all gone as planned."""
+        part = np.divide(self._by(at), self._sampled, out=np.zeros(len(self.duals)), where=self._sampled > 0)
+        return self.before + part * self.duals["delivered"].to_numpy()
+
+    def calendar(self) -> DailySchedule:
+        first, last = self.horizon
+        days = Clock(self.settings.time_zone).midnights(first, min(last, first + MOST_DAYS * DAY))
+        ends, marks = np.maximum(list(days.values()), first), np.linspace(first, last, CURVE_POINTS + 1)
+        planned, curves = (
+            np.diff([self.scheduled(at).sum() for at in ends]),
+            np.column_stack([self.scheduled(at) for at in marks]),
+        )
+        return DailySchedule(
+            [str(day) for day in days][:-1], self.forecast.between(ends).sum(axis=0), planned, marks, curves
+        )
+
+
+def _ratio(sampled: Floats, whole: Floats, otherwise: Floats) -> Floats:
+    return np.divide(sampled, whole, out=otherwise.copy(), where=(sampled > 0) & (whole > 0))

@@ -1,0 +1,117 @@
+"""Correct a forecast from the traffic that came, and say how far it can be trusted."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.timestamp_parsing import DAY, HOUR
+
+log = logging.getLogger("mgd_spark")
+
+STEPS = 168  # Traffic counts for so many hours back, or for so many periods where those are longer.
+# These are the half-lives of two averages of traffic: of what is happening, and of what has been.
+FAST, SLOW = 2 * HOUR, 12 * HOUR
+FADING = 8 * HOUR  # With this half-life, the forecast goes over from the fast average to the slow one.
+FEW = 50  # A page with fewer impressions goes mostly by the ratio of all pages.
+BURST = 5  # One or two steps in which a page has so many times its usual ratio are taken for bots.
+# A ratio stays within these bounds. More traffic is believed less, since being wrong about it costs more.
+LEAST, MOST = 0.001, 2.0
+# At first the daily error is assumed to be FIRST_ERROR, which is worth FIRST_DAYS of observed days.
+FIRST_ERROR, FIRST_DAYS = 0.15, 1.0
+HEDGE, LEAST_MARGIN, MOST_MARGIN = 1.0, 0.03, 0.2  # The safety margin is HEDGE daily errors, within these two bounds.
+
+
+class Correction(NamedTuple):
+    fast: Floats  # by page: actual over forecast
+    slow: Floats
+    margin: float  # the part of the expected traffic not to count on
+
+    def factor(self, page: Ints, lead: Floats) -> Floats:
+        """Return what to multiply the forecast by, so long from now."""
+        return self.slow[page] + (self.fast - self.slow)[page] * 0.5 ** (np.maximum(lead, 0) / FADING)
+
+
+def _margin(error: float) -> float:
+    return float(np.clip(HEDGE * error, LEAST_MARGIN, MOST_MARGIN))
+
+
+def uncorrected(pages: int) -> Correction:
+    return Correction(np.ones(pages), np.ones(pages), _margin(FIRST_ERROR))
+
+
+def reported(actual: CumulativeTraffic, marks: Floats) -> Floats:
+    """Return the part of each step for which any request has a row."""
+    ends = np.unique(np.r_[actual.first, actual.last])
+    open_rows = np.searchsorted(np.sort(actual.first), ends[:-1], "right") - np.searchsorted(
+        np.sort(actual.last), ends[:-1], "right"
+    )
+    return np.asarray(
+        np.diff(np.interp(marks, ends, np.r_[0, np.cumsum(np.diff(ends) * (open_rows > 0))])) / np.diff(marks)
+    )
+
+
+def _ratio(came: Floats, due: Floats, age: Floats, half_life: float) -> Floats:
+    weight = 0.5 ** (age / half_life)
+    came, due = came @ weight, due @ weight
+    overall = (np.minimum(came, MOST * due + FEW).sum() + FEW) / (due.sum() + FEW)
+    return np.asarray(np.clip((came + FEW * overall) / (due + FEW), LEAST, MOST))
+
+
+def _without_bursts(came: Floats, due: Floats) -> Floats:
+    usual = due * (np.minimum(came, BURST * due + FEW).sum(axis=1) / np.maximum(due.sum(axis=1), 1))[:, None]
+    high = np.pad(came > BURST * (usual + FEW), ((0, 0), (2, 2)))
+    three = high[:, :-2] & high[:, 1:-1] & high[:, 2:]
+    burst = high[:, 2:-2] & ~(three[:, :-2] | three[:, 1:-1] | three[:, 2:])
+    others = (came * ~burst).sum(axis=1) / np.maximum((due * ~burst).sum(axis=1), 1)
+    return np.where(burst, due * others[:, None], came)
+
+
+def _gone(came: Floats, due: Floats, step: float) -> Flags:
+    """Mark the pages that have had no traffic for a day or more, where too much was due for that to be chance."""
+    silent = np.logical_and.accumulate(came[:, ::-1] == 0, axis=1)[:, ::-1]
+    return np.asarray((step * (silent & (due > 0)).sum(axis=1) >= DAY) & ((due * silent).sum(axis=1) > FEW))
+
+
+def _daily_error(came: Floats, due: Floats, step: float) -> float:
+    """Return how far a page's day is from what the day before suggested, beyond the noise of counting."""
+    days = np.arange(0, came.shape[1], max(round(DAY / step), 1))
+    came, due = (np.add.reduceat(one[:, ::-1], days, axis=1) for one in (came, due))
+    ratio = (came + FEW) / (due + FEW)
+    known = np.minimum(due[:, 1:], due[:, :-1])
+    change = np.maximum(np.log(ratio[:, 1:] / ratio[:, :-1]) ** 2 / 2 - 1 / (known + FEW), 0)
+    seen = known.sum() / max(due.sum(axis=0).max(), np.finfo(float).tiny)
+    mean = (np.sqrt(change) * known).sum() / known.sum() * np.sqrt(np.pi / 2) if known.any() else 0.0
+    return float((FIRST_DAYS * FIRST_ERROR + seen * mean) / (FIRST_DAYS + seen))
+
+
+def correct(forecast: CumulativeTraffic, actual: CumulativeTraffic, page: Ints, at: float) -> Correction:
+    """A request without a row, at a time that other requests have one, had no traffic. Other gaps count for nothing."""
+    pages = int(page.max(initial=-1)) + 1
+    if not len(actual.first):
+        return uncorrected(pages)
+    step, last = max(float(np.median(actual.last - actual.first)), HOUR), min(at, float(actual.last.max()))
+    marks = last - step * np.arange(min(STEPS, np.ceil((last - actual.first.min()) / step)), -1, -1)
+    covered, came, due = reported(actual, marks), actual.between(marks), forecast.between(marks)
+    within = (marks[:-1] >= max(actual.first.min(), forecast.first.min())) & (due.sum(axis=0) > FEW)
+    if (gaps := int((within & (covered < 0.5)).sum())) or at - last > 2 * step:
+        log.warning(
+            "table traffic: %.0f hours have no rows, and are taken to be unknown",
+            (gaps * step + (at - last) * (at - last > 2 * step)) / HOUR,
+        )
+    came, due = came * (due.sum(axis=0) > 0) * (marks[1:] > forecast.begins()[:, None]), due * covered
+    if (silent := ~actual.listed & (due.sum(axis=1) > FEW)).any():
+        log.warning(
+            "table traffic: %d requests with a forecast have no rows, and are taken to be like the rest", silent.sum()
+        )
+        due[silent] = 0
+    by_page = np.zeros((2, pages, len(marks) - 1))
+    np.add.at(by_page[0], page, came)
+    np.add.at(by_page[1], page, due)
+    came, due, age = _without_bursts(*by_page), by_page[1], last - marks[1:]
+    slow, fast = (_ratio(came, due, age, max(half_life, step * half_life / SLOW * 2)) for half_life in (SLOW, FAST))
+    fast = slow + (fast - slow) * 0.5 ** ((at - last) / FADING)
+    gone = _gone(came, due, step)
+    return Correction(np.where(gone, LEAST, fast), np.where(gone, LEAST, slow), _margin(_daily_error(came, due, step)))

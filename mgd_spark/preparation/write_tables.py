@@ -1,0 +1,57 @@
+"""Write input tables where `--input` will find them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+from pyspark.sql import DataFrame
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.base.locations import Location
+from mgd_spark.inputs.sources import SUFFIXES
+from mgd_spark.inputs.spark_files import SparkFolder
+from mgd_spark.spark.dataframes import portable
+from mgd_spark.spark.shared_folder import check_shared
+
+NOT_IN_DELTA_NAMES = r"[\s,;{}()=]"
+
+
+def _exists(rows: DataFrame, place: Location) -> bool:
+    if place.table:
+        return rows.sparkSession.catalog.tableExists(place.table)
+    return place.local.exists() if place.local else SparkFolder(rows.sparkSession, place).files() is not None
+
+
+def save(
+    tables: Mapping[str, DataFrame], root: Location, form: str, overwrite: bool, sources: Sequence[str] = ()
+) -> dict[str, DataFrame]:
+    """Write the tables, and return them as read back. Nothing is written if any would clash with what is there."""
+    places = {name: root / (name if form == "delta" or root.table else f"{name}.{form}") for name in tables}
+    for name, place in places.items():
+        if any(f"{source}/".startswith(f"{place}/") for source in sources):
+            raise InputError(f"{place} is an input. Choose another --output.")
+        for other in (root / (name + suffix) for suffix in ([""] if root.table else SUFFIXES)):
+            if _exists(tables[name], other) and not (overwrite and other == place):
+                advice = "Pass --overwrite to replace it" if other == place else "Choose another --output"
+                raise InputError(f"{other} exists. {advice}.")
+    spark = next(iter(tables.values())).sparkSession
+    if root.local:
+        check_shared(spark, root.local)
+    options = {"csv": {"header": "true"}, "delta": {"overwriteSchema": "true"}}.get(form, {})
+    if root.table:
+        spark.sql(f"CREATE SCHEMA IF NOT EXISTS {root.sql}")
+
+    def write(name: str) -> DataFrame:
+        rows, place = portable(tables[name]), places[name]
+        if form == "delta" or place.table:
+            rows = rows.toDF(*(re.sub(NOT_IN_DELTA_NAMES, "_", column) for column in rows.columns))
+        writer = rows.write.format(form).mode("overwrite").options(**options)
+        if place.table:
+            writer.saveAsTable(place.table)
+            return spark.table(place.table)
+        writer.save(place.uri)
+        return spark.read.format(form).options(**options).load(place.uri if form == "delta" else place.pattern)
+
+    # Much of a small table's writing is the driver's own work, which overlaps with the large tables' tasks.
+    with ThreadPoolExecutor(len(tables)) as pool:
+        return dict(zip(tables, pool.map(write, tables), strict=True))

@@ -1,0 +1,98 @@
+"""Compute a page's x from alpha, with the solver's own kernels."""
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.core.jit import kernel
+from mgd_spark.core.model import Block, Floats, Ints, Prices, prices_at
+from mgd_spark.core.page_exclusivity import fill_pages
+from mgd_spark.core.water_filling import fill_requests
+from mgd_spark.tables.flights import flights
+from mgd_spark.tables.validate import group_numbers
+
+OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP = range(6)  # These are the columns of a price list.
+PRICE = 4  # This row of PageLayout.terms has the auction's prices. A stored page has a row for each band, from here on.
+UNKNOWN = -np.inf, 1.0, 0.0, np.inf, np.inf, -1.0
+
+
+def price_list(duals: pa.Table) -> Floats:
+    """From contract_duals, return a row for each contract, and a last one that takes nothing. No group is -1."""
+    prices, group = (
+        prices_at(*(duals[name].to_numpy() for name in ("alpha", "theta", "priority", "smoothness"))),
+        group_numbers(duals),
+    )
+    shared = np.where(np.bincount(group)[group] > 1, group, -1.0) if len(group) else np.full(len(duals), -1.0)
+    return np.vstack(
+        [
+            np.column_stack(
+                [prices.offset, prices.slope, duals["interest_weight"].to_numpy(), *flights(duals), shared]
+            ),
+            UNKNOWN,
+        ]
+    )
+
+
+@kernel
+def page_groups(listed: Floats, contract: Ints) -> Ints:
+    """Return Prices.group for a page's columns, which is empty unless two of them share a group."""
+    columns, grouped = len(contract), 0
+    for j in contract:
+        grouped += listed[j, GROUP] >= 0
+    if grouped < 2:
+        return np.empty(0, np.uint32)
+    group, seats, shared = np.empty(columns, np.uint32), np.full(2 * grouped + 1, -1, np.int64), False
+    for k in range(columns):
+        own, group[k] = listed[contract[k], GROUP], k
+        if own >= 0:
+            seat = int(own) * 40503 % len(seats)
+            while seats[seat] >= 0 and listed[contract[seats[seat]], GROUP] != own:
+                seat = (seat + 1) % len(seats)
+            if seats[seat] < 0:
+                seats[seat] = k
+            group[k] = seats[seat]
+            shared |= seats[seat] != k
+    return group[: columns * shared]
+
+
+@kernel
+def solve_page(
+    listed: Floats,
+    contract: Ints,
+    interest: Floats,
+    terms: Floats,
+    exclusive: bool,
+    at: float,
+    group: Ints,
+    auction_weight: float,
+) -> Floats:
+    """Return x in the shape of `interest`, whose columns are these rows of a price_list. `terms` is Layout's."""
+    rows, columns = interest.shape
+    prices = Prices(np.empty(columns), np.empty(columns), group)
+    for j in range(columns):
+        running = listed[contract[j], FIRST] <= at < listed[contract[j], LAST]
+        prices.offset[j], prices.slope[j] = (
+            listed[contract[j], OFFSET] if running else -np.inf,
+            listed[contract[j], SLOPE],
+        )
+    start, column, gain = (
+        np.zeros(rows + 3, np.uint32),
+        np.empty(interest.size + 1, np.uint32),
+        np.empty(interest.size + 1),
+    )
+    edges = 0
+    for i in range(rows):
+        cost = auction_weight * terms[PRICE, i]
+        for j in range(columns):
+            column[edges], gain[edges] = j, listed[contract[j], WEIGHT] * interest[i, j] - cost
+            edges += gain[edges] + prices.offset[j] > 0  # The comparison is false for NaN, which marks a missing edge.
+        start[i + 3] = edges
+    start[1] = rows
+    block = Block(start[:2], start[2:], terms[0], terms[1], terms[2], terms[3], column[:edges], gain[:edges])
+    shares = fill_requests(block, prices)
+    if exclusive and (rows > 1 or len(group) > 0):
+        shares = fill_pages(block, prices, shares)
+    x = np.zeros((rows, columns))
+    for i in range(rows):
+        for k in range(shares.start[i], shares.start[i + 1]):
+            x[i, column[shares.edge[k]]] = shares.x[k]
+    return x

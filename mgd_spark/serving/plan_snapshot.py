@@ -1,0 +1,145 @@
+"""One plan in memory. Nothing in it changes once it is built, so threads share it freely."""
+
+import copy
+import time
+from collections.abc import Container
+from datetime import datetime
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
+from mgd_spark.serving.page import Page, PageLayout, Weights
+from mgd_spark.serving.page_solver import GROUP, OFFSET, PRICE, page_groups, price_list, solve_page
+from mgd_spark.serving.stored_pages import StoredPages, TimedPages
+from mgd_spark.store.pacing_table import committed_at, for_contracts, latest_pacing, newest_call, paced_at, with_pacing
+from mgd_spark.store.runs import Run
+from mgd_spark.store.store_reader import StoreReader
+from mgd_spark.tables.ids import among, as_id
+from mgd_spark.tables.layered_rows import whole_requests
+from mgd_spark.tables.timestamp_parsing import SECOND, Clock
+from mgd_spark.tables.validate import frequency_caps
+
+
+class PlanSnapshot:
+    def __init__(self, reader: StoreReader, run: Run, duals_only: bool) -> None:
+        duals = self.duals = reader.rows("contract_duals", run.plan_id)
+        self.run, self.exclusive, self.timed = run, run.page_exclusivity, bool(run.horizon)
+        self._clock = Clock(run.chosen.time_zone) if self.timed else None
+        self.auction_weight = float(run.chosen.auction_weight) if run.auction else 0.0
+        self.ids: list[str] = duals["contract_id"].to_pylist()
+        self.number = {contract: j for j, contract in enumerate(self.ids)}
+        self.pois = dict(zip(self.ids, duals["poi_id"].to_pylist(), strict=True))
+        self.prices = price_list(duals)
+        self._grouped = bool((self.prices[:, GROUP] >= 0).any())
+        self._capped = bool(np.isfinite(frequency_caps(duals)).any())
+        self.paced_at: datetime | None = None
+        self.pacing: pa.Table | None = None
+        self.pacing_stamp: object = None
+        self.pages: StoredPages | None = None
+        self.flaw: str | None = None  # This says why the stored pages cannot be filled exactly, if they cannot.
+        if not (duals_only or run.duals_only):
+            self._load_pages(reader, duals["contract_id"])
+        if not len(duals) or run.plan_id not in {other.plan_id for other in reader.runs()}:
+            raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
+
+    def _load_pages(self, reader: StoreReader, contract_id: pa.ChunkedArray) -> None:
+        requests = whole_requests(reader.rows("request_duals", self.run.plan_id))
+        if self.timed or self.run.layered or self.run.record.get("banded"):
+            self.pages = TimedPages(requests, reader.rows("candidates", self.run.plan_id), contract_id)
+            return
+        allocation = reader.rows("allocation", self.run.plan_id)
+        self.pages = StoredPages(requests, allocation, "x", contract_id)
+        grids = self.pages.grids
+        load = grids.column_sums(allocation["x"].to_numpy())
+        if len(over := np.flatnonzero(load > self.limit)):
+            worst = over[np.argmax(load[over])]
+            page = grids.names[np.searchsorted(grids.column_start, worst, "right") - 1]
+            self.flaw = (
+                f"page {page!r} needs contract {self.ids[grids.contract[worst]]!r} {load[worst]:.3g} times a view"
+            )
+
+    def paced(self, reader: StoreReader) -> "PlanSnapshot":
+        """Return the plan with its latest pacing. Unless that is new, nothing is read but the table's log.
+
+        Until a plan is paced, it keeps closed the contracts that the last call on another plan found full or paused.
+        """
+        if not self.timed:
+            return self
+        runs = reader.runs()
+        promoted_at = next((run.promoted_at for run in runs if run.plan_id == self.run.plan_id), None)
+        if (stamp := (reader.table("pacing").stamp(), promoted_at)) == self.pacing_stamp:
+            return self
+        newer, pacing = copy.copy(self), latest_pacing(reader.rows("pacing", self.run.plan_id))
+        newer.pacing_stamp, newer.prices = stamp, price_list(with_pacing(self.duals, pacing))
+        newer.paced_at, newer.pacing = (paced_at(pacing), pacing) if len(pacing) else (None, None)
+        unpaced = promoted_at and not (len(pacing) and committed_at(pacing) > promoted_at)
+        if unpaced and len(call := newest_call(reader, runs)) and call["plan_id"][0].as_py() != self.run.plan_id:
+            newer.prices[:-1][self._closed_by(call), OFFSET] = -np.inf
+        return newer
+
+    def _closed_by(self, call: pa.Table) -> Flags:
+        booked, counted = self.duals["booked"].to_numpy(), self.run.record.get("counted")
+        rows, counts = for_contracts(call, self.duals, None if counted else booked)
+        is_newer = not counted or committed_at(call) > self.run.finished_at
+        full = counts & is_newer & (rows["delivered"].fill_null(0).to_numpy() >= booked)
+        return np.asarray(full | np.asarray(rows["paused"].fill_null(False), bool))
+
+    @property
+    def limit(self) -> float:
+        """The most that a plan may ask of one contract on one view."""
+        return 1 + 1e-9 + self.run.residual
+
+    def instant(self, at: Any) -> float:
+        if not self._clock:
+            return 0.0
+        return time.time() * SECOND if at is None else self._clock.at(at)
+
+    def stored(self, page_id: Any, at: float, exhausted: Container[str] = ()) -> Weights:
+        """A plan for frequency caps counts on others to take the place of a contract that is at its cap."""
+        if self.pages is None:
+            raise InputError("only the duals were loaded, so give a Page rather than a page id")
+        grids = self.pages.grids
+        if (page := grids.number.get(as_id(page_id))) is None:
+            raise InputError(f"page {page_id!r} is not in the plan; give a Page with its candidates instead")
+        numbers, layout, cells = grids.contracts(page), self.pages.layout(page, at), grids.grid(self.pages.cells, page)
+        score = None if self.pages.score is None else grids.grid(self.pages.score, page)
+        contracts, solving = [self.ids[j] for j in numbers.tolist()], isinstance(self.pages, TimedPages)
+        if solving and self._capped:
+            cells = np.where(among(contracts, exhausted), np.nan, cells)
+        return self._weights(contracts, numbers, cells, layout, score, at if solving else None)
+
+    def numbers(self, page: Page) -> Ints:
+        """Return each candidate's row in the price list. Unknown contracts get the last, which takes nothing."""
+        return np.fromiter(map(self.number.get, page.contracts, repeat(-1)), np.int64, len(page.contracts))
+
+    def solved(self, page: Page, allowed: Flags | None, at: float) -> Weights:
+        interest = page.interest if allowed is None else np.where(allowed, page.interest, np.nan)
+        return self._weights(page.contracts, self.numbers(page), interest, page.layout, page.score, at)
+
+    def _weights(
+        self,
+        contracts: list[str],
+        numbers: Ints,
+        cells: Floats,
+        layout: PageLayout,
+        score: Floats | None,
+        at: float | None,
+    ) -> Weights:
+        """With `at`, the cells hold interest. Without, they hold x."""
+        group = page_groups(self.prices, numbers) if self._grouped else NO_GROUPS
+        terms, weight = layout.terms, self.auction_weight
+        if at is None:
+            x = cells.copy()
+        elif len(terms) == PRICE + 1:
+            x = solve_page(self.prices, numbers, cells, terms, self.exclusive, at, group, weight)
+        else:  # The view's price is unknown, so it has the mean of its bands' shares.
+            bands = (terms[[*range(PRICE), row]] for row in range(PRICE, len(terms)))
+            x = np.mean(
+                [solve_page(self.prices, numbers, cells, own, self.exclusive, at, group, weight) for own in bands],
+                axis=0,
+            )
+        return Weights.trusted(contracts, x, layout, score, self.pois, group)

@@ -1,0 +1,54 @@
+"""Traffic as a function of time: each request's impressions so far, which grow evenly within a period."""
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.core.jit import kernel
+from mgd_spark.core.model import Floats, Ints
+from mgd_spark.tables.time_columns import micros
+
+
+@kernel
+def _so_far(start: Ints, first: Floats, last: Floats, total: Floats, request: Ints, at: Floats) -> Floats:
+    found = np.zeros(len(request))
+    for k in range(len(request)):
+        lo = start[request[k]]
+        p = lo + np.searchsorted(first[lo : start[request[k] + 1]], at[k]) - 1
+        if p >= lo:
+            found[k] = (
+                total[p] - total[lo] + (total[p + 1] - total[p]) * min((at[k] - first[p]) / (last[p] - first[p]), 1.0)
+            )
+    return found
+
+
+class CumulativeTraffic:
+    def __init__(self, rows: pa.Table, request: Ints, requests: int) -> None:
+        """`rows` has periods that do not overlap, and `request` numbers them."""
+        first, last = micros(rows["starts_at"]), micros(rows["ends_at"])
+        order = np.lexsort((first, request))
+        order = order[last[order] > first[order]]
+        self.requests, self.first, self.last = requests, first[order], last[order]
+        self._start = np.searchsorted(request[order], np.arange(requests + 1))
+        self.listed = np.diff(self._start) > 0
+        self._rate = rows["supply"].to_numpy()[order] / (self.last - self.first)
+        self._total = np.r_[0.0, np.cumsum(rows["supply"].to_numpy()[order])]
+
+    def until(self, request: Ints, at: Floats) -> Floats:
+        return _so_far(self._start, self.first, self.last, self._total, request.astype(np.int64), np.array(at, float))
+
+    def total_until(self, at: Floats) -> Floats:
+        """Return the impressions of all requests together, up to each of some instants."""
+        marks, mark = np.unique(np.r_[self.first, self.last], return_inverse=True)
+        rate = np.maximum(np.cumsum(np.bincount(mark, np.r_[self._rate, -self._rate]))[:-1], 0)
+        return np.asarray(np.interp(at, marks, np.r_[0, np.cumsum(rate * np.diff(marks))]))
+
+    def begins(self) -> Floats:
+        """Return the start of each request's first period."""
+        return np.where(self.listed, np.r_[self.first, np.inf][self._start[:-1]], np.inf)
+
+    def between(self, marks: Floats) -> Floats:
+        """Return the impressions of each request in each span between these instants."""
+        every = np.arange(self.requests).repeat(len(marks))
+        return np.maximum(
+            np.diff(self.until(every, np.tile(marks, self.requests)).reshape(self.requests, len(marks))), 0
+        )

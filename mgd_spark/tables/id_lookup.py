@@ -1,0 +1,61 @@
+"""Find and hash columns of ids."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.core.model import Ints
+from mgd_spark.core.sort_and_hash import find_texts, hash_texts
+from mgd_spark.tables.to_arrow import is_text
+
+DIGEST_ROWS = 65_536  # So many hashes stay in the processor's cache.
+
+
+def _buffers(ids: pa.ChunkedArray) -> tuple[Ints, Ints]:
+    """Return the offsets and the bytes, with a null as an empty text."""
+    ids = ids.cast(pa.large_string())
+    ids = ids.fill_null("") if ids.null_count else ids
+    whole = ids.chunk(0) if ids.num_chunks == 1 else ids.combine_chunks()
+    _, starts, text = (memoryview(buffer or bytes(8)).toreadonly() for buffer in whole.buffers())
+    return np.frombuffer(starts, np.int64, len(whole) + 1, 8 * whole.offset), np.frombuffer(text, np.uint8)
+
+
+def lookup(ids: pa.ChunkedArray, among: pa.ChunkedArray) -> Ints:
+    """Return first positions: -1 for an unknown id, and -2 for a null, which is another rule's fault."""
+    position = find_texts(*_buffers(ids), *_buffers(among))
+    if ids.null_count:
+        position[np.asarray(ids.is_null())] = -2
+    return position
+
+
+def hashes(ids: pa.ChunkedArray) -> Ints:
+    """Return numbers that are the same on every machine."""
+    codes = np.empty(len(ids), np.int64)
+    hash_texts(*_buffers(ids), codes)
+    return codes
+
+
+def offsets(owner: Ints, owners: int) -> Ints:
+    """Return where each owner's items begin and end, once they are sorted by owner."""
+    return np.r_[0, np.cumsum(np.bincount(owner, minlength=owners))].astype(np.int64)
+
+
+def page_hashes(requests: pa.Table) -> Ints:
+    """Hash the id of each request's page. A request without a page goes by its own id."""
+    return hashes(pc.coalesce(*(requests[name] for name in ("page_id", "request_id") if name in requests.column_names)))
+
+
+def rows_digest(rows: pa.Table) -> int:
+    """Hash a table of texts, doubles and timestamps, so that its parts' digests add up to its own in any order."""
+    total = 0
+    for batch in rows.to_batches(DIGEST_ROWS):
+        code = np.zeros(len(batch), np.uint64)
+        for values in batch.columns:
+            if is_text(values.type):
+                code ^= hashes(pa.chunked_array([values])).view(np.uint64)
+            else:
+                code ^= values.to_numpy(zero_copy_only=False).view(np.uint64)
+            code *= np.uint64(0x9E3779B97F4A7C15)
+            code ^= code >> np.uint64(32)
+        total += int(code.sum())
+    return total % 2**64

@@ -1,0 +1,217 @@
+"""The input tables: their columns, ranges and defaults, and how users' headers are matched to them."""
+
+import difflib
+import logging
+import math
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+from mgd_spark.base.errors import InputError
+
+log = logging.getLogger("mgd_spark")
+
+MAX_CONTRACTS = 2_000_000
+MAX_USER_VIEWS = 20_000_000  # The driver holds all of these rows.
+MAX_SLOTS_PER_PAGE = 100
+MAX_EDGES_PER_PAGE = 1_000_000
+# A page may have so many edges over all its intervals, since a block must fit one Arrow value.
+MAX_TIMED_EDGES = 50_000_000
+DASH = "^[-–—−－]*$"
+# Products of a few such numbers still fit a double.
+LARGEST = 1e30
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    required: bool = False
+    text: bool = False
+    default: float | None = None
+    low: float = 0.0
+    high: float = LARGEST
+    whole: bool = False
+    blank: bool = False  # a required column whose cells may be empty
+    label: bool = False  # may also be given as dates, flags or any kind of number
+    adds: bool = False  # an amount, of which a report may give totals
+    time: bool = False  # a label until time_columns.py has made it an instant
+    carried: bool = False  # a column of the user's own, which is passed on as it came
+    may_be_dash: bool = False  # reports write a dash, or nothing, for none of it
+
+    @property
+    def allowed(self) -> str:
+        kind = "a whole number" if self.whole else "a number"
+        return f"{kind} from {self.low:g}" + (f" to {self.high:g}" if self.high < math.inf else " up")
+
+
+def identifier(name: str, required: bool = True) -> Column:
+    return Column(name, required, text=True)
+
+
+def label(name: str, required: bool = True, blank: bool = True) -> Column:
+    return Column(name, required, text=True, blank=blank, label=True)
+
+
+def moment(name: str, required: bool = False) -> Column:
+    return replace(label(name, required, blank=not required), time=True)
+
+
+@lru_cache(maxsize=4096, typed=True)
+def canonical(header: Hashable) -> str:
+    """Reduce a header to its letters and digits, so that `Contract ID` is `contract_id`."""
+    return re.sub(r"[\W_]+", "", str(header)).casefold()
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    columns: tuple[Column, ...]
+    may_be_empty: bool = False
+    may_be_blank: bool = False  # even a file of no bytes will do, which is otherwise taken for a failed export
+    carries_others: bool = False  # columns that are not known are read too
+
+    def __getitem__(self, name: str) -> Column:
+        known = next((column for column in self.columns if column.name == name), None)
+        return known or replace(label(name, required=False), carried=True)
+
+    def without(self, names: Iterable[str]) -> "Table":
+        """Return the table with these columns optional, since they come from elsewhere."""
+        keys = set(map(canonical, names))
+        return replace(
+            self,
+            columns=tuple(replace(c, required=False) if canonical(c.name) in keys else c for c in self.columns),
+            may_be_empty=True,
+        )
+
+    def positions(self, headers: Sequence[object]) -> dict[str, list[int]]:
+        """Return where each known column stands among the headers."""
+        keys = [canonical(header) for header in headers]
+        found = {c.name: [k for k, key in enumerate(keys) if key == canonical(c.name)] for c in self.columns}
+        return {name: places for name, places in found.items() if places}
+
+    def match(self, headers: Sequence[object]) -> dict[str, int]:
+        """Return the position of each known column. Refuse missing and doubled ones, and warn of near misses."""
+        found = self.positions(headers)
+        for name, places in found.items():
+            if len(places) > 1:
+                doubles = quoted(headers[k] for k in places)
+                raise InputError(f"table {self.name}, column {name}: given {len(places)} times, as {doubles}")
+        known = {places[0] for places in found.values()}
+        others = {canonical(header): header for k, header in enumerate(headers) if k not in known}
+        missing = []
+        for column in (c for c in self.columns if c.name not in found):
+            near = difflib.get_close_matches(canonical(column.name), others, n=1, cutoff=0.8)
+            if column.required:
+                hint = f" (is {others[near[0]]!r} meant?)" if near else ""
+                missing.append(f"table {self.name}, column {column.name}: missing{hint}; found {quoted(headers)}")
+            elif near:
+                log.warning("table %s: column %r is ignored; is %s meant?", self.name, others[near[0]], column.name)
+        if missing:
+            raise InputError("\n".join(missing))
+        positions = {name: places[0] for name, places in found.items()}
+        for k, header in enumerate(headers if self.carries_others else ()):
+            if k not in known and (name := str(header or "").strip()):
+                # Spark and Delta refuse column names that are alike.
+                while canonical(name) in set(map(canonical, positions)):
+                    name += "_2"
+                positions[name] = k
+        return positions
+
+    def check_rows(self, rows: int) -> None:
+        if rows == 0 and not self.may_be_empty:
+            raise InputError(f"table {self.name}: empty (0 rows)")
+
+
+def quoted(values: Iterable[object]) -> str:
+    return ", ".join(repr(str(value)[:80]) for value in values) or "none"
+
+
+TIMES = ("starts_at", "ends_at")
+CAPS = ("cap_per_hour", "cap_per_day", "cap_per_week", "cap_per_flight")
+# Each is the price of a quarter of a request's views, as a multiple of its auction_price.
+BANDS = ("price_band_1", "price_band_2", "price_band_3", "price_band_4")
+AUCTION = ("auction_price", *BANDS)
+SUPPLY = Table(
+    "supply",
+    (
+        identifier("request_id"),
+        Column("supply", required=True, adds=True),
+        Column("pv_cap", high=math.inf),
+        Column("slots", default=1, low=1, high=MAX_SLOTS_PER_PAGE, whole=True),
+        Column("max_fill", default=1, high=1),
+        identifier("page_id", required=False),
+        Column("position", high=1e9, whole=True),
+        *map(moment, TIMES),
+        Column("auction_price", default=0),
+        *(Column(name, default=1, high=1e6) for name in BANDS),
+    ),
+)
+CONTRACTS = Table(
+    "contracts",
+    (
+        identifier("contract_id"),
+        Column("demand", required=True, adds=True),
+        Column("priority", default=100, low=-LARGEST),
+        Column("smoothness", default=1, low=1 / LARGEST),
+        Column("interest_weight", default=100),
+        identifier("poi_id", required=False),
+        *map(moment, TIMES),
+        *(Column(name, low=1, high=1e9, whole=True) for name in CAPS),
+        label("paused", required=False),
+    ),
+)
+EDGES = Table(
+    "edges",
+    (
+        identifier("request_id"),
+        identifier("contract_id"),
+        Column("interest", default=0, low=-LARGEST),
+        Column("ctr", high=1),
+        Column("cvr", high=1),
+    ),
+)
+DELIVERED = Table(
+    "delivered",
+    (identifier("contract_id"), Column("delivered", required=True, adds=True, may_be_dash=True)),
+    may_be_empty=True,
+)
+TRAFFIC = Table(
+    "traffic",
+    (SUPPLY["request_id"], replace(SUPPLY["supply"], may_be_dash=True), *(moment(name, True) for name in TIMES)),
+    may_be_empty=True,
+)
+USER_VIEWS = Table(
+    "user_views",
+    (
+        label("user"),
+        Column("day", default=0, high=1e6, whole=True),
+        Column("hour", default=0, high=23, whole=True),
+        identifier("page_id"),
+        Column("views", default=1),
+        Column("horizon_days", high=1e5),
+    ),
+    may_be_empty=True,
+)
+BIDWORDS = Table(
+    "bidwords",
+    (
+        identifier("bidword"),
+        Column("query", required=True, text=True, blank=True),
+        Column("contract_id", required=True, text=True, blank=True),
+        SUPPLY["position"],
+        Column("inventory"),
+    ),
+)
+
+
+def with_group(table: Table, name: str | None) -> Table:
+    """Return a table of contracts that must also have the column of their exclusion groups."""
+    if name is None:
+        return table
+    named = [c for c in table.columns if canonical(c.name) == canonical(name)]
+    if named and (named[0].required or not named[0].text):
+        return table
+    return replace(
+        table, columns=(*(c for c in table.columns if c not in named), label(named[0].name if named else name))
+    )

@@ -1,0 +1,58 @@
+"""The rows that a solved block adds to the tables of a plan."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.core.model import Floats, Ints, Prices
+from mgd_spark.core.paper_algorithm import PaperState
+from mgd_spark.core.solution import Solution, exact_solution, owners
+from mgd_spark.tables.input_schemas import TIMES
+from mgd_spark.tables.pack import PackedBlock
+from mgd_spark.tables.plan_schemas import LAYER, Features, conform, plan_schema
+
+
+def solve_block(packed: PackedBlock, state: PaperState | None, prices: Prices) -> Solution:
+    return exact_solution(packed.block, prices) if state is None else state.solution(packed.block)
+
+
+def _page_duals(packed: PackedBlock, solved: Solution, group: Ints, contracts: int) -> tuple[Ints, Ints, Floats]:
+    """Return a request, the contract and mu, for each page and each of its candidates whose group has a positive mu."""
+    block, k = packed.block, np.flatnonzero(solved.mu > 0)
+    page = owners(block.page_start) * contracts
+    request, j, mu = solved.request[k], block.contract[solved.edge[k]], solved.mu[k]
+    if len(group) and len(k):
+        columns, first = np.unique(page[request] + group[j], return_index=True)
+        request, j = owners(block.edge_start), block.contract
+        place = np.minimum(np.searchsorted(columns, wanted := page[request] + group[j]), len(columns) - 1)
+        member = columns[place] == wanted
+        request, j, mu = request[member], j[member], mu[first][place[member]]
+    once = np.unique(page[request] + j, return_index=True)[1]
+    return request[once], j[once], mu[once]
+
+
+def block_rows(name: str, packed: PackedBlock, solved: Solution, contract_id: pa.Array, group: Ints) -> pa.Table:
+    """Return a block's part of allocation, request_duals or page_duals."""
+    block, (requests, rates, through) = packed
+    keys = [column for column in (*TIMES, *LAYER.names, "band") if column in requests.column_names]
+    if name == "allocation":
+        j, impressions = block.contract[solved.edge], solved.x * block.supply[solved.request]
+        columns = {
+            **{column: requests[column].take(solved.request) for column in ("request_id", *keys)},
+            "contract_id": contract_id.take(j),
+            "x": solved.x,
+            "impressions": impressions if through is None else impressions * through[j],
+            "delta": solved.delta,
+            **{rate: rates[rate].take(solved.edge) for rate in rates.column_names},
+        }
+    elif name == "request_duals":
+        columns = {column: requests[column] for column in requests.column_names}
+        columns |= {"beta": solved.beta, "slots": block.slots, "max_fill": block.max_fill}
+    else:
+        request, j, mu = _page_duals(packed, solved, group, len(contract_id))
+        ids = [
+            requests[column].take(request) for column in ("page_id", "request_id") if column in requests.column_names
+        ]
+        columns = {"page_id": pc.coalesce(*ids), "contract_id": contract_id.take(j), "mu": mu}
+        columns |= {column: requests[column].take(request) for column in keys}
+    return conform(plan_schema(name, Features.of_rows(requests.column_names)), columns)

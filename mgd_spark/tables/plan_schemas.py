@@ -1,0 +1,155 @@
+"""The schemas of a plan's tables. A change to them needs a new FORMAT_VERSION."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from mgd_spark.tables.input_schemas import AUCTION, BANDS, CAPS
+
+# This is the newest format. Each plan is written in the oldest whose servers would serve it rightly.
+FORMAT_VERSION = 3
+TEXT, REAL, WHOLE, TIME = pa.string(), pa.float64(), pa.int32(), pa.timestamp("us", "UTC")
+
+
+def _schema(**columns: pa.DataType) -> pa.Schema:
+    return pa.schema(columns)
+
+
+RUNS = _schema(
+    plan_id=TEXT,
+    run_id=TEXT,
+    format_version=WHOLE,
+    status=TEXT,
+    method=TEXT,
+    passes=WHOLE,
+    objective=REAL,
+    gap=REAL,
+    residual=REAL,
+    fulfilment=REAL,
+    started_at=TIME,
+    finished_at=TIME,
+    promoted_at=TIME,
+    as_of=TIME,
+    held_back=TEXT,
+    settings=TEXT,
+    inputs=TEXT,
+)
+# Stored with a plan_id column, by which they are partitioned. These are format 1's columns.
+PLAN_TABLES = {
+    "contract_duals": _schema(
+        contract_id=TEXT,
+        alpha=REAL,
+        theta=REAL,
+        demand=REAL,
+        delivered=REAL,
+        priority=REAL,
+        smoothness=REAL,
+        interest_weight=REAL,
+        poi_id=TEXT,
+        eligible_supply=REAL,
+    ),
+    "request_duals": _schema(
+        request_id=TEXT, beta=REAL, supply=REAL, pv_cap=REAL, slots=WHOLE, max_fill=REAL, page_id=TEXT, position=WHOLE
+    ),
+    "allocation": _schema(request_id=TEXT, contract_id=TEXT, x=REAL, impressions=REAL, delta=REAL, ctr=REAL, cvr=REAL),
+    "page_duals": _schema(page_id=TEXT, contract_id=TEXT, mu=REAL),
+    "iterations": _schema(pass_number=WHOLE, residual=REAL, dual_value=REAL, seconds=REAL, accepted=pa.bool_()),
+}
+SPAN = _schema(starts_at=TIME, ends_at=TIME)
+# Format 2 adds these for a plan with periods.
+TIMED_TABLES = {
+    "candidates": _schema(request_id=TEXT, contract_id=TEXT, interest=REAL, ctr=REAL, cvr=REAL),
+    "sample_supply": pa.schema(
+        [*(f for f in PLAN_TABLES["request_duals"] if f.name != "beta"), *SPAN, ("weight", REAL)]
+    ),
+    "sample_edges": _schema(request_id=TEXT, contract_id=TEXT, interest=REAL),
+    "pacing": _schema(
+        contract_id=TEXT,
+        alpha=REAL,
+        theta=REAL,
+        delivered=REAL,
+        scheduled=REAL,
+        expected=REAL,
+        paced_at=TIME,
+        committed_at=TIME,
+        # The next call learns from these what gets through. Servers do not read them, so they need no newer format.
+        **dict.fromkeys(("open_share", "layer", "show_rate", "counted", "got", "due"), REAL),
+        # These say whose counts they are, and how far they are to be believed. They outlast the plan.
+        booked=REAL,
+        ends_at=TIME,
+        paused=pa.bool_(),
+        counted_at=TIME,
+        doubtful=REAL,
+        doubted_at=TIME,
+    ),
+}
+# Format 3 adds these for a plan within frequency caps: to its large tables, to contract_duals, and for pacing.
+LAYER = _schema(layer_from=REAL, layer_to=REAL)
+OPEN_SHARE = _schema(open_share=REAL, layer=REAL, filling_caps=TEXT)
+CAP_CURVES = _schema(
+    contract_id=TEXT,
+    views_per_impression=REAL,
+    top_rate=REAL,
+    flight_views=REAL,
+    by_window=pa.list_(REAL),
+    by_flight=pa.list_(REAL),
+)
+CREATIVE = _schema(cpm=REAL, creative=TEXT, advertiser_domain=TEXT)
+# An AdServer reads these, and `candidates`. Other readers do without them, so they need no newer format.
+SERVING_TABLES = {
+    "targeting_rules": _schema(contract_id=TEXT, source=TEXT, attribute=TEXT, operator=TEXT, value=TEXT),
+    "bookings": pa.schema([*_schema(contract_id=TEXT, booked=REAL, delivered=REAL, mean_interest=REAL), *CREATIVE]),
+}
+CHECKPOINTS = _schema(problem=TEXT, saved_at=TIME, alpha=pa.list_(REAL))
+PROOFS = _schema(verified_at=TIME)
+BY_PLAN = PLAN_TABLES | TIMED_TABLES | SERVING_TABLES | {"cap_curves": CAP_CURVES, "proofs": PROOFS}
+STORED = {"runs": RUNS} | {
+    name: schema.append(pa.field("plan_id", TEXT)) for name, schema in (BY_PLAN | {"checkpoints": CHECKPOINTS}).items()
+}
+
+
+class Features(NamedTuple):
+    """What a plan has that adds columns to its tables."""
+
+    timed: bool = False
+    grouped: bool = False
+    capped: bool = False
+    layered: bool = False
+    priced: bool = False
+    banded: bool = False
+    counted: bool = False
+    paused: bool = False
+
+    @classmethod
+    def of_rows(cls, columns: Collection[str]) -> "Features":
+        """Tell those that bear on the large tables, from the columns of a supply or of a block's requests."""
+        priced, banded = (not set(names).isdisjoint(columns) for names in (AUCTION, BANDS))
+        return cls("starts_at" in columns, layered="layer_to" in columns, priced=priced, banded=banded)
+
+    @property
+    def price_columns(self) -> list[tuple[str, pa.DataType]]:
+        return [(name, REAL) for name in ("auction_price",) * self.priced + BANDS * self.banded]
+
+
+def plan_schema(name: str, has: Features) -> pa.Schema:
+    """Return the schema of one of PLAN_TABLES, with what formats 2 and 3 add to it."""
+    more = [*SPAN] * has.timed
+    if name == "contract_duals":
+        more += [("booked", REAL)] * has.timed + [("exclusion_group", TEXT)] * has.grouped
+        more += [(cap, REAL) for cap in CAPS] * has.capped + [*OPEN_SHARE] * has.layered
+        more += (
+            [("auction_forgone", REAL)] * has.priced
+            + [("counted", REAL)] * has.counted
+            + [("paused", pa.bool_())] * has.paused
+        )
+    else:
+        more += [*LAYER] * has.layered + [("band", WHOLE)] * has.banded + has.price_columns * (name == "request_duals")
+    return pa.schema([*PLAN_TABLES[name], *more])
+
+
+def conform(schema: pa.Schema, columns: dict[str, object]) -> pa.Table:
+    """Build a table of this schema, with nulls for the columns not given."""
+    given = pa.table(columns)
+    full = [given[f.name].cast(f.type) if f.name in columns else pa.nulls(len(given), f.type) for f in schema]
+    return pa.table(full, schema=schema)

@@ -1,0 +1,152 @@
+"""Join a part of a stored plan to its input, in pandas and with none of the solver's code."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mgd_spark.tables.input_schemas import AUCTION, BANDS, EDGES, SUPPLY, TIMES, Table
+from mgd_spark.tables.price_bands import has_bands
+from mgd_spark.tables.time_columns import micros
+from mgd_spark.tables.validate import clean
+from mgd_spark.workflows.map_pages import Part
+
+TERMS = ["supply", "pv_cap", "slots", "max_fill", "page_id", "position", *AUCTION]
+INTERVAL = ["request_id", "starts_at"]
+BAND = [*INTERVAL, "band"]
+LAYER = [*BAND, "layer_from"]
+ROUNDING = 1e-9
+
+
+class JoinedPlan(NamedTuple):
+    edges: pd.DataFrame  # by interval, band and layer, those with supply; with their request, contract and solution
+    stray: int  # stored rows that belong to no edge, or that repeat one
+    changed: int  # requests or intervals that are not as the input gives them
+
+
+def frame(rows: pa.Table, table: Table | None = None) -> pd.DataFrame:
+    """Times become numbers. An input table gets every column, with its defaults."""
+    rows = clean(table, rows)[0] if table else rows
+    times = {name: micros(rows[name], 0) if name in rows.column_names else 0.0 for name in TIMES}
+    found = rows.drop_columns([n for n in (*TIMES, "plan_id") if n in rows.column_names]).to_pandas().assign(**times)
+    for name, whole in () if table else (("layer_from", 0.0), ("layer_to", 1.0), ("band", 1.0)):
+        found[name] = found[name].astype(float).fillna(whole) if name in found else whole
+    for column in table.columns if table else ():
+        default = None if column.text else np.nan if column.default is None else column.default
+        found[column.name] = found.get(column.name, default)
+        if column.default is not None:
+            found[column.name] = found[column.name].fillna(default)
+    return found
+
+
+def _differs(a: pd.Series, b: pd.Series) -> pd.Series:
+    if a.dtype == object or b.dtype == object:
+        return (a != b) & ~(a.isna() & b.isna())
+    return pd.Series(~np.isclose(a, b, rtol=ROUNDING, atol=0, equal_nan=True), a.index)
+
+
+def _spread(supply: pd.DataFrame, stored: pd.DataFrame, since: float) -> tuple[pd.DataFrame, int]:
+    """Add the periods up over the stored intervals. Count those that are not covered once, or not merged exactly."""
+    supply = supply[supply["ends_at"] > supply["starts_at"].clip(lower=since)]
+    marks = pd.concat(
+        [
+            rows[["request_id", name]].set_axis(["request_id", "t"], axis=1)
+            for rows in (supply, stored)
+            for name in TIMES
+        ]
+    )
+    marks = marks.assign(t=marks["t"].clip(lower=since)).drop_duplicates().sort_values("t")
+    pieces = marks.assign(until=marks.groupby("request_id")["t"].shift(-1)).dropna()
+    spans = stored[["request_id", *TIMES]].sort_values("starts_at")
+    for rows in (supply.rename(columns={"starts_at": "first", "ends_at": "last"}).sort_values("first"), spans):
+        pieces = pd.merge_asof(
+            pieces, rows, left_on="t", right_on="first" if "first" in rows else "starts_at", by="request_id"
+        )
+    pieces = pieces[pieces["t"] < pieces["last"]]
+    covered = pieces["t"] < pieces["ends_at"]
+    wrong = (~covered).sum() + (spans.groupby("request_id")["ends_at"].shift() > spans["starts_at"]).sum()
+    pieces, part = pieces[covered], (pieces["until"] - pieces["t"]) / (pieces["last"] - pieces["first"])
+    pieces = pieces.assign(
+        supply=pieces["supply"] * part[covered], pv_cap=pieces["pv_cap"].fillna(np.inf) * part[covered]
+    )
+    busy = pieces[pieces["supply"] > 0]
+    of_page = (
+        busy["supply"]
+        .groupby([busy["page_id"].fillna(busy["request_id"]), busy["page_id"].isna(), busy["t"]])
+        .transform("sum")
+    )
+    ratios = (
+        busy[[*INTERVAL, "slots", "max_fill", "auction_price"]]
+        .assign(cap=busy["pv_cap"] / busy["supply"], of_page=busy["supply"] / of_page)
+        .groupby(INTERVAL)
+    )
+    wrong += (ratios.max() > ratios.min() * (1 + ROUNDING)).any(axis=1).sum()
+    how = dict.fromkeys(TERMS, "first") | {"supply": "sum", "pv_cap": "sum"}
+    return pieces.groupby([*INTERVAL, "ends_at"], as_index=False).agg(how), int(wrong)
+
+
+def _gaps(stored: pd.DataFrame) -> int:
+    """Count the places where the layers of an interval do not run from 0 to 1, each from the last one's end."""
+    rows = stored.loc[(stored["layer_from"] != 0) | (stored["layer_to"] != 1), [*LAYER, "layer_to"]].sort_values(LAYER)
+    ends = rows.groupby(BAND)["layer_to"]
+    return int(((ends.shift(fill_value=0.0) != rows["layer_from"]) | (ends.transform("last") != 1)).sum())
+
+
+def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool) -> JoinedPlan:
+    """`contracts` has the flight as `first` and `last`, the exclusion `group`, the `layer`, and alpha and theta."""
+    supply, stored = frame(part["supply"], SUPPLY), frame(part["request_duals"])
+    supply, changed = (
+        (supply, 0) if since is None else _spread(supply, stored.query("layer_from == 0 and band == 1"), since)
+    )
+    stored = stored.assign(**{name: np.nan for name in AUCTION if name not in stored})
+    stored = stored.fillna({name: SUPPLY[name].default for name in AUCTION})
+    bands = BANDS if has_bands(part["supply"].column_names) else BANDS[:1]
+    supply = supply.assign(**{name: supply[name].astype(float) / len(bands) for name in ("supply", "pv_cap")})
+    supply = pd.concat(
+        supply.assign(band=1.0 + k, price=supply["auction_price"] * supply[name]) for k, name in enumerate(bands)
+    )
+    both = supply.merge(stored.drop(columns="ends_at"), "outer", BAND, suffixes=("", "_stored"))
+    both["pv_cap"], both["pv_cap_stored"] = (
+        both[name].astype(float).fillna(np.inf) for name in ("pv_cap", "pv_cap_stored")
+    )
+    both[["supply", "pv_cap"]] = both[["supply", "pv_cap"]].mul(
+        (both["layer_to"] - both["layer_from"]).fillna(1.0), axis=0
+    )
+    unlike = [
+        both["beta"].isna(),
+        both.duplicated(LAYER),
+        *(_differs(both[name], both[f"{name}_stored"]) for name in TERMS),
+    ]
+    changed += int(np.any(unlike, axis=0).sum()) + _gaps(stored)
+    both = both.fillna({"layer_from": 0.0, "layer_to": 1.0})
+    requests = both.loc[both["supply"] > 0, [*LAYER, "ends_at", "layer_to", *TERMS, "price", "beta"]].drop_duplicates(
+        LAYER
+    )
+    requests["page"] = requests["page_id"].fillna(requests["request_id"])
+    requests["view"] = requests.groupby(
+        ["page", requests["page_id"].isna(), "starts_at", "band", "layer_from"]
+    ).ngroup()
+    changed += by_page * int((requests.groupby("view")["layer_to"].transform("min") != requests["layer_to"]).sum())
+    requests["request"] = np.arange(len(requests))
+
+    edges = frame(part["edges"], EDGES)[["request_id", "contract_id", "interest"]].merge(contracts, on="contract_id")
+    e = edges.merge(requests, on="request_id")
+    if since is not None:
+        inside = (e["first"] <= e["starts_at"]) & (e["ends_at"] <= e["last"])
+        changed += int(((e["first"] < e["ends_at"]) & (e["starts_at"] < e["last"]) & ~inside).sum())
+        e = e[inside]
+    changed += int(((e["layer_from"] < e["layer"]) & (e["layer"] < e["layer_to"])).sum())
+    e = e[e["layer_to"] <= e["layer"]]
+    keys, shares = [*LAYER, "contract_id"], frame(part["allocation"])
+    e = e.merge(shares[[*keys, "x", "impressions", "delta"]].drop_duplicates(keys).assign(listed=1.0), "left", keys)
+    stray = len(shares) - int((e["listed"].notna() & (e["theta"] > 0)).sum())
+    e.loc[e["listed"].isna(), ["x", "impressions", "delta"]] = 0.0
+    keys, duals = (
+        ["page", "starts_at", "band", "layer_from", "contract_id"],
+        frame(part["page_duals"]).rename(columns={"page_id": "page"}),
+    )
+    e = e.merge(duals[[*keys, "mu"]].drop_duplicates(keys).assign(priced=1.0), "left", keys)
+    # A request without a page has a dual of its own only where there are groups.
+    e.loc[e["priced"].isna() | (e["page_id"].isna() & ~e["grouped"]), "mu"] = 0.0
+    return JoinedPlan(e, stray + int(duals.duplicated(keys).sum()), changed)

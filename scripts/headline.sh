@@ -1,0 +1,6 @@
+#!/usr/bin/env bash
+# Print the README's table, from a week of simulated page views.
+source "$(dirname "$0")/environment.sh"
+environment .venv --editable '.[delta]' psutil
+provide_java .venv
+exec .venv/bin/python -m scripts.bench.headline
