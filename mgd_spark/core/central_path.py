@@ -16,6 +16,7 @@ from mgd_spark.core.barrier_system import BarrierSystem
 from mgd_spark.core.dual_point import DualPoint
 from mgd_spark.core.model import Contracts, Floats
 from mgd_spark.core.sweep import DualEvaluation, PassRequest
+from mgd_spark.core.trust_region import RADIUS_FACTOR
 
 FIRST_TAU = 0.3  # This part of the largest reward outweighs every difference between contracts.
 LAST_TAU = 0.1  # With this part of the least smoothness, the barrier rounds less than the objective itself does.
@@ -25,7 +26,7 @@ MAX_CORRECTIONS = 6  # What so many leave at one tau is rounding, or can wait fo
 WIDENING = 10  # An edge's barrier weighs this many times theta. With 1, calendars take a third more passes.
 KINK_DISTANCE = 0.12  # A kink is one request's, and so is nearer than the contract's whole size would suggest.
 CORNER_WIDTH = 10  # Without the barrier, a contract's corners are about this many times its smoothness wide.
-REWEIGHTINGS = 3  # So many bring a step near its radius.
+REWEIGHTINGS = 6  # So many bring a step near its radius. With 3, more corrections overshoot.
 HELD_BACK = 0.5  # A correction that leaves this part of the slope was too short, so the radius doubles.
 TO_BOUNDARY = 0.98  # A step goes at most this part of the way to alpha = 0, as in other interior-point methods.
 
@@ -162,7 +163,7 @@ class CentralPath:
         return at.step((factor - 1) * at.drift, max(1 / TAU_FACTOR, self._radius))
 
     def _correct(self, at: BarrierPoint, step: Floats) -> Iterator[tuple[BarrierPoint, bool]]:
-        """Halve a step until the slope at its end is no steeper downhill than it was uphill at its start.
+        """Shorten a step until the slope at its end is no steeper downhill than it was uphill at its start.
 
         On a quadratic, such a step gains. At large prices the dual's value has too few digits to tell.
         """
@@ -175,7 +176,7 @@ class CentralPath:
             yield trial, not slope_left < -1
             if not slope_left < -1:
                 return
-            length /= 2
+            length *= max(1 / (1 - slope_left), 1 / RADIUS_FACTOR)  # The secant of the slopes is 0 there.
 
 
 def _inside(alpha: Floats, step: Floats) -> Floats:

@@ -33,3 +33,17 @@ def test_the_scripts_run_in_a_fresh_clone_and_print_the_headline_table(tmp_path)
     assert (tmp_path / "example/report.html").stat().st_size > 10_000
     table = finished(["bash", "scripts/headline.sh"], cwd=tmp_path).stdout
     assert (table.count("\n"), table in readme) == (4, True), table
+
+
+def test_the_manual_names_only_files_and_sections_that_exist():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        text = page.read_text()
+        for name, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if section else [""]
+            assert section in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings], (page, section)
+        named = re.findall(r"`(\w+/[\w/]+\.py)`", text)
+        for folder, files in re.findall(r"^\| \d+ \| `(\w+)` \|.*\| (.*) \|$", text, re.MULTILINE):
+            named += [f"{folder}/{file}" for file in re.findall(r"`(\w+\.py)`", files)]
+        assert [name for name in named if not ((ROOT / name).exists() or (ROOT / "mgd_spark" / name).exists())] == []
