@@ -21,7 +21,9 @@ BATCH_ROWS = 250_000
 Send = Callable[[Batches], Iterator[pa.RecordBatch]]
 
 
-def _send_splits(batches: Batches, files: ParquetFiles, schema: pa.Schema, tasks: int, send: Send) -> Iterator[pa.RecordBatch]:
+def _send_splits(
+    batches: Batches, files: ParquetFiles, schema: pa.Schema, tasks: int, send: Send
+) -> Iterator[pa.RecordBatch]:
     counts = {place.text: math.ceil(size / SPLIT_BYTES) for place, size in files.sizes.items()}
     splits = [(path, slice(k, None, count)) for path, count in counts.items() for k in range(count)]
     own = (split for batch in batches for task in batch["id"].to_pylist() for split in splits[task::tasks])

@@ -164,6 +164,10 @@ class RemoteTable:
     ) -> None:
         from deltalake import CommitProperties, PostCommitHookProperties, write_deltalake
 
+        if files:
+            raise SetupError(
+                f"{self.uri} gained a table feature while its files were being written. Run the job again."
+            )
         table, strict = self._open(), bool(replacing) or not partitioned
         if strict and self.read_at not in (None, table.version() if table else -1):
             raise FileExistsError(f"DELTA_CONCURRENT: {self.uri} has changed since it was read")

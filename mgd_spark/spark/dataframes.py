@@ -206,11 +206,9 @@ def input_errors() -> Iterator[None]:
     """Report a file that turns out to be bad while Spark reads it as bad input."""
     try:
         yield
-    except InputError:
-        raise
     except Exception as error:
         if found := re.search(f"{TASK_ERROR_MARK}(.*?){TASK_ERROR_MARK}", str(error), re.DOTALL):
             raise InputError(found[1]) from error
-        if found := re.search(DAMAGED, str(error)):
+        if not isinstance(error, InputError) and (found := re.search(DAMAGED, str(error))):
             raise InputError(f"an input file is damaged, or unlike the others of its table: {found[1]}") from error
         raise

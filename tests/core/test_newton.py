@@ -116,3 +116,24 @@ def test_the_bounded_step_agrees_with_bounded_least_squares(size):
     assert hessian.step(gradient, damping, lowest, highest, np.full(size, 1e-12), 99) == pytest.approx(
         expected, abs=1e-8
     )
+
+
+def test_a_step_that_clipping_would_spoil_still_ascends(monkeypatch):
+    """The two contracts move together. The first would lead them down, but it is all but at its bound."""
+    monkeypatch.setattr("mgd_spark.core.hessian.ACTIVE_SET_ROUNDS", 1)
+    hessian, gradient, ones = Hessian(np.ones(2), np.array([[0, 1.0], [1, 0]])), np.array([-2.0, 1]), np.ones(2)
+    assert gradient @ hessian.step(gradient, 0.01 * ones, np.array([-1e-3, -99]), 99 * ones, 1e-9 * ones, 9) > 0
+
+
+def test_the_central_path_is_shorter_from_a_better_alpha():
+    problem = Apart([100, 1e-4], [50, 5e-5], [1e6, 5])
+    far, near = (CentralPath(problem.contracts, problem.evaluate, problem.at(alpha, 0)) for alpha in (0, 1e6))
+    assert len(list(near.descend())) < len(list(far.descend())) / 2
+
+
+def test_a_solve_that_stops_short_returns_its_best_point(monkeypatch):
+    """The ascent is made to stall at once, and the path to hand back an alpha that is worse than the first."""
+    monkeypatch.setattr(newton, "is_stalling", lambda passes, miss: True)
+    monkeypatch.setattr(CentralPath, "descend", lambda path: iter(()))
+    outcome = newton.maximise(ONE.contracts, ONE.evaluate, Progress(1e-6, 2), np.array([9.9]))
+    assert (outcome.status, list(outcome.alpha)) == ("max_passes", [9.9])

@@ -99,3 +99,14 @@ def test_a_digest_goes_by_the_rows_and_not_by_their_order():
     assert rows_digest(rows) == (rows_digest(rows[2:]) + rows_digest(rows.take([1, 0]))) % 2**64
     others = [rows.set_column(1, "x", [x]) for x in ([None, 1.0, 0.0], [1.0, 0.0, 0.0], [1.0, None, 1e-300])]
     assert len(set(map(rows_digest, [rows, *others]))) == 4
+
+
+@pytest.mark.parametrize("name", ["supply", "edges"])
+def test_a_damaged_file_is_named_whether_a_task_or_the_driver_reads_it(
+    spark, mgd, monkeypatch, tmp_path, problem, name
+):
+    monkeypatch.setattr(sources, "SMALL_ROWS", 0)
+    given, file = write(tmp_path, *problem), tmp_path / name / "part-1.parquet"
+    file.write_bytes(b"PAR1" + b"\xff" * 50 + file.read_bytes()[54:])
+    said = mgd("solve", *given, code=2).err
+    assert (f"table {name}: cannot read {file}" in said, "<<" in said) == (True, False)

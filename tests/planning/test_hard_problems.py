@@ -27,7 +27,7 @@ def test_any_family_unit_and_weight(seed):
 
 
 @pytest.mark.parametrize("sampled", [False, True])
-@pytest.mark.parametrize("recipe", [{"smoothness": 1e-4}, {"micros": True}], ids=str)
+@pytest.mark.parametrize("spec", [{"smoothness": 1e-4}, {"micros": True}], ids=str)
 def test_calendars_finish(spec, sampled, monkeypatch):
     monkeypatch.setattr(sweep, "DENSE_LIMIT", 0 if sampled else sweep.DENSE_LIMIT)
     problem = small_calendar(**spec)

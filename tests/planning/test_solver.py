@@ -192,7 +192,9 @@ def test_a_bad_setting_is_refused_by_name(setting):
 
 
 def test_in_process_needs_no_spark():
-    code = "import sys, mgd_spark, mgd_spark.preparation.synthetic as s; mgd_spark.solve(*s.instance(s.InstanceSpec(99)))"
+    code = (
+        "import sys, mgd_spark, mgd_spark.preparation.synthetic as s; mgd_spark.solve(*s.instance(s.InstanceSpec(99)))"
+    )
     assert finished([sys.executable, "-c", f"{code}; print('pyspark' in sys.modules)"]).stdout == "False\n"
     assert sorted(mgd_spark.__all__) == ["InputError", "Pacing", "Result", "pace", "quote", "solve"]
 

@@ -42,7 +42,10 @@ def test_the_manual_names_only_files_and_sections_that_exist():
             target = page.parent / name if name else page
             assert target.exists(), (page.name, name)
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if section else [""]
-            assert section in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings], (page, section)
+            assert section in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings], (
+                page,
+                section,
+            )
         named = re.findall(r"`(\w+/[\w/]+\.py)`", text)
         for folder, files in re.findall(r"^\| \d+ \| `(\w+)` \|.*\| (.*) \|$", text, re.MULTILINE):
             named += [f"{folder}/{file}" for file in re.findall(r"`(\w+\.py)`", files)]
