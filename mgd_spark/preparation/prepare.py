@@ -93,11 +93,11 @@ def _clicks(
 ) -> DataFrame:
     """Return `shown` and `clicks` by request and contract. Clicks by item take one more reading of the log."""
     cells = requests.withColumn("contract_id", F.lit(None).cast("string"))
-    if spec.item:
+    if spec.item or log.given is None:  # Events always say which contract was shown.
         sums = (F.sum(name).alias(name) for name in ("shown", "clicks"))
         cells = with_ids(log.rows.groupBy(*request_keys(spec), "contract_id").agg(*sums), spec)
         held.callback(cells.persist().unpersist)
-        if not among(cells, pa.table({"contract_id": ids})).take(1):
+        if spec.item and not among(cells, pa.table({"contract_id": ids})).take(1):
             logging.getLogger("mgd_spark").warning("table log, column %s: no value is a contract's id", spec.item)
     return cells
 

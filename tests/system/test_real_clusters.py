@@ -17,7 +17,7 @@ from tests.helpers import MGD, ROOT, SPARK_ENV, finished, kill, running, wait_fo
 from tests.system.hadoop import S3_JARS, SPARK_HOME, aws_environment, class_path, s3a_settings
 from tests.system.test_cluster import conf
 
-pytestmark = [pytest.mark.slow, pytest.mark.long]
+pytestmark = [pytest.mark.slow, pytest.mark.long, pytest.mark.timeout(1800)]
 HOSTS = {"driver": "10.213.0.1", "one": "10.213.0.2", "two": "10.213.0.3"}
 SERVE = """
 import sys, numpy

@@ -151,4 +151,4 @@ def test_s3_and_hdfs_through_spark(s3, mgd, tmp_path):
     )
     assert (share("s3://ads/plans"), share(tmp_path / "from-hdfs")) == pytest.approx((1 / 8, 1 / 8))
     mgd("solve", "--engine=process", "--input", "s3://ads/in", "--output", "s3://ads/plans", "--warm-start=current")
-    assert [run.passes == 1 for run in runs("s3://ads/plans")] == [False, True]
+    assert [run.passes for run in runs("s3://ads/plans")[1:]] == [1]

@@ -152,7 +152,7 @@ def test_parquet_timestamps_of_any_unit(request, monkeypatch, tmp_path, on_spark
             time_zone="Europe/Paris",
             partitions=1,
         ) as result:
-            assert result._solved.contracts.reach.supply.tolist() == [4800, 2400]
+            assert result._solved.contracts.eligibility.supply.tolist() == [4800, 2400]
 
 
 def test_a_logs_dates_are_read_in_every_notation():

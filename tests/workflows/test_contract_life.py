@@ -263,3 +263,9 @@ def test_a_small_page_that_has_closed_puts_its_contract_at_risk(tmp_path):
     solve(supply, contracts, edges.assign(request_id=["r", "small"])).publish(tmp_path)
     came = supply[supply.starts_at < hour(26)].replace({"supply": {4: 0}})
     assert pace(tmp_path, counts(325), came, hour(26)).at_risk == ["second"]
+
+
+def test_a_count_that_fell_by_half_is_believed_once_it_is_repeated(store):
+    reports = {20: 1000, 21: 500, 22: 520}
+    found = [pace(store, counts(count), at=hour(now)).contracts.delivered[0] for now, count in reports.items()]
+    assert (found[1] != 500, found[2]) == (True, 520)
