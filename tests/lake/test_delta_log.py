@@ -28,6 +28,10 @@ from tests.helpers import running, runs, two_contracts, wait_for_line, write_inp
 from tests.timed import hour, two_days
 
 DAY = 86400
+NEW_DELTALAKE = pytest.mark.skipif(
+    numbers(deltalake.__version__) < (1, 7),
+    reason="deltalake 1.1 cannot write with column mapping, nor make a checkpoint from one of ours",
+)
 OTHER_WRITER = """
 import sys, pyarrow as pa, deltalake
 print("ready", flush=True)
@@ -148,14 +152,13 @@ def test_a_shallow_clone_is_read_and_its_source_is_never_vacuumed(spark, tmp_pat
     assert (len(clone.rows()), len(LocalTable(source).rows())) == (1, 3)
 
 
+@NEW_DELTALAKE
 def test_a_store_with_column_mapping_takes_plans_without_spark(spark, mgd, tmp_path):
     plans, output = tmp_path / "plans", f"--output={tmp_path}/plans"
     solve(*two_days()).publish(plans, run_id="first")
     for table in ("runs", "contract_duals", "allocation"):
         spark.sql(f"ALTER TABLE delta.`{plans / table}` SET TBLPROPERTIES ('delta.columnMapping.mode' = 'name')")
     given = ["--input", write_input(tmp_path / "in", *two_contracts()), "--run-id=second"]
-    if numbers(deltalake.__version__) < (1, 7):
-        pytest.skip("older releases of deltalake cannot write such a table")
     mgd("solve", "--engine=process", output, *given)
     assert Plan.load(plans).weights("r").x[0] == pytest.approx([0.6, 0.3])
     mgd("rollback", output)
@@ -183,7 +186,7 @@ def test_a_retention_that_cannot_be_read_is_refused(interval):
         file_retention_seconds({"delta.deletedFileRetentionDuration": interval})
 
 
-@pytest.mark.parametrize("kind", [LocalTable, lambda folder, key: RemoteTable(folder.as_uri(), key)])
+@pytest.mark.parametrize("kind", [LocalTable, pytest.param(lambda folder, key: RemoteTable(folder.as_uri(), key), marks=NEW_DELTALAKE)])
 @pytest.mark.parametrize(
     ("days", "cleanup", "kept"), [(9, "true", [1, 1]), (11, "true", [0, 0]), (11, "false", [0, 1])]
 )
@@ -216,6 +219,7 @@ def test_an_unknown_table_feature_is_refused_by_name(tmp_path):
     ("seed", "partitioned"),
     [(0, True), (1, False), *(pytest.param(k, k % 2, marks=pytest.mark.long) for k in range(2, 8))],
 )
+@NEW_DELTALAKE
 def test_three_writers_and_three_readers_agree_on_a_random_history(spark, tmp_path, seed, partitioned):
     rng, keys, expected = np.random.default_rng(seed), ["a", "b c", "é/%=1"], []
     ours, columns, by = LocalTable(tmp_path, "plan_id"), ["x"], ["plan_id"] * bool(partitioned)

@@ -75,7 +75,8 @@ def test_yarn_in_cluster_mode_and_in_client_mode(packaged, tmp_path):
         assert "no shuffle was needed" in said.stdout + said.stderr
         store = re.findall(r"Ready at (.*)", log.read_text())[0] + "/plans"
         finished([*submit, "jobs/verify.py", *output, "--run-id", "cluster"], env=env, cwd=dist)
-        finished([*MGD, "verify", "--output", store, "--engine=process", "--run-id=client"])
+        # Without Spark, an input on HDFS would need libhdfs, so this takes the local original.
+        finished([*MGD, "verify", "--output", store, "--input", tmp_path / "in", "--engine=process", "--run-id=client"])
         assert finished([sys.executable, "-c", SERVE, store]).stdout == "client 1\n"
 
 
