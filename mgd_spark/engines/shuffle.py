@@ -25,7 +25,9 @@ def _send_splits(
     batches: Batches, files: ParquetFiles, schema: pa.Schema, tasks: int, send: Send
 ) -> Iterator[pa.RecordBatch]:
     counts = {place.text: math.ceil(size / SPLIT_BYTES) for place, size in files.sizes.items()}
-    splits = [(path, slice(k, None, count)) for path, count in counts.items() for k in range(count)]
+    # A file with few row groups has empty later splits. Dealing all first splits out first keeps tasks even.
+    rounds = range(max(counts.values()))
+    splits = [(path, slice(k, None, count)) for k in rounds for path, count in counts.items() if k < count]
     own = (split for batch in batches for task in batch["id"].to_pylist() for split in splits[task::tasks])
     read = (read_rows(files.table, schema, path, row_groups=groups) for path, groups in own)
     return send(batch for rows in read for batch in rows.to_batches(BATCH_ROWS))

@@ -4,12 +4,16 @@ import json
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from mgd_spark import solve
-from mgd_spark.engines import file_partitions
+from mgd_spark.base.locations import Location
+from mgd_spark.engines import file_partitions, shuffle
+from mgd_spark.engines.parquet_files import ParquetFiles
 from mgd_spark.inputs import sources
 from mgd_spark.tables.id_lookup import rows_digest
+from mgd_spark.tables.input_schemas import EDGES
 from tests.helpers import runs, stored
 from tests.oracle import assert_optimal, random_problem
 
@@ -110,3 +114,13 @@ def test_a_damaged_file_is_named_whether_a_task_or_the_driver_reads_it(
     file.write_bytes(b"PAR1" + b"\xff" * 50 + file.read_bytes()[54:])
     said = mgd("solve", *given, code=2).err
     assert (f"table {name}: cannot read {file}" in said, "<<" in said) == (True, False)
+
+
+def test_tasks_share_files_evenly_though_each_has_one_row_group(monkeypatch, tmp_path):
+    monkeypatch.setattr(shuffle, "SPLIT_BYTES", 10)
+    rows, sizes = pa.table({"request_id": ["r"] * 5, "contract_id": ["c"] * 5}), {}
+    for k in range(4):
+        pq.write_table(rows, tmp_path / f"{k}.parquet")
+        sizes[Location.parse(tmp_path / f"{k}.parquet")] = 20
+    files, tasks = ParquetFiles(EDGES, sizes), [[pa.record_batch({"id": [k]})] for k in range(2)]
+    assert [sum(map(len, shuffle._send_splits(task, files, rows.schema, 2, iter))) for task in tasks] == [10, 10]

@@ -186,7 +186,9 @@ def test_a_retention_that_cannot_be_read_is_refused(interval):
         file_retention_seconds({"delta.deletedFileRetentionDuration": interval})
 
 
-@pytest.mark.parametrize("kind", [LocalTable, pytest.param(lambda folder, key: RemoteTable(folder.as_uri(), key), marks=NEW_DELTALAKE)])
+@pytest.mark.parametrize(
+    "kind", [LocalTable, pytest.param(lambda folder, key: RemoteTable(folder.as_uri(), key), marks=NEW_DELTALAKE)]
+)
 @pytest.mark.parametrize(
     ("days", "cleanup", "kept"), [(9, "true", [1, 1]), (11, "true", [0, 0]), (11, "false", [0, 1])]
 )
