@@ -8,8 +8,9 @@ from tests.helpers import ROOT, finished
 
 CODE = """
 import numpy
-from mgd_spark.core import sort_and_hash as layout
-print(layout.counting_sort(numpy.array([1, 0]), 2)[0], layout.__file__, sum(layout.counting_sort.stats.cache_hits.values()))
+from mgd_spark.core import sort_and_hash
+sort = sort_and_hash.counting_sort
+print(sort(numpy.array([1, 0]), 2)[0], sort_and_hash.__file__, sum(sort.stats.cache_hits.values()))
 """
 
 
