@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from mgd_spark.core.model import Ints
 from mgd_spark.spark.pickled_rows import Batches
-from mgd_spark.tables.id_lookup import lookup
 from mgd_spark.tables.page_partitions import Part, own_routes, page_routes, split
 
 SCHEMA = "address int, name string, stream binary"
@@ -66,14 +65,10 @@ def _gathered(batches: Batches) -> Iterator[pa.Table]:
         yield pa.Table.from_batches(held)
 
 
-def send(batches: Batches, name: str, partitions: int, pages: pa.Table | None = None) -> Iterator[pa.RecordBatch]:
-    """Address a table's rows by their request, or by its page if `pages` gives each request_id's `route`."""
+def send(batches: Batches, name: str, partitions: int) -> Iterator[pa.RecordBatch]:
+    """Address a table's rows by their request."""
     for rows in _gathered(batches):
-        routes = own_routes(rows)
-        if pages:
-            place = lookup(rows["request_id"], pages["request_id"])
-            routes = np.where(place >= 0, pages["route"].to_numpy()[place.clip(min=0)], routes)
-        yield from _addressed(name, rows, routes, partitions)
+        yield from _addressed(name, rows, own_routes(rows), partitions)
 
 
 def receive(batches: Batches, schemas: dict[str, pa.Schema]) -> Part:
