@@ -33,7 +33,6 @@ FILE_NUMBER = r"/[^/\d]*(\d*)[^/]*$"  # Python and Java read this alike.
 MOST_IMBALANCE = 2  # A partition of more times the wanted size would cost more in passes than the shuffle does.
 MOST_FETCHED_BYTES = 256_000_000  # A remote file passes through the JVM whole, as one value.
 SUPPLY_BYTES_PER_CHECK = 30_000_000  # One task then compares the hashes of some five million requests.
-ID_COLUMNS = ("request_id", "page_id")
 
 
 def _number(place: Location) -> str:
@@ -110,14 +109,18 @@ class FilePartitions:
             found[name].append(read_rows(self.files[name].table, self.schemas[name], path, content))
         return {name: pa.concat_tables(parts) for name, parts in found.items()}
 
+    def _supply_only(self, *columns: str) -> "FilePartitions":
+        """Return the same partitions, with only those of these columns that the supply has."""
+        schema = pa.schema(field for field in self.schemas["supply"] if field.name in columns)
+        return replace(self, files={"supply": self.files["supply"]}, schemas={"supply": schema})
+
     def first_files_agree(self) -> bool:
         """Look at the start of one local file on the driver. That spares most other layouts a wasted stage."""
         if not self.are_local:
             return True
-        place, ids = next(iter(self.files["edges"].sizes)), pa.schema([self.schemas["supply"].field("request_id")])
-        supply = replace(self, files={"supply": self.files["supply"]}, schemas={"supply": ids})
+        place, supply = next(iter(self.files["edges"].sizes)), self._supply_only("request_id")
         try:
-            edges = read_rows(self.files["edges"].table, ids, place.text, row_groups=slice(1))
+            edges = read_rows(self.files["edges"].table, supply.schemas["supply"], place.text, row_groups=slice(1))
             known = supply.receive([pa.record_batch({"id": [self.partition_of[_number(place)]]})])["supply"]
         except InputError:  # The shuffle will report it.
             return False
@@ -127,8 +130,7 @@ class FilePartitions:
         """Whether no request and no page is in two partitions. A collision of hashes only causes a shuffle."""
         if self.count == 1:
             return True
-        ids = pa.schema(field for field in self.schemas["supply"] if field.name in ID_COLUMNS)
-        supply = replace(self, files={"supply": self.files["supply"]}, schemas={"supply": ids})
+        supply = self._supply_only("request_id", "page_id")
         checks = math.ceil(sum(self.files["supply"].sizes.values()) / SUPPLY_BYTES_PER_CHECK)
         task = partial(_id_hashes, supply=supply, checks=checks)
         if checks == 1 and self.are_local:  # The driver is then done before a stage would have started.
