@@ -18,8 +18,9 @@ from mgd_spark.inputs.csv_parsing import CsvHints
 from mgd_spark.inputs.file_listing import unpacked
 from mgd_spark.inputs.file_reading import file_errors, from_bytes
 from mgd_spark.inputs.number_formats import notations, plain
+from mgd_spark.tables.book import CONTRACTS
 from mgd_spark.tables.date_parsing import read_dates
-from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, TRAFFIC
+from mgd_spark.tables.input_schemas import EDGES, TRAFFIC
 from mgd_spark.tables.time_columns import with_flights, with_periods
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.validate import checked

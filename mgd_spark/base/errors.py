@@ -19,6 +19,10 @@ class StoppedShortError(RuntimeError):
     """A solve that an answer rests on did not reach the tolerance. The command line exits with 3."""
 
 
+class CommitConflictError(OSError):
+    """Another writer changed a table first, so the commit must be worked out again."""
+
+
 @dataclass(frozen=True)
 class Fault:
     """Rows of a table that break one rule."""

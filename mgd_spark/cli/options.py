@@ -7,20 +7,22 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
 from datetime import datetime, timezone
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from mgd_spark.base.locations import Location
 from mgd_spark.base.settings import Settings
 from mgd_spark.inputs.csv_parsing import CsvHints
-from mgd_spark.inputs.sources import Inputs, Source
+from mgd_spark.inputs.sources import Inputs
 from mgd_spark.spark.session import Session
 
 if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
+
+if TYPE_CHECKING:
+    from mgd_spark.workflows.open_inputs import NamedInputs
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 METAVARS = {"exclusive_by": "COLUMN", "at": "TIME", "time_zone": "ZONE"}
@@ -190,22 +192,12 @@ def wants_stored_counts(given: Mapping[str, Any]) -> bool:
     return given.get("delivered") == "current" and bool(given.get("output")) and not os.path.exists("current")
 
 
-def counts_of(inputs: Inputs, given: Mapping[str, Any]) -> dict[str, Source]:
-    """Return where the impressions so far are counted, if anywhere."""
+def named_inputs(given: Mapping[str, Any]) -> "NamedInputs":
+    """Return where the flags say that the input and the counts are."""
+    from mgd_spark.workflows.open_inputs import NamedInputs
+
     if given.get("delivered") and given.get("events"):
         raise click.UsageError("--events stands in for --delivered, so give only one of them")
-    if given.get("events"):
-        return {"events": Source(Location.parse(given["events"]).text)}
-    named = given.get("delivered") and not wants_stored_counts(given)
-    return {"delivered": inputs.locate("delivered", given["delivered"])} if named else {}
-
-
-def prepared_beside(inputs: Inputs, supply: Source, *names: str) -> dict[str, Source]:
-    """Find those of the other tables of `mgd prepare` that lie beside a supply."""
-    found = {name: inputs.optional(name, Location(supply.location).parent) for name in names}
-    return {name: source for name, source in found.items() if source}
-
-
-def sources_of(inputs: Inputs, given: Mapping[str, Any]) -> dict[str, Source]:
-    found = {name: inputs.locate(name, given[name], given["input"]) for name in ("supply", "contracts", "edges")}
-    return found | prepared_beside(inputs, found["supply"], "user_views") | counts_of(inputs, given)
+    tables = {name: given[name] for name in ("supply", "contracts", "edges")}
+    delivered = None if wants_stored_counts(given) else given.get("delivered")
+    return NamedInputs(given["input"], tables, hints_of(given), delivered, given.get("events"))

@@ -8,10 +8,9 @@ import pyarrow as pa
 
 from mgd_spark.cli.terminal_output import amount, printable, table
 from mgd_spark.store.runs import Run
-from mgd_spark.tables.flights import outside, share_within
-from mgd_spark.tables.input_schemas import CAPS, TIMES
+from mgd_spark.tables.book import CAPS, Book
+from mgd_spark.tables.input_schemas import TIMES
 from mgd_spark.tables.timestamp_parsing import as_datetime
-from mgd_spark.tables.validate import paused_contracts
 
 FAINT = 0.05  # A price that is this part of smoothness moves a share by as small a part of itself.
 
@@ -68,17 +67,17 @@ def headline(run: Run) -> Iterator[str]:
 
 def money(run: Run, duals: pa.Table) -> Iterator[str]:
     """Amounts are impressions times auction_price, in whatever unit that has."""
-    if not (auction := run.auction):
+    if not (auction := run.record.auction):
         return
     weight, mean, live = run.chosen.auction_weight, auction["mean_price"], duals["theta"].to_numpy() > 0
     part = auction["free"] / (auction["worth"] or 1)
     yield f"Auction     free slots are worth {amount(auction['free'])}, which is {part:.1%} of all slots' worth"
     yield f"            (impressions times price; the mean is {amount(mean)}. If that is a CPM, divide by 1,000)"
     if weight and live.any():
-        low, high = (amount(bound(duals["priority"].to_numpy()[live]) / weight) for bound in (np.min, np.max))
+        low, high = (amount(bound(Book(duals).priority[live]) / weight) for bound in (np.min, np.max))
         prices = low if low == high else f"{low} to {high}"
         yield f"Priorities  at auction weight {weight:g}, a contract in need outbids prices of up to about {prices}"
-        if 0 < weight * mean < FAINT * (smoothness := float(np.median(duals["smoothness"].to_numpy()[live]))):
+        if 0 < weight * mean < FAINT * (smoothness := float(np.median(Book(duals).smoothness[live]))):
             yield f"            prices are too small to steer the plan; try --auction-weight {smoothness / mean:.0e}"
     dearest = duals.sort_by([("auction_forgone", "descending"), ("contract_id", "ascending")])[:5].to_pylist()
     costs = [f"{c['contract_id']} ({amount(c['auction_forgone'])})" for c in dearest if c["auction_forgone"]]
@@ -100,10 +99,11 @@ def shortfalls(run: Run, duals: pa.Table) -> Iterator[str]:
         rows = ([c["contract_id"], _caps(c), c["filling_caps"], f"{c['open_share']:.0%}"] for c in capped[:5])
         yield table(["contract", "has", "would be filled with", "views left to it"], rows, left=3) + "\n"
     ids, explained = np.array(duals["contract_id"].to_pylist(), object), np.zeros(len(duals), bool)
-    paused = paused_contracts(duals)
+    book = Book(duals)
+    paused = book.paused
     yield from named("Paused contracts, which get nothing", int(paused.sum()), sorted(ids[paused]))
     if horizon := run.horizon:
-        explained, share = outside(duals, horizon), share_within(duals, horizon)
+        explained, share = book.outside(horizon), book.share_within(horizon)
         yield from named(
             "Flights outside the forecast, which get nothing", int(explained.sum()), sorted(ids[explained])
         )

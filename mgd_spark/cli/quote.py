@@ -1,23 +1,18 @@
 """mgd quote"""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
-from mgd_spark.base.locations import Location
 from mgd_spark.cli import options, terminal_output
 from mgd_spark.cli.terminal_output import amount, printable
 from mgd_spark.store.plan_store import PlanStore
-from mgd_spark.store.runs import find
-from mgd_spark.tables.input_schemas import MAX_CONTRACTS
 
+LIMITS = ("max_passes", "time_limit", "partitions")  # A quote does not take these from its plan.
 SETTINGS = (
-    "max_passes",
-    "time_limit",
-    "partitions",
+    *LIMITS,
     "page_exclusivity",
     "exclusive_by",
     "auction_weight",
@@ -73,52 +68,19 @@ def _lines(quotes: list[dict[str, Any]]) -> Iterator[str]:
 @options.engine("auto")
 def quote(**given: Any) -> None:
     """Say how much each proposal can get while the booked contracts keep theirs. Nothing is published."""
-    from mgd_spark.cli.recorded_input import recorded_inputs, recorded_problem
-    from mgd_spark.planning.proposals import PROPOSAL_EDGES, proposals_table
-    from mgd_spark.preparation.attributes import ATTRIBUTES, MAX_ATTRIBUTES, targeted_edges
-    from mgd_spark.targeting.rules import TARGETING
-    from mgd_spark.workflows.open_inputs import open_problem
-    from mgd_spark.workflows.quote import quote_problem
-    from mgd_spark.workflows.stored_counts import as_paced
+    from mgd_spark.workflows.quote import QuoteJob, quote_input, quote_plan
 
     if bool(given["proposal_edges"]) == bool(given["proposal_targeting"]):
         raise click.UsageError("give either --proposal-edges or --proposal-targeting")
-    settings, duals, source = options.settings_of(given), None, click.get_current_context().get_parameter_source
+    source = click.get_current_context().get_parameter_source
+    chosen = {name: given[name] for name in SETTINGS if name in LIMITS or source(name) != ParameterSource.DEFAULT}
+    tables = {name: given[name] for name in ("proposals", "proposal_edges", "proposal_targeting", "attributes")}
+    job = QuoteJob(options.named_inputs(given), chosen, margin=given["margin"], **tables)
     with options.session_of(given) as session:
-        inputs = options.inputs_of(session, given)
         if given["output"]:
-            store = PlanStore(session, given["output"])
-            run = find(store.runs(), given["run_id"])
-            settings = replace(
-                run.chosen,
-                **{
-                    name: given[name]
-                    for name in SETTINGS
-                    if source(name) != ParameterSource.DEFAULT or name in SETTINGS[:3]
-                },
-            )
-            (inputs, sources), duals = recorded_inputs(session, run, given), store.rows("contract_duals", run.plan_id)
+            quotes = quote_plan(PlanStore(session, given["output"]), given["run_id"], job).to_pylist()
         else:
-            sources = options.sources_of(inputs, given)
-        own = {
-            name: inputs.locate(name, given[name])
-            for name in ("proposals", "proposal_edges", "proposal_targeting")
-            if given[name]
-        }
-        if given["output"]:
-            problem = recorded_problem(inputs, sources, settings, store, run, quoting=True)
-            if options.wants_stored_counts(given) or not (given["delivered"] or given["events"]):
-                problem = as_paced(problem, store, run, move_on=not given["at"])
-        else:
-            problem = open_problem(inputs, sources, settings, quoting=True)[0]
-        proposals = inputs.whole(proposals_table(settings.exclusive_by), own["proposals"], MAX_CONTRACTS)
-        if given["proposal_edges"]:
-            edges = inputs.open(PROPOSAL_EDGES, own["proposal_edges"]).rows
-        else:
-            beside = inputs.locate("attributes", given["attributes"], Location(sources["supply"].location).parent.text)
-            rules = inputs.whole(TARGETING, own["proposal_targeting"], MAX_ATTRIBUTES)
-            edges = targeted_edges(proposals, rules, inputs.whole(ATTRIBUTES, beside, MAX_ATTRIBUTES))
-        quotes = quote_problem(problem, proposals, edges, duals, given["margin"]).to_pylist()
+            quotes = quote_input(session, job).to_pylist()
     if given["as_json"]:
         terminal_output.echo_json(quotes)
     else:

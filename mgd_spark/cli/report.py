@@ -1,23 +1,15 @@
 """mgd report"""
 
 import json
-import logging
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from mgd_spark.base.errors import InputError, SetupError
-from mgd_spark.base.locations import Location
 from mgd_spark.cli import options
-from mgd_spark.store.pacing_table import latest_pacing
 from mgd_spark.store.plan_store import PlanStore
-from mgd_spark.store.runs import current, find, previous
-from mgd_spark.tables.flights import flights
 
-log = logging.getLogger("mgd_spark")
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
@@ -58,56 +50,19 @@ def report(**given: Any) -> None:
     """
     try:
         from mgd_spark.report import plots
-        from mgd_spark.report.html_page import Report
+        from mgd_spark.report.html_page import html_page
     except ModuleNotFoundError as error:
         raise SetupError(
             f"the report needs {error.name}. Install the extra: pip install 'mgd_spark[report]'"
         ) from error
-    from mgd_spark.cli.recorded_input import recorded_inputs, recorded_problem
-    from mgd_spark.events.reach_and_frequency import reach_and_frequency
-    from mgd_spark.workflows.auction_trade_off import trade_offs
-    from mgd_spark.workflows.report_data import contention, shortages, slot_use
-    from mgd_spark.workflows.stored_schedule import schedule_of
-    from mgd_spark.workflows.verify import audit
+    from mgd_spark.workflows.report_data import report_data
 
     simulation = _exhibit(given["simulation"], "simulate", lambda results: plots.simulation(results["policies"]))
     evaluation = _exhibit(given["evaluation"], "evaluate", plots.evaluation)
+    named = options.named_inputs(given | {"events": None})
     with options.session_of(given) as session:
         store = PlanStore(session, given["output"])
-        runs = store.runs()
-        run = find(runs, given["run_id"], optimal=False)
-        unread: InputError | None = None
-        try:
-            # The input is located first, since its size picks the engine.
-            inputs, sources = recorded_inputs(session, run, given | {"events": None})
-        except InputError as error:
-            unread = error
-        duals, passes = (store.rows(name, run.plan_id) for name in ("contract_duals", "iterations"))
-        page = Report(run, run == current(runs), duals, passes, slot_use(store, run))
-        if run.horizon:
-            page.calendar = schedule_of(store, run).calendar()
-            page.pacing = latest_pacing(store.rows("pacing", run.plan_id))
-        if given["events"]:
-            page.reach = reach_and_frequency(Location.parse(given["events"]), duals["contract_id"], flights(duals)[0])
-        page.simulation, page.evaluation = simulation, evaluation
-        if before := previous(runs, run):
-            page.previous = before, store.rows("contract_duals", before.plan_id)
-        try:
-            if unread:
-                raise unread
-            problem = recorded_problem(inputs, sources, replace(run.chosen, partitions=None), store, run)
-            page.misses, found = audit(
-                problem, store, run, partial(contention, short=page.short, page_exclusivity=run.page_exclusivity)
-            )
-            if run.status == "optimal" and all(miss <= run.allowance for miss in page.misses.values()):
-                page.shortages = shortages(found)
-                page.trade_offs = trade_offs(problem, duals) if run.auction and given["trade_off"] else []
-            else:
-                page.unchecked = "the plan is not optimal for its input as that is now."
-        except InputError as error:
-            page.unchecked = f"its input cannot be read ({error})."
-    if page.unchecked:
-        log.warning("the report gives no reasons for shortfalls: %s", page.unchecked)
+        data = report_data(store, given["run_id"], named, given["events"], given["trade_off"])
     given["html"].parent.mkdir(parents=True, exist_ok=True)
-    given["html"].write_text(page.html(), encoding="utf-8")
+    given["html"].write_text(html_page(data, simulation, evaluation), encoding="utf-8")
     click.echo(f"Wrote {given['html']}")

@@ -9,7 +9,8 @@ import click
 
 from mgd_spark.cli import options, terminal_output
 from mgd_spark.cli.options import Number
-from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, MAX_USER_VIEWS, SUPPLY, USER_VIEWS, with_group
+from mgd_spark.tables.book import CONTRACTS, with_group
+from mgd_spark.tables.input_schemas import EDGES, MAX_USER_VIEWS, SUPPLY, USER_VIEWS
 
 log = logging.getLogger("mgd_spark")
 
@@ -48,8 +49,7 @@ def simulate(**given: Any) -> None:
     from mgd_spark.simulation.simulate import FORMS, MEASURES, Scenario, compare
 
     with options.session_of(given) as session:
-        inputs = options.inputs_of(session, given)
-        sources = options.sources_of(inputs, given)
+        inputs, sources = options.named_inputs(given).locate(session)
         tables = [
             inputs.whole(table, sources[table.name], MAX_ROWS)
             for table in (SUPPLY, with_group(CONTRACTS, given["exclusive_by"]), EDGES)

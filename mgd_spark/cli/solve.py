@@ -31,15 +31,12 @@ def solve(**given: Any) -> int:
     """Plan the contracts and publish the plan."""
     started, settings = time.monotonic(), options.settings_of(given)
     with options.session_of(given, archive=True) as session:
-        inputs = options.inputs_of(session, given)
-        sources = options.sources_of(inputs, given)
-        sources |= options.prepared_beside(inputs, sources["supply"], "targeting_rules", "log_columns")
-
         from mgd_spark.store.plan_store import PlanStore
         from mgd_spark.store.publish import BACKFILL, HELD, Promotion
         from mgd_spark.workflows.publish_plan import PublishOptions
         from mgd_spark.workflows.solve import Job, run_job
 
+        inputs, sources = options.named_inputs(given).locate(session)
         promotion = Promotion(
             given["as_of"], given["backfill"], given["min_fulfilment"], given["max_change"], given["hold"]
         )

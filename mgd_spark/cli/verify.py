@@ -32,8 +32,8 @@ def verify(**given: Any) -> int:
     The input is the one that the run recorded, at the same Delta versions, unless you name another.
     Exits with 1 if the plan is not optimal for it.
     """
-    from mgd_spark.cli.recorded_input import recorded_inputs, recorded_problem
     from mgd_spark.store.publish import promote
+    from mgd_spark.workflows.open_inputs import recorded_problem
     from mgd_spark.workflows.verify import audit
 
     with options.session_of(given) as session:
@@ -42,7 +42,8 @@ def verify(**given: Any) -> int:
         exclusive = run.page_exclusivity if given["page_exclusivity"] is None else given["page_exclusivity"]
         groups = given["exclusive_by"] or (run.chosen.exclusive_by if exclusive else None)
         settings = replace(run.chosen, page_exclusivity=exclusive, exclusive_by=groups, partitions=None)
-        misses = audit(recorded_problem(*recorded_inputs(session, run, given), settings, store, run), store, run)[0]
+        inputs, sources = options.named_inputs(given).locate_for(session, run)
+        misses = audit(recorded_problem(inputs, sources, settings, store, run), store, run)[0]
         tolerance = run.allowance if given["tolerance"] is None else given["tolerance"]
         failed = [name for name, miss in misses.items() if not miss <= tolerance]
         if given["promote"] and not failed:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mgd_spark.core.cap_windows import PER_DAY, PER_FLIGHT, WINDOWS, window_numbers
 from mgd_spark.core.jit import entry
 from mgd_spark.core.model import Floats, Ints
 
 RATES = np.geomspace(1 / 256, 1, 13)  # Interpolation between these is off by about 1% at most.
 LEAST_OPEN = 0.002  # A contract that seems to have used up its users still has a layer, and takes all that it can.
 FAR = 1000.0  # The curves' last point is for so many times the impressions of their last rate.
-HOUR, DAY, WEEK, FLIGHT = range(4)  # These are the columns of a table of caps.
 
 
 class Visits(NamedTuple):
@@ -34,7 +34,7 @@ class Visits(NamedTuple):
 @entry
 def _replay(visits: Visits, contract: Ints, caps: Floats, spans: Ints, tally: Floats, work: Floats) -> None:
     """Count offers, and those that pass. `spans` has each flight's hours, and the hours from its end to a Monday."""
-    seen, window = work[: FLIGHT + 1], work[FLIGHT + 1]
+    seen, window = work[:WINDOWS], work[WINDOWS]
     for n, j in enumerate(contract):
         user, span = -1, spans[n, 0]
         for k in range(visits.row_start[j], visits.row_start[j + 1]):
@@ -42,8 +42,8 @@ def _replay(visits: Visits, contract: Ints, caps: Floats, spans: Ints, tally: Fl
             age = visits.age[row]
             if (age // span + 1) * span > visits.hours:  # Only whole flights count.
                 continue
-            anew, user = visits.user[row] != user or age // span != window[FLIGHT], visits.user[row]
-            for kind, now in enumerate((age + 0, age // 24, (age % span + spans[n, 1]) // 168, age // span)):
+            anew, user = visits.user[row] != user or age // span != window[PER_FLIGHT], visits.user[row]
+            for kind, now in enumerate(window_numbers(age, span, spans[n, 1])):
                 if anew or now != window[kind]:
                     window[kind] = now
                     for rate in range(len(RATES)):
@@ -51,9 +51,9 @@ def _replay(visits: Visits, contract: Ints, caps: Floats, spans: Ints, tally: Fl
             for view in range(visits.view_start[row], visits.view_start[row + 1]):
                 for rate in range(visits.first_rate[view], len(RATES)):
                     passes = True
-                    for kind in range(FLIGHT + 1):
+                    for kind in range(WINDOWS):
                         passes &= seen[kind, rate] < caps[n, kind]
-                    for kind in range(FLIGHT + 1):
+                    for kind in range(WINDOWS):
                         seen[kind, rate] += passes
                     tally[0, n, rate] += 1
                     tally[1, n, rate] += passes
@@ -63,7 +63,7 @@ def _passing(visits: Visits, contract: Ints, caps: Floats, hours: Floats, to_mon
     """Return the part of the offers that pass, by contract and rate. With no offer to go by, it is 1."""
     spans = np.column_stack([np.clip(np.ceil(hours), 1, visits.hours), to_monday]).astype(np.int64)
     tally = np.ones((2, len(contract), len(RATES)))
-    _replay(visits, contract.astype(np.int64), np.array(caps), spans, tally, np.zeros((FLIGHT + 2, len(RATES))))
+    _replay(visits, contract.astype(np.int64), np.array(caps), spans, tally, np.zeros((WINDOWS + 1, len(RATES))))
     return np.asarray(tally[1] / tally[0])
 
 
@@ -87,9 +87,9 @@ def replayed_curves(
 ) -> tuple[Floats, Floats]:
     """Return the two curves of CapCurves, for flights of so many hours. A part `known` of the views has a user."""
     daily = np.array(caps)
-    daily[:, DAY], daily[:, FLIGHT] = np.minimum(caps[:, DAY], caps[:, FLIGHT]), np.inf
+    daily[:, PER_DAY], daily[:, PER_FLIGHT] = np.minimum(caps[:, PER_DAY], caps[:, PER_FLIGHT]), np.inf
     by_window = _passing(visits, contract, daily, hours, to_monday)
-    kept, growth, own = np.ones(by_window.shape), np.ones(len(contract)), np.isfinite(caps[:, FLIGHT])
+    kept, growth, own = np.ones(by_window.shape), np.ones(len(contract)), np.isfinite(caps[:, PER_FLIGHT])
     span = np.minimum(hours[own], visits.hours)
     whole, half = (_passing(visits, contract[own], caps[own], part * span, to_monday[own]) for part in (1, 0.5))
     # Impressions grow as a power of a flight's length, which carries the log over to flights that are longer than it.

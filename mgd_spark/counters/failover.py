@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from mgd_spark.base.forks import follow_forks
+from mgd_spark.core.cap_windows import WindowEnds
 from mgd_spark.core.model import Ints
 from mgd_spark.counters.ledger import Ledger
-from mgd_spark.counters.limits import Counters, CountersError, Draw, Limits, Receipt, Windows
+from mgd_spark.counters.limits import Counters, CountersError, Draw, Limits, Receipt
 from mgd_spark.counters.memory_store import MemoryStore
 
 log = logging.getLogger("mgd_spark")
@@ -89,7 +90,7 @@ class Failover:
                         return
 
     def hold(
-        self, user: bytes, now: float, windows: Windows, limits: Limits, candidates: Ints, draw: Draw
+        self, user: bytes, now: float, windows: WindowEnds, limits: Limits, candidates: Ints, draw: Draw
     ) -> list[int]:
         while True:
             if not self._stand_in:
@@ -118,7 +119,7 @@ class Failover:
                         self._missed.append((method, arguments))
                     return first
 
-    def show(self, receipt: Receipt, now: float, windows: Windows) -> bool:
+    def show(self, receipt: Receipt, now: float, windows: WindowEnds) -> bool:
         return self._beacon("show", receipt, now, windows)
 
     def click(self, receipt: Receipt, now: float) -> bool:

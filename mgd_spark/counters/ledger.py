@@ -15,8 +15,9 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from mgd_spark.core.cap_windows import WindowEnds
 from mgd_spark.core.model import Ints
-from mgd_spark.counters.limits import HOLD, NEVER, TOKEN_SECONDS, Draw, Limit, Limits, Receipt, Windows, hold_end
+from mgd_spark.counters.limits import HOLD, NEVER, TOKEN_SECONDS, Draw, Limit, Limits, Receipt, hold_end
 from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows, updated
 
 T = TypeVar("T")
@@ -99,12 +100,19 @@ class Ledger:
         self._store, self._holds, self._earliest = store, 0, math.inf
 
     def hold(
-        self, user: bytes, now: float, windows: Windows, limits: Limits, candidates: Ints, draw: Draw
+        self, user: bytes, now: float, windows: WindowEnds, limits: Limits, candidates: Ints, draw: Draw
     ) -> list[int]:
         return self._store.transact(self._hold, user, now, windows, limits, candidates, draw)
 
     def _hold(
-        self, txn: Transaction, user: bytes, now: float, windows: Windows, limits: Limits, candidates: Ints, draw: Draw
+        self,
+        txn: Transaction,
+        user: bytes,
+        now: float,
+        windows: WindowEnds,
+        limits: Limits,
+        candidates: Ints,
+        draw: Draw,
     ) -> list[int]:
         seen, expiry = np.frombuffer(txn.get(b"u" + user, NO_RECORD)) if user else ANONYMOUS, hold_end(now)
         some_full = True
@@ -138,10 +146,10 @@ class Ledger:
             self._store.sweep(transaction, self._earliest, SWEEP_KEYS)
             self._holds, self._earliest = 0, math.inf
 
-    def show(self, receipt: Receipt, now: float, windows: Windows) -> bool:
+    def show(self, receipt: Receipt, now: float, windows: WindowEnds) -> bool:
         return self._store.transact(self._show, receipt, now, windows)
 
-    def _show(self, txn: Transaction, receipt: Receipt, now: float, windows: Windows) -> bool:
+    def _show(self, txn: Transaction, receipt: Receipt, now: float, windows: WindowEnds) -> bool:
         if not _is_first(txn, receipt, 0):
             return False
         key = CONTRACT_KEY.pack(b"c", receipt.key)

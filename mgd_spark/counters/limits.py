@@ -1,44 +1,24 @@
 """What counters are asked to hold, and what every back end offers. Times are in seconds since 1970."""
 
-import hashlib
 import math
 from collections.abc import Callable
-from datetime import datetime, time, timedelta
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mgd_spark.core.cap_windows import WINDOWS, WindowEnds
 from mgd_spark.core.model import Flags, Floats, Ints
-from mgd_spark.tables.timestamp_parsing import SECOND, Clock, Moment, as_datetime
 
 COUNTERS_VERSION = 1
 HOLD_SECONDS = 300  # A chosen ad keeps its place under the demand and the caps for so long.
 TOKEN_SECONDS = 86_400  # An ad counts if it is shown within so long of being chosen.
 NEVER = 2.0**40  # An open flight ends at this time, some 35,000 years on.
 TIMEOUT_SECONDS = 0.5  # No wait for a lock, a connection or an answer is longer than this.
-# These are the kinds of count. The first four are in the order of the caps' columns.
-HOUR, DAY, WEEK, FLIGHT, HOLD = range(5)
+HOLD = WINDOWS  # A user's counts are of the windows of caps, and of this one more kind.
 
 
 class CountersError(OSError):
     """The counters cannot be reached, or cannot be written."""
-
-
-class Windows(NamedTuple):
-    """The ends of the calendar's hour, day and week, for the times from `since` until the end of the hour."""
-
-    hour: float
-    day: float
-    week: float
-    since: float
-
-    @classmethod
-    def around(cls, now: float, clock: Clock) -> "Windows":
-        local = as_datetime(now * SECOND).astimezone(clock.zone)
-        since = math.floor(now) - 60.0 * local.minute - local.second
-        midnight = Moment(datetime.combine(local.date(), time()), None)
-        day, week = (clock.place(midnight, days=days) / SECOND for days in (1, 7 - local.weekday()))
-        return cls(min(since + timedelta(hours=1).total_seconds(), day), day, week, since)
 
 
 class Limit(NamedTuple):
@@ -50,12 +30,6 @@ class Limit(NamedTuple):
     reported_at: float  # when that was committed; a later report replaces an earlier one
     ends: float  # of its flight
     capped: int  # a bit for each kind of window in which it has a cap
-
-
-def contract_key(contract_id: str, starts: float) -> float:
-    """Hash an id and the start of its flight to 52 bits, so that an id that is booked anew starts from nothing."""
-    text = f"{starts:.0f} {contract_id}".encode(errors="surrogatepass")
-    return float(int.from_bytes(hashlib.blake2b(text, digest_size=7).digest(), "big") >> 4)
 
 
 class Limits:
@@ -95,11 +69,11 @@ class Counters(Protocol):
     """Any method may raise CountersError."""
 
     def hold(
-        self, user: bytes, now: float, windows: Windows, limits: Limits, candidates: Ints, draw: Draw
+        self, user: bytes, now: float, windows: WindowEnds, limits: Limits, candidates: Ints, draw: Draw
     ) -> list[int]:
         """Draw among the candidates that are not full or capped, and hold the places of those drawn, in one step."""
 
-    def show(self, receipt: Receipt, now: float, windows: Windows) -> bool:
+    def show(self, receipt: Receipt, now: float, windows: WindowEnds) -> bool:
         """Turn a hold into an impression, unless it was counted before. Return whether it is new."""
 
     def click(self, receipt: Receipt, now: float) -> bool:

@@ -6,9 +6,10 @@ the contract's key: the key, the kind of count, the time at which it expires, an
 
 import numpy as np
 
+from mgd_spark.core.cap_windows import PER_FLIGHT, WINDOWS, WindowEnds
 from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Flags, Floats, Ints
-from mgd_spark.counters.limits import FLIGHT, HOLD, Receipt, Windows, hold_end
+from mgd_spark.counters.limits import HOLD, Receipt, hold_end
 
 KEY, KIND, EXPIRY, COUNT = range(4)
 NO_RECORD = bytes(8)
@@ -23,7 +24,7 @@ def closed(
     marked, ends, rows = np.empty(len(candidates), np.bool_), (hour, day, week), (len(record) - 1) // 4
     for k, j in enumerate(candidates):
         marked[k] = full_until[j] > now
-        for window in range(FLIGHT + 1):
+        for window in range(WINDOWS):
             if marked[k] or caps[j, 1 + window] == np.inf:
                 continue
             low, high, count = 0, rows, 0.0
@@ -32,7 +33,9 @@ def closed(
                 low, high = (middle + 1, high) if record[1 + 4 * middle] < caps[j, 0] else (low, middle)
             while low < rows and record[1 + 4 * low] == caps[j, 0]:
                 kind, expiry = record[1 + 4 * low + KIND], record[1 + 4 * low + EXPIRY]
-                if expiry > now and (kind == HOLD or (kind == window and (kind == FLIGHT or expiry == ends[window]))):
+                if expiry > now and (
+                    kind == HOLD or (kind == window and (kind == PER_FLIGHT or expiry == ends[window]))
+                ):
                     count += record[1 + 4 * low + COUNT]
                 low += 1
             marked[k] = rows < 0 or count >= caps[j, 1 + window]
@@ -73,7 +76,7 @@ def updated(record: Floats, changes: Floats, now: float) -> Floats:
     return out[:kept]
 
 
-def impression_rows(receipt: Receipt, windows: Windows) -> list[float]:
+def impression_rows(receipt: Receipt, windows: WindowEnds) -> list[float]:
     """Return the changes that take an ad's hold away, and count it in each window in which it has a cap."""
     changes = [receipt.key, HOLD, hold_end(receipt.decided_at), -1.0]
     for kind, expiry in enumerate((windows.hour, windows.day, windows.week, receipt.ends)):

@@ -18,6 +18,7 @@ from redis.retry import Retry
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.forks import follow_forks
+from mgd_spark.core.cap_windows import WindowEnds
 from mgd_spark.core.model import Ints
 from mgd_spark.counters.ledger import BLOCK
 from mgd_spark.counters.limits import (
@@ -28,7 +29,6 @@ from mgd_spark.counters.limits import (
     Draw,
     Limits,
     Receipt,
-    Windows,
     hold_end,
 )
 from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows
@@ -87,7 +87,7 @@ class ValkeyCounters:
                 self._records.popitem(last=False)
 
     def hold(
-        self, user: bytes, now: float, windows: Windows, limits: Limits, candidates: Ints, draw: Draw
+        self, user: bytes, now: float, windows: WindowEnds, limits: Limits, candidates: Ints, draw: Draw
     ) -> list[int]:
         record, times = self._records.get(user, NO_RECORD), _packed(*windows[:3], hold_end(now))
         caps, held = limits.caps[candidates], False
@@ -108,7 +108,7 @@ class ValkeyCounters:
         self._remember(user, record)
         return chosen
 
-    def show(self, receipt: Receipt, now: float, windows: Windows) -> bool:
+    def show(self, receipt: Receipt, now: float, windows: WindowEnds) -> bool:
         expiries = receipt.decided_at + TOKEN_SECONDS, hold_end(receipt.decided_at), receipt.ends + TOKEN_SECONDS
         changes = impression_rows(receipt, windows) if receipt.capped else []
         keys = [_block_key(receipt), _contract_key(receipt.key), _user_key(receipt.user)]

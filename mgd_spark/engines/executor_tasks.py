@@ -18,6 +18,7 @@ from mgd_spark.engines.graph_stats import GraphStats
 from mgd_spark.engines.interface import BlocksWithState, merged
 from mgd_spark.spark import pickled_rows
 from mgd_spark.spark.pickled_rows import Batches
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.graph import PackingRules, check_graph
 from mgd_spark.tables.id_lookup import rows_digest
 from mgd_spark.tables.layered_rows import in_layers
@@ -37,15 +38,15 @@ def _settle() -> None:
 
 
 def pack_partition(
-    batches: Batches, receive: Callable[[Batches], Part], contracts: pa.Table, rules: PackingRules, size: int
+    batches: Batches, receive: Callable[[Batches], Part], book: Book, rules: PackingRules, size: int
 ) -> Iterator[pa.RecordBatch]:
     """Check and pack a partition's supply and edge rows."""
     tables = receive(batches)
     digest = sum(map(rows_digest, tables.values())) % 2**64
     supply, edges = tables.pop("supply"), tables.pop("edges")
     started = time.monotonic()
-    graph, faults = check_graph(supply, edges, contracts, rules)
-    checked, eligibility, packing = time.monotonic(), measure_eligible_supply([], len(contracts)), 0.0
+    graph, faults = check_graph(supply, edges, book, rules)
+    checked, eligibility, packing = time.monotonic(), measure_eligible_supply([], len(book)), 0.0
     if not graph:
         yield pickled_rows.row(
             CACHED, summary=GraphStats(len(supply), len(edges), 0, faults, eligibility, 0, [], digest, np.zeros(2))
@@ -53,8 +54,8 @@ def pack_partition(
         return
     del supply, edges
     resumed = checked
-    for block, labels in pack(graph, contracts, rules, size):
-        eligibility = eligibility.merge(measure_eligible_supply([block], len(contracts)))
+    for block, labels in pack(graph, book, rules, size):
+        eligibility = eligibility.merge(measure_eligible_supply([block], len(book)))
         packing += time.monotonic() - resumed
         yield pickled_rows.row(CACHED, block=block, labels=labels)
         resumed = time.monotonic()

@@ -18,6 +18,7 @@ from mgd_spark.core.process_tuning import cores, keep_freed_memory
 from mgd_spark.core.sweep import measure_eligible_supply
 from mgd_spark.engines.graph_stats import GraphStats
 from mgd_spark.engines.interface import BlocksWithState, M, merged
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.graph import PackingRules, check_graph
 from mgd_spark.tables.layered_rows import in_layers
 from mgd_spark.tables.pack import PackedBlock, block_size, pack, rows_before
@@ -30,23 +31,21 @@ SPARE_ROWS = 1000  # These keep rounding from making one block more than there a
 
 
 class LocalEngine:
-    def __init__(
-        self, supply: pa.Table, contracts: pa.Table, edges: pa.Table, rules: PackingRules, threads: int | None
-    ) -> None:
+    def __init__(self, supply: pa.Table, book: Book, edges: pa.Table, rules: PackingRules, threads: int | None) -> None:
         """`supply` and `edges` have only known columns, under their own names."""
         keep_freed_memory()
-        started, self.contracts = time.monotonic(), contracts
+        started, self.book = time.monotonic(), book
         self._pool = ThreadPoolExecutor(threads or cores())  # The pool starts no thread until it is used.
         self.width = threads or max(1, min(cores(), (len(edges) + len(supply)) // EDGES_PER_THREAD))
-        graph, faults = check_graph(supply, edges, contracts, rules, self._map)
+        graph, faults = check_graph(supply, edges, book, rules, self._map)
         refuse(faults)
         assert graph
         self._graph, self.edges, checked = graph, graph.packed_edges, time.monotonic()
         self.width = threads or max(1, min(cores(), self.edges // EDGES_PER_THREAD))
-        size = min(block_size(BLOCK_EDGES, contracts), int(rows_before(graph)[-1]) // self.width + SPARE_ROWS)
-        self.packed = list(pack(graph, contracts, rules, size, self._map))
+        size = min(block_size(BLOCK_EDGES, book), int(rows_before(graph)[-1]) // self.width + SPARE_ROWS)
+        self.packed = list(pack(graph, book, rules, size, self._map))
         self._states: list[PaperState | None] = [None] * len(self.packed)
-        self.eligibility = self.reduce(lambda blocks: measure_eligible_supply(blocks, len(contracts)))
+        self.eligibility = self.reduce(lambda blocks: measure_eligible_supply(blocks, len(book)))
         self._seconds = np.diff([started, checked, time.monotonic()]) * self.width
 
     @cached_property
@@ -78,7 +77,7 @@ class LocalEngine:
         return merged(self._map(summarise, blocks, self._states))
 
     def rows(self, name: str, prices: Prices, layers: Layers | None = None) -> Any:
-        ids = self.contracts["contract_id"].combine_chunks()
+        ids = self.book.ids.combine_chunks()
 
         def part(whole: PackedBlock, state: PaperState | None) -> pa.Table:
             packed = in_layers(whole, layers)

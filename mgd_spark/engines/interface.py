@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any, Protocol, TypeVar
 
-import pyarrow as pa
 from typing_extensions import Self
 
 from mgd_spark.core.cap_layers import Layers
 from mgd_spark.core.model import Block, EligibleSupply, Prices
 from mgd_spark.core.paper_algorithm import PaperState
 from mgd_spark.engines.graph_stats import GraphStats
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.pack import PackedBlock
 
 BlocksWithState = Iterable[tuple[PackedBlock, PaperState | None]]
@@ -28,7 +28,7 @@ def merged(parts: Iterable[M]) -> M:
 
 
 class Engine(Protocol):
-    contracts: pa.Table  # checked, and in the order that blocks refer to
+    book: Book  # Blocks refer to contracts by their rows in it.
     edges: int
     eligibility: EligibleSupply
 

@@ -39,9 +39,10 @@ class LayeredEngine:
     """Its demands, its reach and what its passes deliver are in booked impressions: see Layers.through."""
 
     def __init__(self, whole: Engine, layers: Layers) -> None:
-        self._whole, self._layers, contracts, layer = whole, layers, whole.contracts, layers.layer
-        booked = contracts["demand"].to_numpy() / layers.through
-        self.contracts = contracts.set_column(contracts.column_names.index("demand"), "demand", [booked])
+        self._whole = whole
+        self._layers = layers
+        self.book = whole.book.with_demand(whole.book.demand / layers.through)
+        layer = layers.layer
         supply, gain, gain_squared, best_gain = whole.eligibility
         self.eligibility = EligibleSupply(layer * supply, layer * gain, layer * gain_squared, best_gain)
         self.edges = whole.reduce(partial(_count, layers=layers)).edges if len(layers.tops) > 1 else whole.edges

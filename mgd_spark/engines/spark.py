@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
-import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -28,11 +27,12 @@ from mgd_spark.spark.dataframes import input_errors
 from mgd_spark.spark.pickled_rows import Batches
 from mgd_spark.spark.session import cores_of, is_classic
 from mgd_spark.spark.versions import arrow_schema, to_arrow
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.graph import PackingRules
-from mgd_spark.tables.input_schemas import EDGES, SUPPLY, TIMES
+from mgd_spark.tables.input_schemas import EDGES, SUPPLY
 from mgd_spark.tables.pack import block_size
 from mgd_spark.tables.page_partitions import Part
-from mgd_spark.tables.plan_schemas import Features, plan_schema
+from mgd_spark.tables.plan_schemas import RowFeatures, plan_schema
 
 log = logging.getLogger("mgd_spark")
 
@@ -47,7 +47,6 @@ RESULT_BYTES, BYTES_PER_CONTRACT = 200_000_000, 48
 T = TypeVar("T")
 HELD = ("block", "labels", "state")
 LOST, ATTEMPTS = "CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND|Checkpoint block", 4
-FOR_PACKING = ("contract_id", "interest_weight", "exclusion_group", *TIMES)
 CACHED_SCHEMA = ", ".join(f"{name} binary" for name in executor_tasks.CACHED)
 
 
@@ -55,7 +54,7 @@ class SparkEngine:
     def __init__(
         self,
         supply: DataFrame,
-        contracts: pa.Table,
+        book: Book,
         edges: DataFrame,
         rules: PackingRules,
         partitions: int | None,
@@ -63,8 +62,8 @@ class SparkEngine:
         files: Mapping[str, ParquetFiles],
     ) -> None:
         """The tables are as LocalEngine takes them. `size` is about the number of edges and periods."""
-        self.contracts, self._spark, self._features = contracts, edges.sparkSession, Features.of_rows(supply.columns)
-        self._fan_in, self._steps = _fan_in(len(contracts)), list[Callable[[Block, PaperState | None], PaperState]]()
+        self.book, self._spark, self._features = book, edges.sparkSession, RowFeatures.of_rows(supply.columns)
+        self._fan_in, self._steps = _fan_in(len(book)), list[Callable[[Block, PaperState | None], PaperState]]()
         tables = {"supply": supply, "edges": edges}
         schemas = {name: arrow_schema(rows) for name, rows in tables.items()}
         wanted = max(partitions or self._enough_partitions(size), size // MOST_EDGES)
@@ -97,9 +96,9 @@ class SparkEngine:
         self, rows: DataFrame, receive: Callable[[Batches], Part], partitions: int, rules: PackingRules
     ) -> GraphStats:
         """Check each partition, and cache its blocks."""
-        contracts = self.contracts.select([name for name in FOR_PACKING if name in self.contracts.column_names])
-        size = block_size(BLOCK_EDGES, contracts)
-        pack = partial(executor_tasks.pack_partition, receive=receive, contracts=contracts, rules=rules, size=size)
+        book = self.book.for_packing()
+        size = block_size(BLOCK_EDGES, book)
+        pack = partial(executor_tasks.pack_partition, receive=receive, book=book, rules=rules, size=size)
         # A classic session's passes read a copy in memory, so this one is needed only for writing.
         level = StorageLevel.DISK_ONLY if is_classic(self._spark) else StorageLevel.MEMORY_AND_DISK
         self._partitions = partitions
@@ -137,7 +136,7 @@ class SparkEngine:
         if not is_classic(self._spark):
             blocks = self._packed.select("block").coalesce(groups)
             task = partial(executor_tasks.summarise_rows, summarise=summarise)
-            return merged(collect_summaries(blocks.mapInArrow(task, "summary binary"), groups, len(self.contracts)))
+            return merged(collect_summaries(blocks.mapInArrow(task, "summary binary"), groups, len(self.book)))
         parts = self._pickles.coalesce(groups).mapPartitions(
             partial(executor_tasks.summarise_pickles, summarise=summarise)
         )
@@ -168,7 +167,7 @@ class SparkEngine:
         return summary
 
     def _gathered(self, rows: DataFrame) -> Any:
-        return merged(collect_summaries(rows, self._partitions, len(self.contracts)))
+        return merged(collect_summaries(rows, self._partitions, len(self.book)))
 
     def _despite_losses(self, work: Callable[[DataFrame], T]) -> T:
         """A checkpoint dies with its executor. The work then starts from the packed blocks, which Spark can rebuild."""
@@ -193,7 +192,7 @@ class SparkEngine:
         self._latest = self._packed
 
     def rows(self, name: str, prices: Prices, layers: Layers | None = None) -> DataFrame:
-        ids = self.contracts["contract_id"].combine_chunks()
+        ids = self.book.ids.combine_chunks()
         task = partial(executor_tasks.plan_rows, name=name, prices=prices, contract_id=ids, layers=layers)
         return self._replayed().mapInArrow(
             task, from_arrow_schema(plan_schema(name, self._features._replace(layered=bool(layers))))

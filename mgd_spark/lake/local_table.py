@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.base.errors import InputError, SetupError
+from mgd_spark.base.errors import CommitConflictError, InputError, SetupError
 from mgd_spark.lake.data_files import delta_field, partition_value, read_parquet, with_plain_text, write_file
 from mgd_spark.lake.delta_log import Action, DeltaLog, milliseconds
 
@@ -139,7 +139,7 @@ class LocalTable:
             ]
             if self._log.commit("WRITE", [*self._definition(rows.schema, partitioned), *added, *removed]):
                 return
-        raise FileExistsError(f"DELTA_CONCURRENT: other writers keep changing {self.folder}")
+        raise CommitConflictError(f"other writers keep changing {self.folder}")
 
     def check_present(self, key: str) -> None:
         """Raise SetupError if the log names a file of this key that is not on this machine."""

@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 import pyarrow as pa
 from pyarrow.fs import FileSelector
 
-from mgd_spark.base.errors import InputError, SetupError
+from mgd_spark.base.errors import CommitConflictError, InputError, SetupError
 from mgd_spark.lake.data_files import with_plain_text
 from mgd_spark.lake.delta_log import Action
 from mgd_spark.lake.retention import expired_log_entries, file_retention_seconds
@@ -170,7 +170,7 @@ class RemoteTable:
             )
         table, strict = self._open(), bool(replacing) or not partitioned
         if strict and self.read_at not in (None, table.version() if table else -1):
-            raise FileExistsError(f"DELTA_CONCURRENT: {self.uri} has changed since it was read")
+            raise CommitConflictError(f"{self.uri} has changed since it was read")
         how: dict[str, Any] = {
             "mode": "append" if table else "error",
             "partition_by": [self._key] if partitioned else None,
@@ -192,9 +192,13 @@ class RemoteTable:
                 post_commithook_properties=PostCommitHookProperties(cleanup_expired_logs=False),
                 **how,
             )
-        except Exception:
-            if not self._has_commit(commit_id, version):
+        except Exception as error:
+            later = self._commits_since(version)
+            if not later:
                 raise
+            # An object store may carry out a request and still answer it with an error, so only the log can tell.
+            if commit_id not in later:
+                raise CommitConflictError(f"another writer changed {self.uri} first: {error}") from error
 
     def _in_schema(self, rows: pa.Table, schema: pa.Schema) -> pa.Table:
         """Give rows all the columns of a table that has column mapping, where deltalake cannot merge schemas."""
@@ -206,12 +210,12 @@ class RemoteTable:
         given = rows.column_names
         return pa.table({f.name: rows[f.name] if f.name in given else pa.nulls(len(rows), f.type) for f in schema})
 
-    def _has_commit(self, commit_id: str, since: int) -> bool:
-        """An object store may carry out a request and still answer it with an error, so only the log can tell."""
+    def _commits_since(self, version: int) -> list[str | None]:
+        """Return the id that its writer gave to each later commit."""
         table = self._open()
-        if not table or table.version() <= since:
-            return False
-        return any(commit.get("userMetadata") == commit_id for commit in table.history(table.version() - since))
+        if not table or table.version() <= version:
+            return []
+        return [commit.get("userMetadata") for commit in table.history(table.version() - version)]
 
     @fork_safe
     def vacuum(self, history: bool) -> None:

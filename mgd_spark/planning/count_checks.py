@@ -1,7 +1,7 @@
 """Judge the counts that an ad server reports, so that wrong ones do no lasting harm."""
 
 import logging
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,27 +11,16 @@ from mgd_spark.core.model import Flags, Floats
 from mgd_spark.planning.delivery_schedule import DeliverySchedule
 from mgd_spark.planning.forecast_correction import FEW, reported
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
-from mgd_spark.tables.flights import flights
+from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.input_schemas import quoted
 
 log = logging.getLogger("mgd_spark")
 
 CORRECTION = 0.02  # A count may fall by this part, as when invalid traffic is taken out.
-LEAP = (
-    1.5  # A count that is sent twice rises by at least twice its schedule, and pacing alone by little more than once.
-)
+# A count that is sent twice rises by at least twice its schedule, and pacing alone by little more than once.
+LEAP = 1.5
 UNSEEN = 3.0  # Traffic that nobody reported is taken to have been at most so many times its forecast.
 RESET = 0.25  # A count that falls below this part of the last one and of its schedule was reset, and is never believed.
-
-
-class CountHistory(NamedTuple):
-    """What is known of each contract's count. Times are instants, and NaN stands for never."""
-
-    delivered: Floats  # The last count that was believed, or 0.
-    counted_at: Floats  # When that count was first given.
-    scheduled: Floats  # What the plan expected at the last call.
-    doubtful: Floats  # The part of the count that came in leaps, and that a later count may take back at once.
-    doubted_at: Floats  # Since when the counts that are given have been refused.
 
 
 def _warn(what: str, ids: pa.ChunkedArray, marked: Flags) -> None:
@@ -43,7 +32,8 @@ def _most_offered(
     schedule: DeliverySchedule, came: CumulativeTraffic, suspect: Flags, since: Floats, at: float
 ) -> Floats:
     """Return the most slots that each suspect contract can have been offered since some time, within its flight."""
-    starts, ends = flights(schedule.duals)
+    starts = schedule.book.counted_from
+    ends = schedule.book.ends
     begin, most = np.fmax(since, starts), np.full(len(since), np.inf)
     if not suspect.any():
         return most
@@ -67,18 +57,18 @@ def _most_offered(
 def plausible_counts(
     schedule: DeliverySchedule,
     given: Floats,
-    before: CountHistory,
+    before: DeliveryState,
     came: CumulativeTraffic,
     at: float,
     trust_rises: bool,
     trust_falls: bool,
-) -> tuple[CountHistory, Flags]:
+) -> tuple[DeliveryState, Flags]:
     """Return what is known now, and which of the given counts were believed. `given` is NaN where there is none.
 
     A count is refused if it fell far, or rose by more than the traffic allows. If the next call says the same, it is
     the earlier count that was wrong, unless the new one cannot be true by itself.
     """
-    ids, known, scheduled = schedule.duals["contract_id"], before.delivered, schedule.scheduled(at)
+    ids, known, scheduled = schedule.book.ids, before.delivered, schedule.scheduled(at)
     rise, again = given - known, before.doubted_at < at
     leapt = (rise > LEAP * np.maximum(scheduled - before.scheduled, 0) + FEW) & (not trust_rises)
     too_high = rise > _most_offered(schedule, came, leapt, before.counted_at, at)
@@ -105,11 +95,12 @@ def plausible_counts(
         ids,
         np.isnan(given) & (np.maximum(known, scheduled) > 0),
     )
-    now = CountHistory(
-        np.where(good, given, known),
-        np.where(good & ((rise != 0) | np.isnan(before.counted_at)), at, before.counted_at),
-        scheduled,
-        np.maximum(before.doubtful + np.where(good & (leapt | (rise < 0)), rise, 0), 0),
-        np.where(refused, np.fmin(before.doubted_at, at), np.where(good, np.nan, before.doubted_at)),
+    now = replace(
+        before,
+        delivered=np.where(good, given, known),
+        counted_at=np.where(good & ((rise != 0) | np.isnan(before.counted_at)), at, before.counted_at),
+        scheduled=scheduled,
+        doubtful=np.maximum(before.doubtful + np.where(good & (leapt | (rise < 0)), rise, 0), 0),
+        doubted_at=np.where(refused, np.fmin(before.doubted_at, at), np.where(good, np.nan, before.doubted_at)),
     )
     return now, good

@@ -1,17 +1,16 @@
 """Learn what gets through: how the impressions that came compare with those that the last duals should have brought."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from mgd_spark.core.cap_layers import Layers
 from mgd_spark.core.model import Flags, Floats
 from mgd_spark.planning.delivery_schedule import DeliverySchedule
 from mgd_spark.planning.forecast_correction import reported
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
-from mgd_spark.tables.timestamp_parsing import DAY, instant
+from mgd_spark.tables.timestamp_parsing import DAY
 
 HALF_LIFE = DAY  # Daily caps open at midnight and close toward evening, so a shorter memory would follow the clock.
 PRIOR = 30.0  # The forecast is worth so many impressions, at which the noise of counting is under a fifth.
@@ -44,22 +43,15 @@ class LastCall(NamedTuple):
     def of_plan(cls, schedule: DeliverySchedule) -> "LastCall":
         alpha, theta = (schedule.duals[name].to_numpy() for name in ("alpha", "theta"))
         layer = schedule.layers.layer if schedule.layers else np.ones(len(alpha))
-        return cls(schedule.horizon.first, alpha, theta, layer, schedule.before, 0 * layer, 0 * layer)
+        return cls(schedule.horizon.first, alpha, theta, layer, schedule.told.delivered, 0 * layer, 0 * layer)
 
-    def with_stored(self, pacing: pa.Table, ids: pa.ChunkedArray, names: tuple[str, ...]) -> "LastCall":
-        """Take some arrays from rows of `pacing`. What an earlier release did not store stays as it is."""
-        rows = pacing.take(pc.index_in(ids, pacing["contract_id"].combine_chunks()))
-        found = {name: rows[name].fill_null(np.nan).to_numpy() for name in names if name in rows.column_names}
-        return self._replace(**{name: np.where(np.isnan(new), getattr(self, name), new) for name, new in found.items()})
+    def arrays(self, names: Iterable[str] = ()) -> dict[str, Floats]:
+        """Return some of the arrays, or all, by the names of their columns in `pacing`."""
+        return {name: getattr(self, name) for name in names or self._fields[1:]}
 
     def forgetting(self, contracts: Flags) -> "LastCall":
         """Drop what was learnt from counts that have since been in doubt."""
         return self._replace(got=self.got * ~contracts, due=self.due * ~contracts)
-
-    def after(self, pacing: pa.Table, ids: pa.ChunkedArray) -> "LastCall":
-        """Return the call that these rows of the plan's own pacing record."""
-        unknown = self._replace(at=instant(pacing["paced_at"][0].as_py()), counted=np.full(len(ids), np.nan))
-        return unknown.with_stored(pacing, ids, self._fields[1:])
 
 
 class DeliveryRatio(NamedTuple):
@@ -86,7 +78,7 @@ def learn(
     has_traffic = len(came.first) > 0 and at > last.at and reported(came, np.array([last.at, at]))[0] > 0.99
     usable = np.full(len(got), has_traffic)
     usable[curves.contract] = at > last.at
-    usable &= (got >= 0) & (counted + 1 <= schedule.duals["booked"].to_numpy())  # Servers stop a contract that is full.
+    usable &= (got >= 0) & (counted + 1 <= schedule.book.booked)  # Servers stop a contract that is full.
     if not usable.any():
         return DeliveryRatio(counted, weight * last.got, weight * last.due, shown)
     layers, flow = Layers.of(last.layer, 1 / last.layer), came if has_traffic else schedule.forecast

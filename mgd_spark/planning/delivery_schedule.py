@@ -19,19 +19,19 @@ from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, prices_at
 from mgd_spark.core.solution import owners
 from mgd_spark.core.sweep import allocate
 from mgd_spark.engines.interface import BlocksWithState, Engine
-from mgd_spark.planning.frequency_caps import capped_contracts
+from mgd_spark.planning.forecast_correction import STEPS
 from mgd_spark.planning.problem import Problem
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
-from mgd_spark.tables.flights import Horizon, flights, share_within
+from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.graph import number_pages
 from mgd_spark.tables.id_lookup import lookup
 from mgd_spark.tables.input_schemas import AUCTION, EDGES, SUPPLY
 from mgd_spark.tables.layered_rows import stored_layers
 from mgd_spark.tables.price_bands import band_share, scaled_supply
-from mgd_spark.tables.time_columns import micros
-from mgd_spark.tables.timestamp_parsing import DAY, Clock
+from mgd_spark.tables.time_columns import Horizon, micros
+from mgd_spark.tables.timestamp_parsing import DAY, HOUR, Clock
 from mgd_spark.tables.to_arrow import select
-from mgd_spark.tables.validate import group_numbers, paused_contracts
 
 CURVE_POINTS = 48
 MOST_DAYS = 400  # A calendar has at most so many days.
@@ -120,12 +120,15 @@ class DeliverySchedule:
         horizon: Horizon,
         curves: CapCurves | None = None,
     ) -> None:
-        """`supply` may have a column `weight`."""
-        self.duals, self.horizon, self.settings = duals, horizon, replace(settings, partitions=None)
-        self.layers, self.curves = (
-            stored_layers(duals),
-            curves or CapCurves.flat(np.flatnonzero(capped_contracts(duals))),
-        )
+        """Lay a plan's sample out in blocks. `supply` may have a column `weight`."""
+        self.duals = duals
+        self.book = Book(duals)
+        self.horizon = horizon
+        self.settings = replace(settings, partitions=None)
+        self.layers = stored_layers(duals)
+        self.curves = curves or CapCurves.flat(np.flatnonzero(self.book.capped))
+        # The solve's counts have no time of their own, so they are taken to be older than any traffic that counts.
+        self.told = DeliveryState.told_to_solve(duals, horizon, horizon.first - STEPS * HOUR)
         weight = supply["weight"].to_numpy() if "weight" in supply.column_names else np.ones(len(supply))
         # A store's tables have the columns of all its plans.
         supply = supply.drop_columns(
@@ -135,14 +138,8 @@ class DeliverySchedule:
         coded = pc.dictionary_encode(self.supply["request_id"].cast(pa.large_string()).combine_chunks())
         self.request_id, self.request = coded.dictionary, coded.indices.to_numpy()
         leader = np.unique(self.request, return_index=True)[1]
-        self.weight, self.page = (
-            weight[leader],
-            number_pages(
-                self.supply.take(leader).cast(
-                    pa.schema(f.with_type(pa.string()) if f.name == "page_id" else f for f in self.supply.schema)
-                )
-            ),
-        )
+        self.weight = weight[leader]
+        self.page = number_pages(self.supply.take(leader))
         self.forecast = CumulativeTraffic(self.supply, self.request, len(leader))
         prices = self._prices(duals["alpha"].to_numpy(), duals["theta"].to_numpy())
         with closing(self.engine(self.supply, horizon.first)) as engine:
@@ -156,13 +153,12 @@ class DeliverySchedule:
         self.planned_ratio = _ratio(self._sampled, duals["delivered"].to_numpy(), self.eligible_ratio)
 
     def engine(self, supply: pa.Table, since: float) -> Engine:
-        return Problem(
-            supply, self.duals, self.edges, self.settings, Horizon(since, self.horizon.last), len(supply)
-        ).engine()
+        """Return an engine for the plan's contracts on this supply, from some instant on."""
+        horizon = Horizon(since, self.horizon.last)
+        return Problem(supply, self.book, self.edges, self.settings, horizon, len(supply), self.told).engine()
 
     def _prices(self, alpha: Floats, theta: Floats) -> Prices:
-        prices = prices_at(alpha, theta, self.duals["priority"].to_numpy(), self.duals["smoothness"].to_numpy())
-        return prices._replace(group=group_numbers(self.duals))
+        return prices_at(alpha, theta, self.book.priority, self.book.smoothness)._replace(group=self.book.group)
 
     def replayed(
         self, alpha: Floats, theta: Floats, layers: Layers, flow: CumulativeTraffic, since: float, until: float
@@ -174,15 +170,14 @@ class DeliverySchedule:
 
     def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
         """Return the request and the contract of each of these contracts' edges."""
-        j = lookup(self.edges["contract_id"], self.duals["contract_id"])
-        return lookup(self.edges["request_id"].filter(contracts[j]), pa.chunked_array([self.request_id])), j[
-            contracts[j]
-        ]
+        j = self.book.numbers_of(self.edges["contract_id"])
+        request = lookup(self.edges["request_id"].filter(contracts[j]), pa.chunked_array([self.request_id]))
+        return request, j[contracts[j]]
 
     @cached_property
     def supply_rate(self) -> Floats:
         """Each contract's eligible supply in a microsecond of an average day, at the end of the forecast."""
-        first, last = np.clip(flights(self.duals), *self.horizon)
+        first, last = np.clip(self.book.flights, *self.horizon)
         span = self.horizon.last - self.forecast.first.min()
         span = min(span // DAY, 7) * DAY or span  # Whole days, so that the time of day plays no part.
         since, until, (begin, end) = (
@@ -200,23 +195,12 @@ class DeliverySchedule:
     def _by(self, at: float) -> Floats:
         p = self._planned
         come = np.maximum(self.forecast.until(p.request, np.clip(at, p.first, p.last)) - self._begun, 0)
-        return np.bincount(p.contract, p.x * come[p.row], len(self.duals)).astype(float)
-
-    @cached_property
-    def before(self) -> Floats:
-        """What the solve was told had been delivered."""
-        if "counted" in self.duals.column_names and not self.duals["counted"].null_count:
-            return np.asarray(self.duals["counted"].to_numpy())
-        # Plans of format 2 show it only by what is left of each demand.
-        share, booked = share_within(self.duals, self.horizon), self.duals["booked"].to_numpy()
-        return ~paused_contracts(self.duals) * np.maximum(
-            booked - np.divide(self.duals["demand"].to_numpy(), share, out=booked.copy(), where=share > 0), 0
-        )
+        return np.bincount(p.contract, p.x * come[p.row], len(self.book)).astype(float)
 
     def scheduled(self, at: float) -> Floats:
         """Return what each contract would have by now, from the start of its flight, had all gone as planned."""
-        part = np.divide(self._by(at), self._sampled, out=np.zeros(len(self.duals)), where=self._sampled > 0)
-        return self.before + part * self.duals["delivered"].to_numpy()
+        part = np.divide(self._by(at), self._sampled, out=np.zeros(len(self.book)), where=self._sampled > 0)
+        return self.told.delivered + part * self.duals["delivered"].to_numpy()
 
     def calendar(self) -> DailySchedule:
         first, last = self.horizon

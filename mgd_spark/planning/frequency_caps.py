@@ -9,15 +9,14 @@ import pyarrow as pa
 
 from mgd_spark.core.cap_curves import CapCurves, replayed_curves
 from mgd_spark.core.cap_layers import Layers, rounded_up
+from mgd_spark.core.cap_windows import DAY_HOURS, hours_to_week_end
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.engines.capped_pages import capped_pages
 from mgd_spark.engines.interface import Engine
 from mgd_spark.planning.problem import Problem, clock_of
 from mgd_spark.planning.user_sample import UserSample, supply_days
-from mgd_spark.tables.flights import flights
-from mgd_spark.tables.input_schemas import CAPS
-from mgd_spark.tables.timestamp_parsing import HOUR, SECOND, as_datetime
-from mgd_spark.tables.validate import frequency_caps
+from mgd_spark.tables.book import CAPS
+from mgd_spark.tables.timestamp_parsing import HOUR, SECOND
 
 log = logging.getLogger("mgd_spark")
 
@@ -26,12 +25,7 @@ MOST_PAIRS = 6_000_000  # So many pairs of a view and a capped candidate are rep
 FEWEST_LAYERS, MOST_LAYERS, LAYERED_EDGES = 3, 8, 4_000_000
 MOST_EXPLAINED = 1000  # The cap that would fill it is sought for so many of the most short contracts.
 STEPS_TO_DOUBLE, MOST_STEPS = 8, 128  # The search for that cap goes up to 2^16 times the present one.
-FIRST_MONDAY = 96  # The first Monday began so many hours after the start of 1970.
 PLANNED_WITHOUT = "they are planned as if they had none, and pacing must find out what gets through"
-
-
-def capped_contracts(contracts: pa.Table) -> Flags:
-    return np.asarray(np.isfinite(frequency_caps(contracts)).any(axis=1))
 
 
 def layers_for(open_share: Floats, show_rate: Floats, impressions: Floats, edges: int) -> Layers:
@@ -44,15 +38,16 @@ def layers_for(open_share: Floats, show_rate: Floats, impressions: Floats, edges
 
 def _flight_times(problem: Problem) -> tuple[Floats, Floats, Ints]:
     """Return each flight's hours, the part of them that the supply covers, and the hours from its end to a Monday."""
-    count, horizon = len(problem.contracts), problem.horizon
+    count = len(problem.book)
+    horizon = problem.horizon
     if not horizon:
-        return np.full(count, 24 * supply_days(problem.user_views)), np.ones(count), np.zeros(count, np.int64)
-    given = flights(problem.contracts)
-    (first, last), within = np.where(np.isinf(given), np.array(horizon)[:, None], given), np.clip(given, *horizon)
-    hours, zone = np.maximum((last - first) / HOUR, 1e-6), clock_of(problem.settings).zone
-    offset = as_datetime(horizon.last).astimezone(zone).utcoffset()
-    local = np.round((last + (offset.total_seconds() if offset else 0) * SECOND) / HOUR)
-    return hours, np.maximum((within[1] - within[0]) / HOUR / hours, 1e-9), (FIRST_MONDAY - local).astype(int) % 168
+        return np.full(count, DAY_HOURS * supply_days(problem.user_views)), np.ones(count), np.zeros(count, np.int64)
+    given = problem.book.flights
+    first, last = np.where(np.isinf(given), np.array(horizon)[:, None], given)
+    hours = np.maximum((last - first) / HOUR, 1e-6)
+    hours_within = np.diff(np.clip(given, *horizon), axis=0)[0] / HOUR
+    to_monday = hours_to_week_end(last / SECOND, horizon.last / SECOND, clock_of(problem.settings).zone)
+    return hours, np.maximum(hours_within / hours, 1e-9), to_monday
 
 
 def _least(fills: Callable[[Floats], Flags], low: Floats, high: Floats) -> Floats:
@@ -76,12 +71,11 @@ class CapForecast:
         self.is_informed = len(page) > 0
         self._visits, self._known = sample.visits(page, contract, count)
         self._hours, covered, self._to_monday = _flight_times(problem)
-        self._caps, self._delivered = frequency_caps(problem.contracts), problem.delivered
-        self._demand, self._edges, (self._views, room) = (
-            problem.contracts["demand"].to_numpy(),
-            engine.edges,
-            found.views,
-        )
+        self._caps = problem.book.caps
+        self._delivered = problem.state.delivered
+        self._demand = problem.book.demand
+        self._edges = engine.edges
+        self._views, room = found.views
         views, supply = self._views[j], engine.eligibility.supply[j]
         ratios = (np.divide(a, b, out=np.ones(len(j)), where=b > 0) for a, b in ((views, supply), (room[j], views)))
         self.curves = CapCurves._make([j, *ratios, views / covered[j], *self._replayed(j, self._caps[j])])
@@ -89,7 +83,7 @@ class CapForecast:
     @classmethod
     def of(cls, problem: Problem, engine: Engine) -> "CapForecast | None":
         """Return None if no contract has a cap, or with a warning, if nothing is known of the users."""
-        capped = capped_contracts(problem.contracts)
+        capped = problem.book.capped
         if not capped.any():
             return None
         if problem.user_views is None or not len(problem.user_views):

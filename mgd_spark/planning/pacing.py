@@ -1,4 +1,4 @@
-"""Solve what is left of a timed plan, on its sample, from what has been delivered and what traffic came."""
+"""One step of pacing: new duals from the state of delivery and what was observed. It knows nothing of the store."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -11,18 +11,45 @@ from mgd_spark.core.cap_layers import Layers
 from mgd_spark.core.model import Contracts, Flags, Floats
 from mgd_spark.core.termination import Outcome, Progress
 from mgd_spark.engines.layered_engine import layered
-from mgd_spark.planning import remaining_demand
-from mgd_spark.planning.delivery_ratio import MOST_SURPRISE, DeliveryRatio
+from mgd_spark.planning.count_checks import plausible_counts
+from mgd_spark.planning.delivery_ratio import MOST_SURPRISE, DeliveryRatio, LastCall, learn
 from mgd_spark.planning.delivery_schedule import DeliverySchedule
-from mgd_spark.planning.forecast_correction import Correction
+from mgd_spark.planning.forecast_correction import Correction, correct
 from mgd_spark.planning.frequency_caps import layers_for
 from mgd_spark.planning.solver import contracts_of, maximise
-from mgd_spark.tables.flights import flights
+from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.price_bands import has_bands, scaled_supply
 from mgd_spark.tables.time_columns import micros
 from mgd_spark.tables.timestamp_parsing import DAY
 
 TOLERANCE = 1e-4  # This is far finer than any forecast.
+AT_RISK = 0.99  # A contract is at risk if it is headed for less than this part of its goal.
+
+
+class Observations(NamedTuple):
+    """What an ad server reports."""
+
+    counts: Floats  # By contract, and NaN where there is none.
+    traffic: CumulativeTraffic
+    forecast: CumulativeTraffic  # What was expected of that traffic.
+    show_rate: Floats  # By contract: the part of its chosen ads that were shown.
+    trust_rises: bool = False
+    trust_falls: bool = False
+
+
+class PacingStep(NamedTuple):
+    """What a step found. Arrays are by contract."""
+
+    status: str  # How the solve ended.
+    passes: int
+    margin: float
+    state: DeliveryState
+    call: LastCall  # The new duals, and what the next step learns from.
+    open_share: Floats
+    goal: Floats
+    expected: Floats
+    at_risk: Flags
 
 
 class Repaced(NamedTuple):
@@ -63,32 +90,32 @@ def _asked(schedule: DeliverySchedule, left: Floats, eligible: Floats, at: float
     A flight that outlasts the forecast is shared out by traffic. Its rate is then the same at any time of day, and
     stays right if no new plan comes. Past the forecast's end, the supply only stands in for the traffic to come.
     """
-    (starts, ends), horizon = flights(schedule.duals), schedule.horizon
+    starts, ends = schedule.book.flights
+    horizon = schedule.horizon
     left, within = left * ((ends > max(at, horizon.first)) & (starts < horizon.last)), eligible * (at < horizon.last)
     beyond = np.where(np.isfinite(ends), ends - max(at, horizon.last), DAY * (at >= horizon.last)).clip(min=0)
     if not (left * beyond).any():
         return left
     whole = within + growth * schedule.supply_rate * beyond
-    by_time = remaining_demand.asked(schedule.duals, left, remaining_demand.time_left(horizon, at))
+    by_time = left * schedule.book.share_within(horizon.since(at))
     return np.where((beyond > 0) & (whole > 0), left * eligible / np.where(whole > 0, whole, 1), by_time)
 
 
-def repace(
+def _repace(
     schedule: DeliverySchedule,
-    delivered: Floats,
-    paused: Flags,
+    state: DeliveryState,
     correction: Correction,
     learnt: DeliveryRatio,
     at: float,
     limits: Progress,
 ) -> Repaced:
-    """To plan on less traffic than is expected is the same as to plan for more demand.
+    """Solve what is left of each flight, and return the new duals.
 
     What is to come is worked out as if paused contracts resumed now. Once the forecast has ended, its last day is used.
     """
     duals, supply, horizon = schedule.duals, schedule.supply, schedule.horizon
-    since = remaining_demand.time_left(horizon, at if at < horizon.last else horizon.last - DAY).first
-    left, alpha = remaining_demand.owed(duals["booked"].to_numpy(), delivered), duals["alpha"].to_numpy()
+    since = horizon.since(at if at < horizon.last else horizon.last - DAY).first
+    left, alpha = state.owed(schedule.book), duals["alpha"].to_numpy()
     first, last = micros(supply["starts_at"]), micros(supply["ends_at"])
     factor = correction.factor(schedule.page[schedule.request], (np.maximum(first, since) + last) / 2 - since)
     # Less traffic is taken to mean fewer users, who use up a flight's cap sooner.
@@ -106,10 +133,12 @@ def repace(
         owed = _asked(schedule, left, eligible, at, growth)
 
         def solved(wanted: Floats, margin: float, warm: Floats) -> tuple[Contracts, Outcome, Layers, Floats]:
+            # To plan on less traffic than is expected is the same as to plan for more demand.
             demand, counted_on = wanted / (1 - margin), eligible * (1 - margin)
-            shares, shown = _through(curves, learnt, wanted, counted_on, delivered, margin > 0, banded)
+            shares, shown = _through(curves, learnt, wanted, counted_on, state.delivered, margin > 0, banded)
             layers = layers_for(shares, shown, np.minimum(demand, shares * eligible), whole.edges)
-            plain = contracts_of(engine := layered(whole, layers))
+            engine = layered(whole, layers)
+            plain = contracts_of(engine)
             # Each demand is put in the sample's terms, while theta stays that of the whole graph.
             sums = {name: getattr(plain.eligibility, name) * tilt for name in ("supply", "gain", "gain_squared")}
             contracts = replace(
@@ -124,11 +153,42 @@ def repace(
 
         _, expected, layers, _ = solved(owed, 0.0, alpha)
         to_come = np.minimum(expected.delivered * layers.through / schedule.planned_ratio, owed)
-        hedged, outcome, layers, shares = solved(owed * ~paused, correction.margin, expected.alpha)
+        hedged, outcome, layers, shares = solved(owed * ~state.paused, correction.margin, expected.alpha)
     # A contract that the sample no longer shows goes on as it was planned.
-    unseen = (left > 0) & (flights(duals)[1] > at) & ~paused & ~hedged.live
+    unseen = (left > 0) & (schedule.book.ends > at) & ~state.paused & ~hedged.live
     alpha, theta = np.where(unseen, alpha, outcome.alpha), np.where(unseen, duals["theta"].to_numpy(), hedged.theta)
     within = at < horizon.last
     return Repaced(
         outcome.status, len(limits.passes), alpha, theta, owed * within, to_come * within, shares, layers.layer
+    )
+
+
+def pacing_step(
+    schedule: DeliverySchedule, before: DeliveryState, last: LastCall, seen: Observations, at: float, limits: Progress
+) -> PacingStep:
+    """Judge the counts, correct the forecast, learn what gets through, and solve what is left."""
+    state, believed = plausible_counts(
+        schedule, seen.counts, before, seen.traffic, at, seen.trust_rises, seen.trust_falls
+    )
+    # A contract without a count that is believed is taken to be on schedule.
+    so_far = np.where(believed, seen.counts, np.maximum(state.delivered, state.scheduled))
+    correction = correct(seen.forecast, seen.traffic, schedule.page, at)
+    last = last.forgetting(believed & np.isfinite(before.doubted_at))
+    learnt = learn(schedule, last, np.where(believed, seen.counts, np.nan), seen.traffic, at, seen.show_rate)
+    found = _repace(schedule, replace(state, delivered=so_far), correction, learnt, at, limits)
+
+    booked = schedule.book.booked
+    is_over = schedule.book.ends <= at
+    goal = np.where(is_over, booked, np.minimum(so_far + found.owed, booked))
+    expected = so_far + found.to_come
+    return PacingStep(
+        status=found.status,
+        passes=found.passes,
+        margin=correction.margin,
+        state=state,
+        call=LastCall(at, found.alpha, found.theta, found.layer, learnt.counted, learnt.got, learnt.due),
+        open_share=found.open_share,
+        goal=goal,
+        expected=expected,
+        at_risk=(expected < AT_RISK * goal) & ~is_over,
     )

@@ -1,7 +1,6 @@
 """A problem as the engines take it: known columns only, times as instants, and the demand that is asked of it."""
 
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,12 @@ from mgd_spark.core.precompile import precompile_page_kernels
 from mgd_spark.engines.in_process import LocalEngine
 from mgd_spark.engines.interface import Engine
 from mgd_spark.engines.parquet_files import ParquetFiles
-from mgd_spark.planning import remaining_demand
 from mgd_spark.spark.session import runs_locally
 from mgd_spark.tables import time_columns
-from mgd_spark.tables.flights import Horizon
+from mgd_spark.tables.book import CONTRACTS, Book, with_group
+from mgd_spark.tables.delivery_state import DeliveryState, counts_by_contract
 from mgd_spark.tables.graph import PackingRules
 from mgd_spark.tables.input_schemas import (
-    CAPS,
-    CONTRACTS,
     DELIVERED,
     EDGES,
     MAX_CONTRACTS,
@@ -30,12 +27,12 @@ from mgd_spark.tables.input_schemas import (
     TIMES,
     USER_VIEWS,
     Table,
-    with_group,
 )
-from mgd_spark.tables.plan_schemas import Features
+from mgd_spark.tables.plan_schemas import RowFeatures
+from mgd_spark.tables.time_columns import Horizon
 from mgd_spark.tables.timestamp_parsing import Clock, as_datetime
 from mgd_spark.tables.to_arrow import select
-from mgd_spark.tables.validate import checked, checked_contracts, paused_contracts
+from mgd_spark.tables.validate import checked
 
 
 def on_spark(rows: Any) -> bool:
@@ -85,55 +82,48 @@ def _timed_supply(supply: Any, clock: Clock) -> tuple[Any, Horizon | None, int]:
     return supply.drop(*TIMES), None, 0
 
 
-def posed_contracts(name: str, given: pa.Table, horizon: Horizon | None, settings: Settings) -> pa.Table:
-    """Return checked contracts. With a horizon they have flights, and `booked` keeps the demand as it was given."""
-    contracts = checked_contracts(given, settings.exclusive_by)
-    if not horizon:
-        time_columns.warn_ignored(name, time_columns.given_times(given))
-        return contracts
-    spans = time_columns.with_flights(name, given, clock_of(settings))
-    columns = {column: contracts[column] for column in contracts.column_names}
-    return pa.table(columns | {column: spans[column] for column in TIMES} | {"booked": contracts["demand"]})
+def posed_book(name: str, given: pa.Table, horizon: Horizon | None, settings: Settings) -> Book:
+    """Check a table of contracts. They keep their flights only if there is a horizon."""
+    book = Book.checked(given, settings.exclusive_by)
+    if horizon:
+        return book.with_flights(name, given, clock_of(settings))
+    time_columns.warn_ignored(name, time_columns.given_times(given))
+    return book
 
 
 @dataclass(frozen=True)
 class Problem:
-    supply: Any  # this and edges are both Arrow tables, or both DataFrames
-    contracts: pa.Table
+    supply: Any  # This and the edges are both Arrow tables, or both DataFrames.
+    book: Book
     edges: Any
-    settings: Settings  # with `at` as ISO text
+    settings: Settings  # Its `at` is ISO text.
     horizon: Horizon | None
     periods: int
-    edge_count: int | None = None  # about how many, where that is known without counting
-    booked: Floats = field(default_factory=partial(np.empty, 0))  # by contract: the demand as it was given
-    delivered: Floats = field(default_factory=partial(np.empty, 0))  # and what was delivered of it
-    counted: bool = False  # whether any counts were given
-    user_views: Any = None  # a checked Arrow table, if there is one
+    state: DeliveryState
+    counted: bool = False  # Whether any counts were given.
+    edge_count: int | None = None  # About how many, where that is known without counting.
+    user_views: Any = None  # A checked Arrow table, if there is one.
     # The Parquet files of supply and edges, each beside the DataFrame for which it can stand in.
     files: tuple[tuple[Any, ParquetFiles], ...] = ()
 
     @classmethod
     def pose(cls, supply: Any, contracts: Any, edges: Any, delivered: Any, settings: Settings) -> "Problem":
+        """Make a problem of the user's tables."""
         if on_spark(supply) != on_spark(edges):
             raise InputError("supply and edges must both be Spark DataFrames, or neither")
-        clock, given = clock_of(settings), in_memory(with_group(CONTRACTS, settings.exclusive_by), contracts)
-        supply, horizon, periods = _timed_supply(known_columns(SUPPLY, supply), clock)
-        posed = posed_contracts("contracts", given, horizon, settings)
-        booked, edges = posed["demand"].to_numpy(), known_columns(EDGES, edges)
-        problem = cls(supply, posed, edges, settings, horizon, periods, booked=booked, delivered=0 * booked)
+        given = in_memory(with_group(CONTRACTS, settings.exclusive_by), contracts)
+        supply, horizon, periods = _timed_supply(known_columns(SUPPLY, supply), clock_of(settings))
+        book = posed_book("contracts", given, horizon, settings)
+        edges = known_columns(EDGES, edges)
+        problem = cls(supply, book, edges, settings, horizon, periods, DeliveryState.of_counts(book))
         problem = problem.with_demands() if settings.at is None else problem.since(settings.at)
         if delivered is None:
             return problem
-        return problem.after(remaining_demand.counts_by_contract(in_memory(DELIVERED, delivered), posed["contract_id"]))
+        return problem.after(counts_by_contract(in_memory(DELIVERED, delivered), book))
 
     def with_demands(self) -> "Problem":
-        """Set each demand to what this forecast is asked for. A contract that is paused asks for nothing."""
-        left = remaining_demand.owed(self.booked, self.delivered) * ~paused_contracts(self.contracts)
-        place, asked = (
-            self.contracts.column_names.index("demand"),
-            remaining_demand.asked(self.contracts, left, self.horizon),
-        )
-        return replace(self, contracts=self.contracts.set_column(place, "demand", [asked]))
+        """Set each demand to what this forecast is asked for."""
+        return replace(self, book=self.book.with_demand(self.state.asked(self.book, self.horizon)))
 
     def since(self, given: Any) -> "Problem":
         """Return the problem that is left at this time."""
@@ -143,11 +133,11 @@ class Problem:
         if at >= self.horizon.last:
             raise InputError(f"at is not before the forecast's end, {as_datetime(self.horizon.last).isoformat()}")
         settings = replace(self.settings, at=as_datetime(at).isoformat())
-        return replace(self, horizon=remaining_demand.time_left(self.horizon, at), settings=settings).with_demands()
+        return replace(self, horizon=self.horizon.since(at), settings=settings).with_demands()
 
     def after(self, delivered: Floats) -> "Problem":
         """Return the problem that is left once these impressions are delivered. NaN stands for none."""
-        return replace(self, delivered=np.nan_to_num(delivered), counted=True).with_demands()
+        return replace(self, state=DeliveryState.of_counts(self.book, delivered), counted=True).with_demands()
 
     def with_users(self, user_views: Any) -> "Problem":
         """Return the problem with this sample of users, if one is given."""
@@ -169,27 +159,22 @@ class Problem:
         return "page_id" in self.supply_columns or bool(self.settings.exclusive_by)
 
     @property
-    def features(self) -> Features:
-        """Whether the plan has layers too depends on what its users turn out to say."""
-        given = self.contracts.column_names
-        return Features.of_rows(self.supply_columns)._replace(
-            counted=bool(self.horizon) and self.counted,
-            paused="paused" in given,
-            grouped="exclusion_group" in given,
-            capped=CAPS[0] in given,
-        )
+    def features(self) -> RowFeatures:
+        """What the supply has. Whether the plan has layers too depends on what its users turn out to say."""
+        return RowFeatures.of_rows(self.supply_columns)
 
     @property
     def _computes_here(self) -> bool:
         return not self.on_spark or runs_locally(self.edges.sparkSession)
 
+    def rules(self, days: tuple[float, ...] = (), scale: float = 1.0) -> PackingRules:
+        weight = float(self.settings.auction_weight) if self.features.priced else None
+        since = self.horizon.first if self.horizon else None
+        return PackingRules(self.settings.page_exclusivity, since, days, scale, weight)
+
     def engine(self, days: tuple[float, ...] = (), scale: float = 1.0) -> Engine:
         """Check the graph, and hold it in blocks."""
-        weight = float(self.settings.auction_weight) if self.features.priced else None
-        rules = PackingRules(
-            self.settings.page_exclusivity, self.horizon.first if self.horizon else None, days, scale, weight
-        )
-        given = self.supply, self.contracts, self.edges, rules, self.settings.partitions
+        given = self.supply, self.book, self.edges, self.rules(days, scale), self.settings.partitions
         if self.has_pages and self.settings.page_exclusivity and self._computes_here:
             precompile_page_kernels()
         if not self.on_spark:

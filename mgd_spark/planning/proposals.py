@@ -1,6 +1,5 @@
 """Put proposals beside the booked contracts, so that the graph is checked and packed once for all of them."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -8,18 +7,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.base.errors import InputError
-from mgd_spark.planning.problem import Problem, in_memory, known_columns, posed_contracts
+from mgd_spark.base.errors import refuse
+from mgd_spark.planning.problem import Problem, in_memory, known_columns, posed_book
+from mgd_spark.tables.book import CONTRACTS, with_group
+from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.id_lookup import lookup
-from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, Table, with_group
+from mgd_spark.tables.input_schemas import EDGES, Table
 from mgd_spark.tables.to_arrow import union
-from mgd_spark.tables.validate import checked
+from mgd_spark.tables.validate import checked, fault, repeated
 
 PROPOSALS = Table(
     "proposals", tuple(replace(c, required=False) if c.name == "demand" else c for c in CONTRACTS.columns)
 )
 PROPOSAL_EDGES = replace(EDGES, name="proposal_edges", may_be_empty=True)
 MARK = "\U0010fffd"  # This private-use character goes before a proposal's id, which a booked contract may have too.
+# Each rule on the proposals' edges has its column, and what is wrong with a row that breaks it.
+NO_PROPOSAL = "contract_id", "not in proposals"
+NO_REQUEST = "request_id", "not in supply"
+REPEATED = "request_id, contract_id", "duplicate edge"
 
 
 def proposals_table(exclusive_by: str | None) -> Table:
@@ -27,22 +32,39 @@ def proposals_table(exclusive_by: str | None) -> Table:
     return replace(with_group(PROPOSALS, exclusive_by).without([exclusive_by or ""]), may_be_empty=False)
 
 
-def _marked_edges(problem: Problem, given: Any) -> Any:
-    if problem.on_spark:
-        from pyspark.sql import functions as F
+def _edges_on_spark(problem: Problem, given: Any, ids: pa.ChunkedArray) -> Any:
+    """Check the proposals' edges, and return them after the problem's own."""
+    from pyspark.sql import functions as F
 
-        from mgd_spark.spark import dataframes
+    from mgd_spark.spark import dataframes
 
-        rows = dataframes.checked(
-            PROPOSAL_EDGES, dataframes.to_spark(problem.edges.sparkSession, known_columns(PROPOSAL_EDGES, given))
-        )
-        return dataframes.union(
-            [
-                problem.edges,
-                rows.select("request_id", F.concat(F.lit(MARK), "contract_id").alias("contract_id"), "interest"),
-            ]
-        )
+    spark = problem.edges.sparkSession
+    rows = dataframes.checked(PROPOSAL_EDGES, dataframes.to_spark(spark, known_columns(PROPOSAL_EDGES, given)))
+    proposed = dataframes.to_spark(spark, pa.table({"contract_id": ids}))
+    broken = {
+        NO_PROPOSAL: rows.join(proposed, "contract_id", "anti"),
+        NO_REQUEST: rows.join(problem.supply.select("request_id"), "request_id", "anti"),
+        REPEATED: rows.groupBy("request_id", "contract_id").count().where("count > 1"),
+    }
+    with dataframes.input_errors():
+        for rule, found in broken.items():
+            dataframes.refuse_rows(PROPOSAL_EDGES.name, *rule, found.select("request_id", "contract_id"))
+    marked = F.concat(F.lit(MARK), "contract_id").alias("contract_id")
+    return dataframes.union([problem.edges, rows.select("request_id", marked, "interest")])
+
+
+def _edges_in_process(problem: Problem, given: Any, ids: pa.ChunkedArray) -> pa.Table:
+    """Check the proposals' edges, and return them after the problem's own."""
     rows = checked(PROPOSAL_EDGES, in_memory(PROPOSAL_EDGES, given, 10**9))
+    proposal = lookup(rows["contract_id"], ids)
+    request = lookup(rows["request_id"], problem.supply["request_id"])
+    pair = pa.chunked_array([request.astype(np.int64) * len(ids) + proposal])
+    broken = {
+        NO_PROPOSAL: proposal < 0,
+        NO_REQUEST: request < 0,
+        REPEATED: repeated(pair) & (proposal >= 0) & (request >= 0),
+    }
+    refuse(one for rule, marked in broken.items() for one in fault(PROPOSAL_EDGES.name, *rule, rows, marked))
     rows = rows.set_column(rows.column_names.index("contract_id"), "contract_id", _marked(rows["contract_id"]))
     return union([problem.edges, rows])
 
@@ -56,32 +78,18 @@ def with_proposals(problem: Problem, proposals: Any, edges: Any) -> tuple[Proble
     table = proposals_table(problem.settings.exclusive_by)
     given = in_memory(table, proposals)
     clean = checked(table, given, unique="contract_id")
-    asked = pa.table(
-        {
-            "contract_id": clean["contract_id"],
-            "demand": clean["demand"] if "demand" in clean.column_names else pa.nulls(len(clean), pa.float64()),
-        }
-    )
-    columns = {
-        c.name: pa.nulls(len(given)) for c in with_group(CONTRACTS, problem.settings.exclusive_by).columns if c.required
-    }
-    columns |= {name: given[name] for name in given.column_names} | {"demand": asked["demand"].fill_null(0)}
-    posed = posed_contracts(table.name, pa.table(columns), problem.horizon, problem.settings)
+    ids = clean["contract_id"]
+    demand = clean["demand"] if "demand" in clean.column_names else pa.nulls(len(clean), pa.float64())
+    required = (c.name for c in with_group(CONTRACTS, problem.settings.exclusive_by).columns if c.required)
+    columns = {name: pa.nulls(len(given)) for name in required}
+    columns |= {name: given[name] for name in given.column_names} | {"demand": demand.fill_null(0)}
+    proposed = posed_book(table.name, pa.table(columns), problem.horizon, problem.settings)
+    # A contract that is paused is still owed its demand.
+    book = problem.book.followed_by(proposed.with_ids(_marked(ids))).without_pauses()
     # A proposal that changes a booking starts from what that booking has had.
-    earlier = lookup(clean["contract_id"], problem.contracts["contract_id"])
-    delivered = np.r_[problem.delivered, np.where(earlier >= 0, problem.delivered[earlier], 0)]
-    posed = posed.set_column(0, "contract_id", _marked(posed["contract_id"]))
-    contracts = pa.concat_tables([problem.contracts, posed], promote_options="permissive")
-    contracts = contracts.select([name for name in contracts.column_names if name != "paused"])  # It is still owed.
-    booked, edges = np.r_[problem.booked, posed["demand"].to_numpy()], _marked_edges(problem, edges)
-    return replace(problem, contracts=contracts, edges=edges, booked=booked, delivered=delivered).with_demands(), asked
-
-
-def unmarked(error: InputError) -> InputError:
-    """Name the table of the proposals' edges in a message that is about them."""
-    mark, faults = ascii(MARK)[1:-1], re.split(r"\n(?=table )", str(error))
-    own = (
-        f.replace("table edges", "table proposal_edges").replace("in contracts", "in proposals") if mark in f else f
-        for f in faults
-    )
-    return InputError("\n".join(own).replace(mark, ""))
+    earlier = problem.book.numbers_of(ids)
+    delivered = problem.state.delivered
+    state = DeliveryState.of_counts(book, np.r_[delivered, np.where(earlier >= 0, delivered[earlier], 0)])
+    edges = (_edges_on_spark if problem.on_spark else _edges_in_process)(problem, edges, ids)
+    problem = replace(problem, book=book, edges=edges, state=state).with_demands()
+    return problem, pa.table({"contract_id": ids, "demand": demand})

@@ -14,7 +14,15 @@ from mgd_spark.engines.auction_revenue import AuctionSums, auction_sums
 from mgd_spark.engines.interface import Engine
 from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.problem import Problem
-from mgd_spark.tables.plan_schemas import PLAN_TABLES, Features, conform, plan_schema
+from mgd_spark.tables.book import CAPS, GROUP
+from mgd_spark.tables.plan_schemas import PLAN_TABLES, SPAN, RowFeatures, conform
+
+# The columns of contract_duals come in this order, where a plan has them. Any others follow.
+DUALS_ORDER = (
+    *PLAN_TABLES["contract_duals"].names,
+    *SPAN.names,
+    *("booked", GROUP, *CAPS, "open_share", "layer", "filling_caps", "auction_forgone", "counted", "paused"),
+)
 
 
 def fulfilment(delivered: Floats, demand: Floats) -> float:
@@ -39,16 +47,16 @@ class SolvedPlan:
 
     @property
     def fulfilment(self) -> float:
-        return fulfilment(self.planned, self.whole.contracts["demand"].to_numpy())
+        return fulfilment(self.planned, self.problem.book.demand)
 
     @property
-    def features(self) -> Features:
+    def features(self) -> RowFeatures:
         return self.problem.features._replace(layered=bool(self.layers))
 
     @property
     def short(self) -> Flags:
         margin = 1 - 2 * max(self.problem.settings.tolerance, 1e-6)
-        return np.asarray(self.planned < margin * self.whole.contracts["demand"].to_numpy())
+        return np.asarray(self.planned < margin * self.problem.book.demand)
 
     @cached_property
     def auction(self) -> AuctionSums | None:
@@ -62,7 +70,8 @@ class SolvedPlan:
 
     @cached_property
     def duals(self) -> pa.Table:
-        given = {name: self.whole.contracts[name] for name in self.whole.contracts.column_names}
+        """The table contract_duals: the book, what was solved, and what the plan's features add."""
+        problem = self.problem
         solved = {
             "alpha": self.outcome.alpha,
             "theta": self.contracts.theta,
@@ -70,16 +79,18 @@ class SolvedPlan:
             "eligible_supply": self.whole.eligibility.supply,
         }
         if self.caps and self.layers:
-            solved |= {
-                "open_share": self.layers.through * self.layers.layer,
-                "layer": self.layers.layer,
-                "filling_caps": self.caps.filling_caps(self.planned, self.short),
-            }
-        if self.features.counted:
-            solved["counted"] = self.problem.delivered
+            solved["open_share"] = self.layers.through * self.layers.layer
+            solved["layer"] = self.layers.layer
+            solved["filling_caps"] = self.caps.filling_caps(self.planned, self.short)
         if self.auction:
             solved["auction_forgone"] = self.auction.forgone
-        return conform(plan_schema("contract_duals", self.features), given | solved)
+        if problem.horizon and problem.counted:
+            solved["counted"] = problem.state.delivered
+        given = problem.book.columns
+        fields = {field.name: field for field in (*problem.book.stored_fields, *pa.table(solved).schema)}
+        first = [fields.pop(name) for name in DUALS_ORDER if name in fields]
+        columns = {name: given[name] for name in given.column_names} | solved
+        return conform(pa.schema([*first, *fields.values()]), columns)
 
     @property
     def iterations(self) -> pa.Table:

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import EXAMPLES
@@ -22,8 +21,9 @@ from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.misspelt_ids import warn_of_misspelt_ids
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solved_plan import SolvedPlan
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.input_schemas import Column, Table, identifier, quoted
-from mgd_spark.tables.validate import checked, group_numbers
+from mgd_spark.tables.validate import checked
 
 log = logging.getLogger("mgd_spark")
 
@@ -31,19 +31,19 @@ NOTICEABLE = 1e-3  # A loss to the auction is named if it is over this part of a
 WARM_START = Table("warm_start", (identifier("contract_id"), Column("alpha", required=True)), may_be_empty=True)
 
 
-def align_warm_start(duals: Any, contracts: pa.Table) -> Floats:
+def align_warm_start(duals: Any, book: Book) -> Floats:
     """Return an earlier alpha for each of today's contracts, and NaN for new ones."""
     duals = checked(WARM_START, duals, unique="contract_id")
-    earlier = pc.index_in(contracts["contract_id"], value_set=duals["contract_id"].combine_chunks())
+    earlier = pc.index_in(book.ids, value_set=duals["contract_id"].combine_chunks())
     return np.array(duals["alpha"].take(earlier).fill_null(np.nan))
 
 
 def contracts_of(engine: Engine) -> Contracts:
-    demand, priority, smoothness = (engine.contracts[n].to_numpy() for n in ("demand", "priority", "smoothness"))
-    return Contracts(demand, priority, smoothness, engine.eligibility, group_numbers(engine.contracts))
+    book = engine.book
+    return Contracts(book.demand, book.priority, book.smoothness, engine.eligibility, book.group)
 
 
-def _warn_of_precision(c: Contracts, table: pa.Table, tolerance: float) -> None:
+def _warn_of_precision(c: Contracts, book: Book, tolerance: float) -> None:
     least = c.least_smoothness(tolerance)
     if len(blunt := np.flatnonzero(c.smoothness < least)):
         log.warning(
@@ -51,7 +51,7 @@ def _warn_of_precision(c: Contracts, table: pa.Table, tolerance: float) -> None:
             "sure of the tolerance %g (%d rows, such as %s). The solve may stall; a smoothness of %.0e would do.",
             tolerance,
             len(blunt),
-            quoted(table["contract_id"].take(blunt[:EXAMPLES])),
+            quoted(book.ids.take(blunt[:EXAMPLES])),
             10 ** np.ceil(np.log10(2 * least[blunt].max())),
         )
 
@@ -80,10 +80,10 @@ def optimise(
     """Run the passes. The time limit counts from `started`, on the clock of time.monotonic."""
     warn_of_misspelt_ids(engine)
     caps, whole = CapForecast.of(problem, engine), engine
-    layers = caps.layers(problem.contracts["demand"].to_numpy()) if caps else None
+    layers = caps.layers(problem.book.demand) if caps else None
     engine = layered(whole, layers)
     settings, contracts = problem.settings, contracts_of(engine)
-    _warn_of_precision(contracts, engine.contracts, settings.tolerance)
+    _warn_of_precision(contracts, engine.book, settings.tolerance)
     progress = Progress(settings.tolerance, settings.max_passes, started + (settings.time_limit or math.inf), on_pass)
 
     def paper_pass(prices: Prices) -> paper_algorithm.PaperTotals:
@@ -102,14 +102,14 @@ def warn_of_auction(solved: SolvedPlan) -> None:
     """Name the short contracts that leave slots to the auction. Prices in another unit than priorities do that."""
     if not solved.auction or solved.outcome.status != OPTIMAL:
         return
-    table = solved.whole.contracts
-    if len(beaten := np.flatnonzero(solved.auction.outbid > NOTICEABLE * table["demand"].to_numpy())):
+    book = solved.problem.book
+    if len(beaten := np.flatnonzero(solved.auction.outbid > NOTICEABLE * book.demand)):
         log.warning(
             "table contracts, column priority: the auction outbids %d contracts that are short, such as %s. The mean "
             "auction_price is %.3g, and a priority of %.3g pays up to about %.3g. To keep their guarantees, raise "
             "their priorities or lower auction_weight (%g).",
             len(beaten),
-            quoted(table["contract_id"].take(beaten[:EXAMPLES])),
+            quoted(book.ids.take(beaten[:EXAMPLES])),
             solved.auction.worth / solved.auction.supply,
             priority := solved.contracts.priority[beaten[0]],
             priority / solved.problem.settings.auction_weight,

@@ -12,6 +12,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from mgd_spark.core.cap_windows import HOUR_SECONDS
 from mgd_spark.preparation.prepare_options import PrepareOptions
 from mgd_spark.spark.dataframes import checked, numbered, refuse_rows, screened
 from mgd_spark.tables import input_schemas
@@ -19,7 +20,7 @@ from mgd_spark.tables.date_parsing import TIME_OF_DAY
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.targeting.log_columns import ESCAPED
 
-HOUR, QUARTER_HOUR = 3600, 900  # These are in seconds. Every zone is a whole number of quarter hours from UTC.
+QUARTER_HOUR_SECONDS = 900  # Every zone is a whole number of quarter hours from UTC.
 MINUTES = r"(?<=[\sT])([01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?(?=(?:\s*[AaPp][Mm])?{zone}\s*$)"
 WHOLE_HOUR_ZONE = r"(?:\s*(?:Z|UTC|[+-]\d\d(?::?00)?))?"
 # A hash of the time as it was given keeps rows of different seconds apart, when looking for rows that were sent twice.
@@ -35,7 +36,7 @@ def _rounded(time: Column, kind: T.DataType, clock: Clock) -> Column:
     """Round a time down within its local hour, keeping its type. What is not recognised stays as it is."""
     seasons = (datetime(year, month, 1, tzinfo=timezone.utc) for year in range(2000, 2040) for month in (1, 7))
     past_the_hour = {moment.astimezone(clock.zone).minute * 60 for moment in seasons}
-    step, shift = (HOUR, min(past_the_hour)) if len(past_the_hour) == 1 else (QUARTER_HOUR, 0)
+    step, shift = (HOUR_SECONDS, min(past_the_hour)) if len(past_the_hour) == 1 else (QUARTER_HOUR_SECONDS, 0)
 
     def floored(count: Column, per_second: int) -> Column:
         return count - F.pmod(count + shift * per_second, F.lit(step * per_second))
@@ -47,7 +48,7 @@ def _rounded(time: Column, kind: T.DataType, clock: Clock) -> Column:
     if isinstance(kind, T.IntegerType | T.LongType):  # Seconds since 1970, or thousandths of them, and so on.
         count = rounded = time.cast("long")
         for unit in (1, 10**3, 10**6, 10**9):
-            in_unit = count.between((10**9 + HOUR) * unit, 2 * 10**9 * unit - 1)
+            in_unit = count.between((10**9 + HOUR_SECONDS) * unit, 2 * 10**9 * unit - 1)
             rounded = F.when(in_unit, floored(count, unit)).otherwise(rounded)
         return rounded
     if isinstance(kind, T.StringType):

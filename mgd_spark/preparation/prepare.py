@@ -32,11 +32,11 @@ from mgd_spark.preparation.prepare_options import PrepareOptions
 from mgd_spark.spark.dataframes import among, to_spark
 from mgd_spark.spark.session import cores_of
 from mgd_spark.tables import input_schemas, time_columns
+from mgd_spark.tables.book import CONTRACTS, GROUP, Book, with_group
 from mgd_spark.tables.date_parsing import TIME_OF_DAY, read_dates
-from mgd_spark.tables.input_schemas import BIDWORDS, CONTRACTS, MAX_CONTRACTS, Table
+from mgd_spark.tables.input_schemas import BIDWORDS, MAX_CONTRACTS, Table
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.to_arrow import select
-from mgd_spark.tables.validate import checked_contracts
 from mgd_spark.targeting.rules import MAX_RULES, TARGETING, attribute_rules, bidword_rules, with_untargeted
 
 SPARK_DEFAULTS = {
@@ -112,16 +112,12 @@ def _laid_out_by_page(tables: dict[str, DataFrame], rows: int) -> dict[str, Data
 
 def _contracts(inputs: Inputs, source: Source, spec: PrepareOptions, clock: Clock) -> pa.Table:
     """Return the checked contracts, with the user's own columns, and for a forecast with periods, their flights."""
-    table = replace(input_schemas.with_group(CONTRACTS, spec.exclusive_by), carries_others=True)
+    table = replace(with_group(CONTRACTS, spec.exclusive_by), carries_others=True)
     given = select(table, inputs.whole(table, source, MAX_CONTRACTS))
-    contracts = checked_contracts(given, spec.exclusive_by)
+    contracts = Book.checked(given, spec.exclusive_by).columns
     if spec.exclusive_by:
         known = CONTRACTS.positions([spec.exclusive_by])
-        contracts = (
-            contracts.drop_columns("exclusion_group")
-            if known
-            else contracts.rename_columns({"exclusion_group": spec.exclusive_by})
-        )
+        contracts = contracts.drop_columns(GROUP) if known else contracts.rename_columns({GROUP: spec.exclusive_by})
     for name in given.column_names:
         if table[name].carried:
             contracts = contracts.append_column(name, given[name])
@@ -190,7 +186,7 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions
         if spec.auction_price:
             supply = supply.join(auction_prices(log.rows, requests, spec), "request_id", "left")
         small = {"contracts": contracts, "targeting_rules": rules, "log_columns": spec.log_columns.to_table()}
-        if spec.user or input_schemas.CAPS[0] in contracts.column_names:
+        if spec.user or Book(contracts).has_caps:
             small["user_views"] = _user_views(log, sums, hours, spec)
         tables |= {name: to_spark(spark, rows).coalesce(1) for name, rows in small.items()}
         yield tables | _laid_out_by_page({"supply": supply, "edges": edges}, size + count)

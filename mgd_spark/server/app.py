@@ -19,7 +19,7 @@ from mgd_spark.server.openapi import openapi
 from mgd_spark.server.openrtb import auction
 from mgd_spark.server.plan_follower import PlanFollower
 from mgd_spark.server.settings import ServerSettings
-from mgd_spark.serving.ad_server import Decider
+from mgd_spark.serving.ad_server import Decider, View
 
 log = logging.getLogger("mgd_spark")
 
@@ -66,7 +66,7 @@ class App:
 
     def _decide(self, body: bytes) -> Answer:
         started, view = time.perf_counter(), DECIDE_REQUEST.decode(body)
-        plan, ads = self._server.decide_slots(view.attributes, view.user, view.slots, view.auction_price, None)
+        plan, ads = self._server.decide_view(View(view.attributes, view.user, view.slots, view.auction_price))
         decided = [
             ad and DecidedAd(ad.contract_id, ad.token, self._settings.notice_url("shown", ad.token)) for ad in ads
         ]

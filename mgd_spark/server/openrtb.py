@@ -17,7 +17,7 @@ from mgd_spark.counters.limits import HOLD_SECONDS
 from mgd_spark.server.json_schemas import Bid, BidRequest, BidResponse, Imp, SeatBid, Size
 from mgd_spark.server.settings import ServerSettings
 from mgd_spark.serving.ad_request import MAX_LENGTH
-from mgd_spark.serving.ad_server import Ad, Decider
+from mgd_spark.serving.ad_server import Ad, Decider, View
 from mgd_spark.serving.creatives import Creative
 from mgd_spark.serving.inventory import SlotTerms
 
@@ -135,7 +135,7 @@ def auction(body: Any, server: Decider, settings: ServerSettings) -> tuple[BidRe
     slots = [_attributes(given, settings, True) for _, given in imps]
     terms = [_terms(imp, blocked, settings) for imp, _ in imps]
     user, attributes = _user(request, settings), _attributes(body, settings, False)
-    plan, ads = server.decide_slots(attributes, user, slots, None, None, terms, rehearsal=bool(request.test))
+    plan, ads = server.decide_view(View(attributes, user, slots, terms=terms, is_rehearsal=bool(request.test)))
     seats = defaultdict(list)
     for (imp, given), ad in zip(imps, ads, strict=True):
         if ad:

@@ -42,6 +42,18 @@ class Ad(NamedTuple):
     token: str
 
 
+class View(NamedTuple):
+    """A page view to decide. The first five are the arguments of AdServer.decide."""
+
+    attributes: Attributes
+    user: Any
+    slots: int | Sequence[Attributes]
+    auction_price: float | None = None
+    at: datetime | None = None
+    terms: Sequence[SlotTerms] = ()  # By slot, where an exchange sets them.
+    is_rehearsal: bool = False  # A rehearsal holds nothing, logs nothing, and has ads with no token.
+
+
 @dataclass(frozen=True)
 class Health:
     """This process's troubles since it started."""
@@ -134,46 +146,38 @@ class AdServer:
         `attributes` maps the log's column names to values. `slots` is a number, or each slot's own attributes.
         `auction_price` is what a slot of this view would earn otherwise, in the unit of the plan's prices.
         """
-        return self._decide(attributes, user, slots, auction_price, at)[1]
+        return self._decide(View(attributes, user, slots, auction_price, at))[1]
 
-    def _decide(
-        self,
-        attributes: Attributes,
-        user: Any,
-        slots: int | Sequence[Attributes],
-        auction_price: float | None,
-        at: datetime | None,
-        terms: Sequence[SlotTerms] = (),
-        rehearsal: bool = False,
-    ) -> tuple[LivePlan, list[Ad | None]]:
-        """Also return the plan that decided. A rehearsal holds nothing, logs nothing, and has ads with no token."""
-        (plan, instant), signer = self._in_force(at), self._signer
-        audience, described = plan.inventory.view(attributes, slots)
-        price = None if auction_price is None else checked_price(auction_price)
-        user = None if user is None else checked_text(user, "user")
-        hashed, now, ids = signer.user_hash(user) if user else b"", instant / SECOND, plan.snapshot.ids
-        if terms:
-            audience = audience.slot_by_slot(terms, plan.inventory.creatives, instant)
-        draw = partial(
-            audience.fill, plan.snapshot, instant, self._random.random(), math.nan if price is None else price
-        )
-        if rehearsal:
+    def _decide(self, view: View) -> tuple[LivePlan, list[Ad | None]]:
+        """Decide a view, and return the plan that did so and the ads."""
+        plan, instant = self._in_force(view.at)
+        audience, described = plan.inventory.view(view.attributes, view.slots)
+        price = None if view.auction_price is None else checked_price(view.auction_price)
+        user = None if view.user is None else checked_text(view.user, "user")
+        signer = self._signer
+        hashed = signer.user_hash(user) if user else b""
+        now = instant / SECOND
+        ids = plan.snapshot.ids
+        if view.terms:
+            audience = audience.slot_by_slot(view.terms, plan.inventory.creatives, instant)
+        seed = self._random.random()
+        draw = partial(audience.fill, plan.snapshot, instant, seed, math.nan if price is None else price)
+        if view.is_rehearsal:
             drawn: list[int] = []
-            self._counters.hold(
-                hashed, now, plan.windows(now), plan.limits, audience.contract, partial(_aside, draw, drawn)
-            )
+            aside = partial(_aside, draw, drawn)
+            self._counters.hold(hashed, now, plan.windows(now), plan.limits, audience.contract, aside)
             return plan, [None if j < 0 else Ad(ids[j], "") for j in drawn]
         chosen = self._counters.hold(hashed, now, plan.windows(now), plan.limits, audience.contract, draw)
         with self._numbering:
             first = self._serial
             self._serial += len(chosen)
-        parts, name = plan.token_parts, self._name
+        name = self._name
         ads = [
-            None if j < 0 else Ad(ids[j], signer.token(now, name, serial, hashed, parts[j]))
+            None if j < 0 else Ad(ids[j], signer.token(now, name, serial, hashed, plan.token_parts[j]))
             for serial, j in enumerate(chosen, first)
         ]
         if self._events:
-            if terms and (prices := [slot.auction_price for slot in terms if slot.auction_price is not None]):
+            if view.terms and (prices := [slot.auction_price for slot in view.terms if slot.auction_price is not None]):
                 price = sum(prices) / len(prices)
             contracts = [None if j < 0 else ids[j] for j in chosen]
             self._events.add_decision(name.hex(), (instant, first, hashed.hex() or None, contracts, described, price))
@@ -234,7 +238,9 @@ class AdServer:
 class Decider(AdServer):
     """An AdServer with what `mgd serve` needs beyond the public methods."""
 
-    decide_slots = AdServer._decide  # noqa: SLF001
+    def decide_view(self, view: View) -> tuple[LivePlan, list[Ad | None]]:
+        """Decide a view, and return the plan that did so and the ads."""
+        return self._decide(view)
 
     @property
     def plan_now(self) -> LivePlan:

@@ -15,8 +15,9 @@ from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.events.event_records import Slots
 from mgd_spark.serving.ad_request import slot_attributes
 from mgd_spark.serving.creatives import Creative, creatives_of
+from mgd_spark.serving.page import PRICE, SHARE_CAP, SLOTS, SUPPLIES
 from mgd_spark.serving.page_sampler import draw
-from mgd_spark.serving.page_solver import PRICE, page_groups, solve_page
+from mgd_spark.serving.page_solver import page_groups, solve_page
 from mgd_spark.serving.plan_snapshot import PlanSnapshot
 from mgd_spark.serving.request_terms import RequestTerms
 from mgd_spark.store.store_reader import StoreReader
@@ -24,7 +25,7 @@ from mgd_spark.tables.id_lookup import offsets
 from mgd_spark.tables.input_schemas import BANDS, MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.tables.layered_rows import whole_requests
 from mgd_spark.targeting.index import TargetingIndex
-from mgd_spark.targeting.log_columns import LogColumns, request_id
+from mgd_spark.targeting.log_columns import request_id
 
 V = TypeVar("V")
 # Each of two caches holds CACHE_BYTES, and Python adds about ENTRY_BYTES to each entry.
@@ -67,7 +68,7 @@ def _fill(
     interest, terms, slots = interest.copy(), terms.copy(), np.empty(len(interest), np.int64)
     band, seed = divmod(seed * (len(terms) - PRICE), 1.0)
     for i in range(len(interest)):
-        slots[i] = terms[1, i]
+        slots[i] = terms[SLOTS, i]
         terms[PRICE, i] = terms[PRICE + int(band), i] if np.isnan(auction_price) else auction_price
         for j in range(len(closed)):
             interest[i, j] = np.nan if closed[j] else interest[i, j]
@@ -100,7 +101,17 @@ class Audience(NamedTuple):
         """Return a contract's number, or -1, for each slot."""
         terms = self.terms[bisect_right(self.changes, at)]
         chosen: list[int] = _fill(
-            plan.prices, *self[:3], terms, self.order, closed, at, seed, auction_price, plan.auction_weight
+            plan.prices,
+            self.contract,
+            self.interest,
+            self.group,
+            terms,
+            self.order,
+            closed,
+            at,
+            seed,
+            auction_price,
+            plan.auction_weight,
         ).tolist()
         return chosen
 
@@ -110,9 +121,11 @@ class Audience(NamedTuple):
         Where slots are alike, the page's optimum is the same as before, since no contract is on a page twice.
         """
         terms = self.terms[bisect_right(self.changes, at)]
-        row = np.repeat(np.arange(terms.shape[1]), terms[1].astype(int))
+        row = np.repeat(np.arange(terms.shape[1]), terms[SLOTS].astype(int))
         terms, interest = terms[:, row].copy(), self.interest[row]
-        terms[0], terms[3], terms[1] = terms[0] / terms[1], np.where(terms[3] < 1 / terms[1], terms[3], 1.0), 1.0
+        terms[SUPPLIES] /= terms[SLOTS]
+        terms[SHARE_CAP] = np.where(terms[SHARE_CAP] < 1 / terms[SLOTS], terms[SHARE_CAP], 1.0)
+        terms[SLOTS] = 1.0
         candidates = [creatives[j] for j in self.contract.tolist()]
         for k, slot in enumerate(own[k] for k in self.order):
             interest[k, [not slot.accepts(one) for one in candidates]] = np.nan
@@ -126,10 +139,9 @@ class Inventory:
 
     def __init__(self, reader: StoreReader, snapshot: PlanSnapshot) -> None:
         run, ids = snapshot.run, pa.chunked_array([snapshot.ids], pa.string())
-        if "log_columns" not in run.record:
+        if not run.record.log_columns:
             raise InputError(f"run {run.run_id!r} {NO_TARGETING}")
-        page, *others = run.record["log_columns"]
-        self.columns, self._plan_id, self._prices = LogColumns(tuple(page), *others), run.plan_id, snapshot.prices
+        self.columns, self._plan_id, self._prices = run.record.log_columns, run.plan_id, snapshot.prices
         rules, bookings, edges = (
             reader.rows(name, run.plan_id) for name in ("targeting_rules", "bookings", "candidates")
         )
@@ -137,7 +149,7 @@ class Inventory:
         # The index compiles and builds its look-up now, rather than on the first view.
         self._index.candidates([("", "")])
         requests = pc.dictionary_encode(edges["request_id"].combine_chunks())
-        usual = run.auction["band_prices"] if run.auction else [0.0] * len(BANDS)
+        usual = run.record.auction["band_prices"] if run.record.auction else [0.0] * len(BANDS)
         self._terms = RequestTerms(
             whole_requests(reader.rows("request_duals", run.plan_id)), requests.dictionary, usual
         )

@@ -14,6 +14,9 @@ from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints, share_cap
 from mgd_spark.tables.ids import as_id, as_ids, is_missing
 from mgd_spark.tables.input_schemas import LARGEST, MAX_SLOTS_PER_PAGE, SUPPLY
 
+# These are the rows of a page's terms, which have a column for each request. With bands, each has a row from PRICE on.
+SUPPLIES, SLOTS, MAX_FILL, SHARE_CAP, PRICE = range(5)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
@@ -40,7 +43,7 @@ class Request:
 class PageLayout:
     """A page's requests as arrays."""
 
-    terms: Floats  # rows s, K, b, u and the auction's price
+    terms: Floats
     slots: Ints
     positions: Sequence[int]
 
@@ -63,7 +66,7 @@ def _layout(requests: Sequence[Request] | int) -> PageLayout:
     if not any(prices := [r.auction_price or 0.0 for r in requests]):
         return layout
     terms = layout.terms.copy()
-    terms[-1] = prices
+    terms[PRICE] = prices
     return PageLayout(terms, layout.slots, layout.positions)
 
 

@@ -1,35 +1,29 @@
 """Compute a page's x from alpha, with the solver's own kernels."""
 
 import numpy as np
-import pyarrow as pa
 
 from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Block, Floats, Ints, Prices, prices_at
 from mgd_spark.core.page_exclusivity import fill_pages
 from mgd_spark.core.water_filling import fill_requests
-from mgd_spark.tables.flights import flights
-from mgd_spark.tables.validate import group_numbers
+from mgd_spark.serving.page import MAX_FILL, PRICE, SHARE_CAP, SLOTS, SUPPLIES
+from mgd_spark.tables.book import Book
 
 OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP = range(6)  # These are the columns of a price list.
-PRICE = 4  # This row of PageLayout.terms has the auction's prices. A stored page has a row for each band, from here on.
 UNKNOWN = -np.inf, 1.0, 0.0, np.inf, np.inf, -1.0
 
 
-def price_list(duals: pa.Table) -> Floats:
-    """From contract_duals, return a row for each contract, and a last one that takes nothing. No group is -1."""
-    prices, group = (
-        prices_at(*(duals[name].to_numpy() for name in ("alpha", "theta", "priority", "smoothness"))),
-        group_numbers(duals),
-    )
-    shared = np.where(np.bincount(group)[group] > 1, group, -1.0) if len(group) else np.full(len(duals), -1.0)
-    return np.vstack(
-        [
-            np.column_stack(
-                [prices.offset, prices.slope, duals["interest_weight"].to_numpy(), *flights(duals), shared]
-            ),
-            UNKNOWN,
-        ]
-    )
+def price_list(book: Book, alpha: Floats, theta: Floats) -> Floats:
+    """Return a row of prices for each contract, and a last one that takes nothing.
+
+    A contract that shares no exclusion group with another has the group -1.
+    """
+    prices = prices_at(alpha, theta, book.priority, book.smoothness)
+    shared = np.full(len(book), -1.0)
+    if len(book.group):
+        shared = np.where(np.bincount(book.group)[book.group] > 1, book.group, shared)
+    rows = np.column_stack([prices.offset, prices.slope, book.interest_weight, book.starts, book.ends, shared])
+    return np.vstack([rows, UNKNOWN])
 
 
 @kernel
@@ -65,7 +59,7 @@ def solve_page(
     group: Ints,
     auction_weight: float,
 ) -> Floats:
-    """Return x in the shape of `interest`, whose columns are these rows of a price_list. `terms` is Layout's."""
+    """Return x in the shape of `interest`, whose columns are these rows of a price list."""
     rows, columns = interest.shape
     prices = Prices(np.empty(columns), np.empty(columns), group)
     for j in range(columns):
@@ -87,7 +81,16 @@ def solve_page(
             edges += gain[edges] + prices.offset[j] > 0  # The comparison is false for NaN, which marks a missing edge.
         start[i + 3] = edges
     start[1] = rows
-    block = Block(start[:2], start[2:], terms[0], terms[1], terms[2], terms[3], column[:edges], gain[:edges])
+    block = Block(
+        start[:2],
+        start[2:],
+        terms[SUPPLIES],
+        terms[SLOTS],
+        terms[MAX_FILL],
+        terms[SHARE_CAP],
+        column[:edges],
+        gain[:edges],
+    )
     shares = fill_requests(block, prices)
     if exclusive and (rows > 1 or len(group) > 0):
         shares = fill_pages(block, prices, shares)

@@ -12,43 +12,46 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
-from mgd_spark.serving.page import Page, PageLayout, Weights
-from mgd_spark.serving.page_solver import GROUP, OFFSET, PRICE, page_groups, price_list, solve_page
+from mgd_spark.serving.page import PRICE, Page, PageLayout, Weights
+from mgd_spark.serving.page_solver import GROUP, OFFSET, page_groups, price_list, solve_page
 from mgd_spark.serving.stored_pages import StoredPages, TimedPages
-from mgd_spark.store.pacing_table import committed_at, for_contracts, latest_pacing, newest_call, paced_at, with_pacing
+from mgd_spark.store.delivery_reports import DeliveryReport, latest_call, newest_call
 from mgd_spark.store.runs import Run
 from mgd_spark.store.store_reader import StoreReader
+from mgd_spark.tables.book import Book
+from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.ids import among, as_id
 from mgd_spark.tables.layered_rows import whole_requests
 from mgd_spark.tables.timestamp_parsing import SECOND, Clock
-from mgd_spark.tables.validate import frequency_caps
 
 
 class PlanSnapshot:
     def __init__(self, reader: StoreReader, run: Run, duals_only: bool) -> None:
-        duals = self.duals = reader.rows("contract_duals", run.plan_id)
+        duals = reader.rows("contract_duals", run.plan_id)
+        self.book = Book(duals)
+        self._planned = {name: duals[name].to_numpy() for name in ("alpha", "theta")}
         self.run, self.exclusive, self.timed = run, run.page_exclusivity, bool(run.horizon)
         self._clock = Clock(run.chosen.time_zone) if self.timed else None
-        self.auction_weight = float(run.chosen.auction_weight) if run.auction else 0.0
-        self.ids: list[str] = duals["contract_id"].to_pylist()
+        self.auction_weight = float(run.chosen.auction_weight) if run.record.auction else 0.0
+        self.ids: list[str] = self.book.ids.to_pylist()
         self.number = {contract: j for j, contract in enumerate(self.ids)}
-        self.pois = dict(zip(self.ids, duals["poi_id"].to_pylist(), strict=True))
-        self.prices = price_list(duals)
+        self.pois = dict(zip(self.ids, self.book.pois.to_pylist(), strict=True))
+        self.prices = price_list(self.book, **self._planned)
         self._grouped = bool((self.prices[:, GROUP] >= 0).any())
-        self._capped = bool(np.isfinite(frequency_caps(duals)).any())
+        self._capped = self.book.has_caps
         self.paced_at: datetime | None = None
-        self.pacing: pa.Table | None = None
+        self.pacing: DeliveryReport | None = None
         self.pacing_stamp: object = None
         self.pages: StoredPages | None = None
         self.flaw: str | None = None  # This says why the stored pages cannot be filled exactly, if they cannot.
-        if not (duals_only or run.duals_only):
-            self._load_pages(reader, duals["contract_id"])
+        if not (duals_only or run.record.duals_only):
+            self._load_pages(reader, self.book.ids)
         if not len(duals) or run.plan_id not in {other.plan_id for other in reader.runs()}:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
 
     def _load_pages(self, reader: StoreReader, contract_id: pa.ChunkedArray) -> None:
         requests = whole_requests(reader.rows("request_duals", self.run.plan_id))
-        if self.timed or self.run.layered or self.run.record.get("banded"):
+        if self.timed or self.run.record.layered or self.run.record.banded:
             self.pages = TimedPages(requests, reader.rows("candidates", self.run.plan_id), contract_id)
             return
         allocation = reader.rows("allocation", self.run.plan_id)
@@ -73,20 +76,18 @@ class PlanSnapshot:
         promoted_at = next((run.promoted_at for run in runs if run.plan_id == self.run.plan_id), None)
         if (stamp := (reader.table("pacing").stamp(), promoted_at)) == self.pacing_stamp:
             return self
-        newer, pacing = copy.copy(self), latest_pacing(reader.rows("pacing", self.run.plan_id))
-        newer.pacing_stamp, newer.prices = stamp, price_list(with_pacing(self.duals, pacing))
-        newer.paced_at, newer.pacing = (paced_at(pacing), pacing) if len(pacing) else (None, None)
-        unpaced = promoted_at and not (len(pacing) and committed_at(pacing) > promoted_at)
-        if unpaced and len(call := newest_call(reader, runs)) and call["plan_id"][0].as_py() != self.run.plan_id:
-            newer.prices[:-1][self._closed_by(call), OFFSET] = -np.inf
+        pacing = latest_call(reader, self.run.plan_id)
+        newer = copy.copy(self)
+        newer.pacing_stamp = stamp
+        newer.pacing = pacing
+        newer.paced_at = pacing.at if pacing else None
+        newer.prices = price_list(self.book, **(pacing.figures(self.book, self._planned) if pacing else self._planned))
+        is_unpaced = promoted_at and not (pacing and pacing.committed_at > promoted_at)
+        call = newest_call(reader, runs) if is_unpaced else None
+        if call and call.plan_id != self.run.plan_id:
+            state = call.brought_up_to_date(DeliveryState.of_counts(self.book), self.book, self.run)
+            newer.prices[:-1][state.closed(self.book), OFFSET] = -np.inf
         return newer
-
-    def _closed_by(self, call: pa.Table) -> Flags:
-        booked, counted = self.duals["booked"].to_numpy(), self.run.record.get("counted")
-        rows, counts = for_contracts(call, self.duals, None if counted else booked)
-        is_newer = not counted or committed_at(call) > self.run.finished_at
-        full = counts & is_newer & (rows["delivered"].fill_null(0).to_numpy() >= booked)
-        return np.asarray(full | np.asarray(rows["paused"].fill_null(False), bool))
 
     @property
     def limit(self) -> float:

@@ -5,10 +5,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.core.model import Floats, share_cap
-from mgd_spark.tables.flights import flights
 from mgd_spark.tables.id_lookup import offsets
 from mgd_spark.tables.input_schemas import SUPPLY
 from mgd_spark.tables.price_bands import band_prices
+from mgd_spark.tables.time_columns import period_starts
 from mgd_spark.tables.validate import numbers
 
 
@@ -25,13 +25,13 @@ class RequestTerms:
         telling = (
             np.asarray(intervals["page_id"].is_valid(), bool) | (max_fill < 1) | np.isfinite(share) | any(usual_prices)
         )
-        kept, first = np.flatnonzero(np.isin(request, request[telling]) & (request >= 0)), flights(intervals)[0]
+        kept, first = np.flatnonzero(np.isin(request, request[telling]) & (request >= 0)), period_starts(intervals)
         kept = kept[np.lexsort((first[kept], request[kept]))]
         self._start, self._first = offsets(request[kept], len(request_ids)), first[kept]
         self._values = np.vstack([supply / slots, max_fill, share, band_prices(intervals)])[:, kept]
 
     def of(self, requests: list[int | None], slots: Floats) -> tuple[list[float], list[Floats]]:
-        """Return the instants at which a page's terms change, and Layout.terms before, between and after them."""
+        """Return the instants at which a page's terms change, and its terms before, between and after them."""
         spans = [slice(0, 0) if i is None else slice(*self._start[i : i + 2]) for i in requests]
         starts = np.unique(np.concatenate([[-np.inf], *(self._first[span] for span in spans)]))
         values = np.tile(self._assumed[:, None, None], (1, len(starts), len(slots)))

@@ -5,12 +5,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.core.model import Floats, share_cap
-from mgd_spark.serving.page import PageLayout
+from mgd_spark.serving.page import PRICE, SLOTS, PageLayout
 from mgd_spark.serving.page_grids import PageGrids
-from mgd_spark.serving.page_solver import PRICE
-from mgd_spark.tables.flights import flights
 from mgd_spark.tables.input_schemas import LARGEST, SUPPLY
 from mgd_spark.tables.price_bands import band_prices
+from mgd_spark.tables.time_columns import period_starts
 from mgd_spark.tables.validate import numbers, repeated
 
 
@@ -37,7 +36,7 @@ class TimedPages(StoredPages):
         super().__init__(requests, candidates.filter(planned), "interest", contract_id)
         i, first = (
             pc.index_in(intervals["request_id"], self.grids.request_id).to_numpy(),
-            np.maximum(flights(intervals)[0], -LARGEST),
+            np.maximum(period_starts(intervals), -LARGEST),
         )
         page = np.searchsorted(self.grids.row_start, i, "right") - 1
         order = np.lexsort((first, page))
@@ -59,5 +58,6 @@ class TimedPages(StoredPages):
         begun = starts[max(int(starts.searchsorted(at, "right")) - 1, 0)]
         own = slice(lo + starts.searchsorted(begun), lo + starts.searchsorted(begun, "right"))
         terms = np.zeros((len(self._terms), len(whole.slots)))
-        terms[1:PRICE], terms[:, self._row[own]] = whole.terms[1:PRICE], self._terms[:, own]
-        return PageLayout(terms, terms[1].astype(np.int64), whole.positions)
+        terms[SLOTS:PRICE] = whole.terms[SLOTS:PRICE]
+        terms[:, self._row[own]] = self._terms[:, own]
+        return PageLayout(terms, terms[SLOTS].astype(np.int64), whole.positions)

@@ -11,16 +11,19 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Floats, Ints
+from mgd_spark.core.termination import OPTIMAL
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solver import optimise
+from mgd_spark.serving.page import MAX_FILL, SHARE_CAP, SLOTS, SUPPLIES
 from mgd_spark.serving.page_grids import PageGrids
-from mgd_spark.serving.page_solver import FIRST, price_list
+from mgd_spark.serving.page_solver import FIRST, OFFSET, price_list
 from mgd_spark.simulation import replay
+from mgd_spark.simulation.replay import RATE, TURN
 from mgd_spark.simulation.replay_timeline import written_out
+from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.id_lookup import lookup, page_hashes
-from mgd_spark.tables.input_schemas import AUCTION, CAPS, EDGES, SUPPLY, TIMES
-from mgd_spark.tables.validate import checked, frequency_caps, numbers
-from mgd_spark.workflows.api import solve
+from mgd_spark.tables.input_schemas import AUCTION, EDGES, SUPPLY
+from mgd_spark.tables.validate import checked, numbers
 
 log = logging.getLogger("mgd_spark")
 
@@ -46,27 +49,26 @@ class Market:
         problem = Problem.pose(supply, contracts, edges, None, settings or Settings()).with_users(user_views)
         unpriced = problem.supply.select([name for name in problem.supply_columns if name not in AUCTION])
         problem = replace(problem, supply=unpriced)
-        self.caps, self.timed = frequency_caps(problem.contracts), bool(problem.horizon)
-        self.has_users = bool(np.isfinite(self.caps).any()) and bool(problem.user_views)
-        given = problem.contracts.column_names
-        if np.isfinite(self.caps).any() and not self.has_users:
+        self.caps = problem.book.caps
+        self.timed = bool(problem.horizon)
+        self.has_users = problem.book.has_caps and bool(problem.user_views)
+        if problem.book.has_caps and not self.has_users:
             log.warning("there is no table user_views, so views have no users, and frequency caps play no part")
-            problem = replace(problem, contracts=problem.contracts.drop_columns(list(CAPS)))
-        self.problem, self.contracts = (
-            problem,
-            problem.contracts.select([c for c in given if c not in (*TIMES, *CAPS, "paused")]),
-        )
+            problem = replace(problem, book=problem.book.without_caps())
+        self.problem = problem
+        # The replay's own edges keep to the flights, and its users to the caps.
+        self.book = problem.book.without_flights().without_caps().without_pauses()
         supply, edges = problem.supply, problem.edges
         if self.timed:
             supply, edges, self.calendar = written_out(problem)
         else:
             problem.engine().close()  # Packing the graph applies the input rules to it.
         self.supply, self.edges = checked(SUPPLY, supply), checked(EDGES.without(()), edges)
-        self.demand: Floats = self.contracts["demand"].to_numpy()
-        pages = self.pages = PageGrids(self.supply, self.edges, self.contracts["contract_id"])
+        self.demand: Floats = self.book.demand
+        pages = self.pages = PageGrids(self.supply, self.edges, self.book.ids)
         # These are in the order of the grids' rows.
         self.order = pc.index_in(pages.request_id, self.supply["request_id"].combine_chunks()).to_numpy()
-        views = pages.requests.terms[0] / pages.requests.slots
+        views = pages.requests.terms[SUPPLIES] / pages.requests.slots
         self.views: Floats = np.maximum.reduceat(views, pages.row_start[:-1])
         presence = views / np.repeat(np.where(self.views > 0, self.views, 1), np.diff(pages.row_start))
         interest, ctr, cvr = (numbers(EDGES, self.edges, name) for name in ("interest", "ctr", "cvr"))
@@ -95,14 +97,14 @@ class Market:
     def unpriced(self) -> Floats:
         """Return a price list that holds only the exclusion groups."""
         ones = np.ones(len(self.demand))
-        listed = price_list(_with(self.contracts, alpha=ones, theta=ones))[:-1]
+        listed = price_list(self.book, ones, ones)[:-1]
         listed[:, :FIRST] = 0
         return listed
 
     def policy(self, kind: int, listed: Floats, recall: int | None = None) -> replay.Policy:
         terms = self.pages.requests.terms.copy()
         if kind == replay.SLOT_BY_SLOT:
-            terms[1], terms[3] = 1.0, np.inf
+            terms[SLOTS], terms[SHARE_CAP] = 1.0, np.inf
         return replay.Policy(
             kind, listed, terms, recall or 0, np.zeros(len(self.site.interest)), np.ones(len(self.views), bool)
         )
@@ -120,7 +122,7 @@ class Market:
             listed = self._within_caps(demand, horizon, tick)
         else:
             listed = self._prices(name, demand, horizon)
-        listed[: len(demand)][demand <= 0, 0] = -np.inf
+        listed[: len(demand)][demand <= 0, OFFSET] = -np.inf
         return self.policy(KINDS[name], listed, recall)
 
     def _supply_left(self, horizon: Floats) -> pa.Table:
@@ -130,32 +132,38 @@ class Market:
 
     def _within_caps(self, demand: Floats, horizon: Floats, tick: int) -> Floats:
         """Caps go by the clock and by the input's own pages, so this plans on the problem as it was given."""
-        problem = replace(
-            self.problem, contracts=_with(self.problem.contracts, demand=demand), delivered=self.demand - demand
-        )
+        book = self.problem.book.with_demand(demand)
+        problem = replace(self.problem, book=book, state=DeliveryState.of_counts(book, self.demand - demand))
         if problem.horizon:
             problem = replace(problem, horizon=problem.horizon._replace(first=self.calendar.marks[tick]))
         else:
             problem = replace(problem, supply=self._supply_left(horizon))
+        return self._solved(problem)
+
+    def _solved(self, problem: Problem) -> Floats:
+        """Return the price list of a problem's optimum."""
         with closing(problem.engine()) as engine:
-            duals = optimise(problem, engine, 0.0).duals
-        return price_list(duals.select([name for name in duals.column_names if name not in TIMES]))
+            solved = optimise(problem, engine, 0.0)
+        if solved.outcome.status != OPTIMAL:
+            log.warning("a simulated plan stopped short, with %s", solved.outcome.status)
+        return price_list(problem.book.without_flights(), solved.outcome.alpha, solved.contracts.theta)
 
     def _prices(self, name: str, demand: Floats, horizon: Floats) -> Floats:
         supply = self._supply_left(horizon)
         if name == "auaf":
             supply = supply.select([c for c in supply.column_names if c not in ("pv_cap", "slots")])
-        groups = "exclusion_group" if name == "exact" and "exclusion_group" in self.contracts.column_names else None
-        contracts = _with(self.contracts, demand=demand)
-        with solve(supply, contracts, self.edges, page_exclusivity=name == "exact", exclusive_by=groups) as result:
-            if result.status != "optimal":
-                log.warning("a plan of the policy %s stopped short, with %s", name, result.status)
-            return price_list(result.contract_duals)
+        book = self.book.with_demand(demand)
+        book = book if name == "exact" else book.without_groups()
+        settings = Settings(page_exclusivity=name == "exact")
+        return self._solved(Problem(supply, book, self.edges, settings, None, 0, DeliveryState.of_counts(book)))
 
     def _high_water_marks(self, demand: Floats, horizon: Floats) -> Floats:
         """Return each contract's turn and rate (Chen et al., "Ad Serving Using a Compact Allocation Plan", 2012)."""
         i, j = self.pages.edge_request, self.pages.edge_contract
-        supply, left = horizon[self.order] * self.pages.requests.terms[0], self.pages.requests.terms[2].copy()
+        supply, left = (
+            horizon[self.order] * self.pages.requests.terms[SUPPLIES],
+            self.pages.requests.terms[MAX_FILL].copy(),
+        )
         requests = np.split(i[np.argsort(j, kind="stable")], np.cumsum(np.bincount(j, minlength=len(demand)))[:-1])
         listed = self.unpriced()
         for turn, contract in enumerate(np.argsort(np.bincount(j, supply[i], len(demand)), kind="stable")):
@@ -165,5 +173,5 @@ class Market:
             below = np.cumsum(supply[own] * left[own]) - supply[own] * left[own]
             rate = min(np.max((demand[contract] - below)[beyond > 0] / beyond[beyond > 0], initial=0.0), 1.0)
             left[own] -= np.minimum(left[own], rate)
-            listed[contract, :2] = turn, rate
+            listed[contract, [TURN, RATE]] = turn, rate
         return listed

@@ -6,13 +6,15 @@ import numpy as np
 
 from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.serving.page import MAX_FILL, SHARE_CAP, SLOTS
 from mgd_spark.serving.page_sampler import round_page
-from mgd_spark.serving.page_solver import page_groups, solve_page
+from mgd_spark.serving.page_solver import OFFSET, SLOPE, page_groups, solve_page
 from mgd_spark.serving.rng import stream, uniform
 from mgd_spark.serving.roulette import spin_page
 from mgd_spark.simulation.simulated_users import SeenAds, count_impression, is_at_cap
 
 EXACT, ROULETTE, SLOT_BY_SLOT, HIGH_WATER_MARK, GREEDY, BEHIND = range(6)
+TURN, RATE = OFFSET, SLOPE  # A policy that has no prices keeps these in their columns of its price list.
 
 
 class Site(NamedTuple):
@@ -47,12 +49,12 @@ class Tally(NamedTuple):
 
 @kernel
 def _high_water_mark(listed: Floats, contract: Ints, interest: Floats, max_fill: Floats) -> Floats:
-    x, order = np.zeros(interest.shape), np.argsort(listed[:, 0][contract])
+    x, order = np.zeros(interest.shape), np.argsort(listed[:, TURN][contract])
     for i in range(len(x)):
         left = max_fill[i]
         for j in order:
-            if np.isfinite(listed[contract[j], 0]) and not np.isnan(interest[i, j]):
-                x[i, j] = min(left, listed[contract[j], 1])
+            if np.isfinite(listed[contract[j], TURN]) and not np.isnan(interest[i, j]):
+                x[i, j] = min(left, listed[contract[j], RATE])
                 left -= x[i, j]
     return x
 
@@ -60,14 +62,16 @@ def _high_water_mark(listed: Floats, contract: Ints, interest: Floats, max_fill:
 @kernel
 def _in_turn(listed: Floats, contract: Ints, interest: Floats, terms: Floats, group: Ints) -> Floats:
     """Give each contract in turn its rate, as far as caps and the limit of once a page allow."""
-    x, left, room = np.zeros(interest.shape), terms[2].copy(), np.ones(len(contract))
-    for j in np.argsort(listed[:, 0][contract]):
+    x, left, room = np.zeros(interest.shape), terms[MAX_FILL].copy(), np.ones(len(contract))
+    for j in np.argsort(listed[:, TURN][contract]):
         column = group[j] if len(group) else np.uint32(j)
         for i in range(len(x)):
-            if np.isfinite(listed[contract[j], 0]) and not np.isnan(interest[i, j]):
-                x[i, j] = max(min(left[i], listed[contract[j], 1], terms[3, i], room[column] / terms[1, i]), 0.0)
+            if np.isfinite(listed[contract[j], TURN]) and not np.isnan(interest[i, j]):
+                x[i, j] = max(
+                    min(left[i], listed[contract[j], RATE], terms[SHARE_CAP, i], room[column] / terms[SLOTS, i]), 0.0
+                )
                 left[i] -= x[i, j]
-                room[column] -= x[i, j] * terms[1, i]
+                room[column] -= x[i, j] * terms[SLOTS, i]
     return x
 
 
@@ -78,7 +82,7 @@ def _greedy(listed: Floats, contract: Ints, interest: Floats, slots: Ints, offer
         for _ in range(slots[i]):
             best = -np.inf
             for j in range(len(contract)):
-                if offered[i] and interest[i, j] > best and not taken[j] and np.isfinite(listed[contract[j], 0]):
+                if offered[i] and interest[i, j] > best and not taken[j] and np.isfinite(listed[contract[j], TURN]):
                     shown[slot], best = j, interest[i, j]
             if shown[slot] >= 0:
                 taken[shown[slot]] = True
@@ -104,7 +108,7 @@ def _slot_by_slot(x: Floats, slots: Ints, state: Ints) -> Ints:
 @kernel
 def _shares(policy: Policy, contract: Ints, interest: Floats, terms: Floats, group: Ints) -> Floats:
     if policy.kind == HIGH_WATER_MARK:
-        return _high_water_mark(policy.listed, contract, interest, terms[2])
+        return _high_water_mark(policy.listed, contract, interest, terms[MAX_FILL])
     if policy.kind == BEHIND:
         return _in_turn(policy.listed, contract, interest, terms, group)
     return solve_page(policy.listed, contract, interest, terms, policy.kind == EXACT, 0.0, group, 0.0)
@@ -145,7 +149,7 @@ def replay(views: Ints, users: Ints, seen: SeenAds, site: Site, policy: Policy, 
         for i in range(shape[0]):
             present[i] = uniform(traffic) < site.presence[first + i]
             # The roulette and greedy fill every slot that they are given, so max_fill withholds some.
-            within = uniform(traffic) < policy.terms[2, first + i]
+            within = uniform(traffic) < policy.terms[MAX_FILL, first + i]
             offered[i] = present[i] and (within or policy.kind not in (ROULETTE, GREEDY))
         if policy.kind in (EXACT, BEHIND):
             shown = round_page(x, slots, group, state)

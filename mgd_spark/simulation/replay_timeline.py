@@ -1,18 +1,18 @@
 """A problem's time, as a replay steps through it. Each page and interval is replayed as a page of its own."""
 
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mgd_spark.base.errors import refuse
 from mgd_spark.core.model import Floats, Ints
-from mgd_spark.core.solution import owners
-from mgd_spark.engines.in_process import LocalEngine
 from mgd_spark.planning.problem import Problem
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.graph import check_graph
 from mgd_spark.tables.input_schemas import EDGES, SUPPLY
+from mgd_spark.tables.pack import by_interval
 from mgd_spark.tables.time_columns import micros
 from mgd_spark.tables.timestamp_parsing import HOUR
 from mgd_spark.tables.validate import checked
@@ -41,20 +41,10 @@ def written_out(problem: Problem) -> tuple[pa.Table, pa.Table, ReplayTimeline]:
     assert problem.horizon
     given = checked(SUPPLY, problem.supply)
     edges = checked(EDGES, problem.edges)
-    # Packing keeps two rates for each edge, so one of them carries the edge's row.
-    numbered = pa.table(
-        {"request_id": edges["request_id"], "contract_id": edges["contract_id"], "ctr": np.arange(len(edges)) / 2**30}
-    )
-    with closing(
-        Problem(given, problem.contracts, numbered, problem.settings, problem.horizon, problem.periods).engine()
-    ) as engine:
-        assert isinstance(engine, LocalEngine)
-        rows = pa.concat_tables(packed.labels.requests for packed in engine.packed)
-        offsets = np.cumsum([0, *(len(packed.block.supply) for packed in engine.packed)])
-        row = np.concatenate(
-            [owners(packed.block.edge_start) + offset for packed, offset in zip(engine.packed, offsets, strict=False)]
-        )
-        edge = np.concatenate([packed.labels.rates["ctr"].to_numpy() for packed in engine.packed]) * 2**30
+    graph, faults = check_graph(given, edges, problem.book, problem.rules())
+    refuse(faults)
+    assert graph
+    rows, row, edge = by_interval(graph, problem.rules())
     first, ids = micros(rows["starts_at"]), given["request_id"].unique()
     columns = {
         name: rows[name] for name in ("supply", "pv_cap", "slots", "max_fill", "position") if name in rows.column_names
@@ -63,7 +53,7 @@ def written_out(problem: Problem) -> tuple[pa.Table, pa.Table, ReplayTimeline]:
         columns["page_id"] = pc.binary_join_element_wise(
             rows["page_id"].cast(pa.string()), pa.array(first).cast(pa.string()), "@"
         )
-    edges = edges.take(edge.astype(np.int64)).drop_columns("request_id").append_column("request_id", pa.array(row))
+    edges = edges.take(edge).drop_columns("request_id").append_column("request_id", pa.array(row))
     hours = max((problem.horizon.last - problem.horizon.first) / HOUR, 1)
     marks = np.linspace(*problem.horizon, 1 + min(round(hours * np.ceil(FEWEST_TICKS / hours)), MOST_TICKS))
     flow = CumulativeTraffic(given, pc.index_in(given["request_id"], ids).to_numpy(), len(ids))

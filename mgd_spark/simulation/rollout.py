@@ -33,7 +33,7 @@ class Rollout:
 
 def rollout_log(market: Market, scenario: Scenario, rollout: Rollout, seed: int) -> pd.DataFrame:
     """Each day is one horizon. Treated POIs get their figures from a replay of the same day under the new policy."""
-    poi = pc.coalesce(market.contracts["poi_id"], market.contracts["contract_id"]).to_pylist()
+    poi = pc.coalesce(market.book.pois, market.book.ids).to_pylist()
     treated = np.array([in_treatment(one, rollout.share) for one in poi])
     rng = np.random.default_rng([seed, 0, 1])
     order_value = ORDER_VALUE * rng.lognormal(0, 0.4, len(poi))

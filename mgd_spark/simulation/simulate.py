@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mgd_spark.core.cap_windows import FIRST_MONDAY, WindowEnds
 from mgd_spark.core.model import Floats, Ints
-from mgd_spark.counters.limits import Windows
-from mgd_spark.planning.frequency_caps import FIRST_MONDAY
 from mgd_spark.planning.problem import clock_of
 from mgd_spark.planning.solved_plan import fulfilment
 from mgd_spark.planning.user_sample import supply_days
+from mgd_spark.serving.page_solver import OFFSET
 from mgd_spark.simulation.pacing_policies import MostBehindFirst, Paced
 from mgd_spark.simulation.policies import Market
 from mgd_spark.simulation.replay import Tally, replay
@@ -50,7 +50,7 @@ class Traffic(NamedTuple):
     weight: float  # how many real views each stands for
     seeds: Floats  # by tick, as are the next two, which are empty unless contracts have frequency caps
     users: Sequence[Ints] = ()
-    windows: Sequence[Windows] = ()
+    windows: Sequence[WindowEnds] = ()
 
 
 def _noise(scenario: Scenario, rng: np.random.Generator, shape: Any) -> Floats:
@@ -70,10 +70,10 @@ def draw_traffic(market: Market, scenario: Scenario, seed: Sequence[int]) -> Tra
     starts = (
         market.calendar.marks[:-1]
         if market.timed
-        else FIRST_MONDAY * HOUR + np.linspace(0, supply_days(problem.user_views) * DAY, TICKS, endpoint=False)
+        else FIRST_MONDAY * SECOND + np.linspace(0, supply_days(problem.user_views) * DAY, TICKS, endpoint=False)
     )
     clock = clock_of(problem.settings) if market.timed else Clock()
-    windows = [Windows.around(start / SECOND, clock) for start in starts]
+    windows = [WindowEnds.around(start / SECOND, clock.zone) for start in starts]
     users = draw_users(problem.user_views, market.page_hashes(), traffic.ticks, windows, rng)
     return traffic._replace(users=list(users), windows=windows)
 
@@ -137,7 +137,7 @@ def serve(market: Market, name: str, scenario: Scenario, traffic: Traffic) -> Ta
             policy = pacer.policy(tick, min(tick + every, ticks), traffic.weight * tally.delivered, came)
         elif not pacer and tick in plans:
             policy = market.plan(name, left, _still_to_come(market, tick), scenario.recall, tick)
-        offset = policy.listed[:contracts, 0]
+        offset = policy.listed[:contracts, OFFSET]
         if scenario.stop_when_full and (full := (left == 0) & np.isfinite(offset)).any():
             offset[full], policy.stale[:] = -np.inf, True
         if traffic.windows and tick:

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mgd_spark.core.cap_curves import FLIGHT
+from mgd_spark.core.cap_windows import PER_FLIGHT, WINDOWS, WindowEnds
 from mgd_spark.core.jit import leaf, signed
 from mgd_spark.core.model import Floats, Ints
-from mgd_spark.counters.limits import Windows
 from mgd_spark.planning.user_sample import UserSample
 from mgd_spark.tables.id_lookup import offsets
 
@@ -28,11 +27,11 @@ class SeenAds(NamedTuple):
     @classmethod
     def empty(cls, caps: Floats, most: int) -> "SeenAds":
         size = most + most // 2 + 1
-        return cls(caps, np.zeros(size, np.uint64), np.zeros((FLIGHT + 1, size), np.int32))
+        return cls(caps, np.zeros(size, np.uint64), np.zeros((WINDOWS, size), np.int32))
 
-    def move_on(self, before: Windows, now: Windows) -> None:
+    def move_on(self, before: WindowEnds, now: WindowEnds) -> None:
         """Forget the counts of the windows that have ended."""
-        for window in range(FLIGHT):
+        for window in range(PER_FLIGHT):
             if before[window] != now[window] and np.isfinite(self.caps[:, window]).any():
                 self.counts[window] = 0
 
@@ -56,7 +55,7 @@ def is_at_cap(seen: SeenAds, user: int, contract: int) -> bool:
     if not _is_capped(seen, contract):
         return False
     seat, closed = _seat(seen, user, contract)[0], user == NOBODY
-    for window in range(FLIGHT + 1):
+    for window in range(WINDOWS):
         closed |= seen.counts[window, seat] >= seen.caps[contract, window]
     return closed
 
@@ -66,7 +65,7 @@ def count_impression(seen: SeenAds, user: int, contract: int) -> None:
     if _is_capped(seen, contract):
         seat, key = _seat(seen, user, contract)
         seen.keys[seat] = key
-        for window in range(FLIGHT + 1):
+        for window in range(WINDOWS):
             seen.counts[window, seat] += 1
 
 
@@ -90,7 +89,7 @@ def _one_day(sample: UserSample, day: int, page: Ints, rng: np.random.Generator)
 
 
 def draw_users(
-    user_views: pa.Table, page_hashes: Ints, ticks: list[Ints], windows: list[Windows], rng: np.random.Generator
+    user_views: pa.Table, page_hashes: Ints, ticks: list[Ints], windows: list[WindowEnds], rng: np.random.Generator
 ) -> Iterator[Ints]:
     """Give the users of each tick's views."""
     sample = UserSample.of(user_views, np.inf)

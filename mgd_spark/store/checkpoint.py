@@ -15,16 +15,17 @@ from mgd_spark.core.model import Floats
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.publish import new_plan_id
 from mgd_spark.store.runs import Run
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.plan_schemas import STORED
 
 
-def fingerprint(graph_digest: int, contracts: pa.Table, settings: Settings) -> str:
+def fingerprint(graph_digest: int, book: Book, settings: Settings) -> str:
     """Identify a problem by its content. Limits on time and passes, and the partitioning, are no part of it."""
     digest = hashlib.sha256(
         repr((graph_digest, settings.method, settings.tolerance, settings.page_exclusivity)).encode()
     )
     digest.update(b"" if settings.auction_weight == 1 else repr(settings.auction_weight).encode())
-    digest.update(json.dumps(contracts.to_pydict(), default=str).encode() + str(settings.at or "").encode())
+    digest.update(json.dumps(book.columns.to_pydict(), default=str).encode() + str(settings.at or "").encode())
     return digest.hexdigest()[:32]
 
 
@@ -35,9 +36,7 @@ class Checkpoints:
 
     def latest(self, runs: Sequence[Run]) -> Floats | None:
         """Return the newest alpha of this problem, unless a run has finished the job since."""
-        done = [
-            r.finished_at for r in runs if r.status == "optimal" and json.loads(r.inputs)["digest"] == self._problem
-        ]
+        done = [r.finished_at for r in runs if r.status == "optimal" and r.record.digest == self._problem]
         rows = self._store.rows("checkpoints")
         rows = rows.filter(pc.equal(rows["problem"], self._problem)).sort_by("saved_at")
         if not len(rows) or (done and max(done) > rows["saved_at"][-1].as_py()):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
 
-from mgd_spark.base.errors import SetupError
+from mgd_spark.base.errors import CommitConflictError, SetupError
 from mgd_spark.base.locations import Location
 from mgd_spark.inputs.spark_files import delta_table
 from mgd_spark.lake.delta_log import Action
@@ -24,16 +24,6 @@ from mgd_spark.tables.plan_schemas import STORED
 
 T = TypeVar("T")
 ATTEMPTS = 10  # A commit is tried so often, with growing random pauses. That is enough for as many writers at once.
-CHANGED = "runs changed during this commit"
-CONFLICTS: tuple[str, ...] = (
-    "DELTA_CONCURRENT",
-    "DELTA_PROTOCOL_CHANGED",
-    "DELTA_METADATA_CHANGED",
-    "ALREADY_EXISTS",
-    CHANGED,
-)
-# These are deltalake's words for a conflict.
-CONFLICTS += ("Failed to commit transaction", "already exists", "oncurrent")
 
 
 class UncommittedFiles(NamedTuple):
@@ -123,9 +113,7 @@ class PlanStore:
             try:
                 with self.lock(name):
                     return attempt()
-            except Exception as error:
-                if not any(conflict in str(error) for conflict in CONFLICTS):
-                    raise
+            except CommitConflictError:
                 time.sleep(random.uniform(0, tries))
         with self.lock(name):
             return attempt()

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from mgd_spark.base.errors import InputError
-from mgd_spark.store.plan_store import CHANGED, PlanStore, UncommittedFiles
+from mgd_spark.base.errors import CommitConflictError, InputError
+from mgd_spark.store.delivery_reports import DeliveryReport, latest_call
+from mgd_spark.store.plan_store import PlanStore, UncommittedFiles
 from mgd_spark.store.runs import Run, current, find, previous, promoted
-from mgd_spark.tables.flights import flights
-from mgd_spark.tables.input_schemas import CONTRACTS
-from mgd_spark.tables.plan_schemas import RUNS, STORED, conform
+from mgd_spark.tables.book import Book
+from mgd_spark.tables.input_schemas import DELIVERED
+from mgd_spark.tables.plan_schemas import RUNS, STORED
 from mgd_spark.tables.validate import numbers
 
 STAMP = "%Y%m%dT%H%M%S"
@@ -50,7 +50,7 @@ def age(plan_id: str) -> timedelta:
 
 
 def _totals(duals: pa.Table, counted: bool) -> dict[str, float]:
-    planned = duals["delivered"].to_numpy() + (numbers(CONTRACTS, duals, "counted", 0.0) if counted else 0)
+    planned = duals["delivered"].to_numpy() + (numbers(DELIVERED, duals, "counted", 0.0) if counted else 0)
     return dict(zip(duals["contract_id"].to_pylist(), planned.tolist(), strict=True))
 
 
@@ -62,7 +62,7 @@ def change(before: pa.Table, after: pa.Table, begins: float = -np.inf) -> float:
     """
     counted = "counted" in after.column_names and not after["counted"].null_count
     old, new = (
-        _totals(duals.filter(flights(duals)[1] > begins) if counted else duals, counted) for duals in (before, after)
+        _totals(duals.filter(Book(duals).ends > begins) if counted else duals, counted) for duals in (before, after)
     )
     moved = sum(abs(new.get(contract, 0) - old.get(contract, 0)) for contract in old.keys() | new.keys())
     return float(moved / sum(old.values())) if sum(old.values()) else float("inf") if moved else 0.0
@@ -104,9 +104,14 @@ def _write_run(store: PlanStore, seen: Sequence[Run], run: Run, replacing: Seque
         micros = last and (last - datetime.fromtimestamp(0, timezone.utc)) // timedelta(microseconds=1)
         same = (F.col("rows") == len(seen)) & F.col("last").eqNullSafe(F.lit(micros))
         rows = to_spark(store.session.spark, rows).crossJoin(now)
-        rows = rows.withColumn("status", F.when(same, F.col("status")).otherwise(F.raise_error(CHANGED)))
+        rows = rows.withColumn("status", F.when(same, F.col("status")).otherwise(F.raise_error("runs has changed")))
         rows = rows.select(RUNS.names).coalesce(1)
-    store.write("runs", rows, replacing)
+    try:
+        store.write("runs", rows, replacing)
+    except Exception as error:
+        if not store.direct and store.runs() != list(seen):
+            raise CommitConflictError("runs changed during this commit") from error
+        raise
 
 
 def publish(store: PlanStore, run: Run, tables: Mapping[str, Any], rules: Promotion) -> Run:
@@ -188,21 +193,17 @@ def roll_back(store: PlanStore, name: str | None) -> Run:
     return store.commit("runs", attempt)
 
 
-def commit_pacing(store: PlanStore, plan_id: str, rows: pa.Table) -> bool:
+def commit_pacing(store: PlanStore, call: DeliveryReport) -> bool:
     """Replace a plan's pacing in one commit, unless it is of a later time. Return whether it was replaced.
 
     A call for a time that is still to come stands in the way of no call for a time that has come.
     """
-    rows = conform(
-        STORED["pacing"], {name: rows[name] for name in rows.column_names} | {"plan_id": [plan_id] * len(rows)}
-    )
 
     def attempt() -> bool:
-        before = store.rows("pacing", plan_id)
-        stored, at = pc.max(before["paced_at"]).as_py(), rows["paced_at"][0].as_py()
-        if stored and stored > at and not stored > datetime.now(timezone.utc) >= at:
+        stored = latest_call(store, call.plan_id)
+        if stored and stored.at > call.at and not stored.at > datetime.now(timezone.utc) >= call.at:
             return False
-        store.write("pacing", rows, [plan_id])
+        store.write("pacing", call.rows, [call.plan_id])
         return True
 
     return store.commit("pacing", attempt)

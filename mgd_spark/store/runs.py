@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -12,8 +12,53 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.settings import Settings
-from mgd_spark.tables.flights import Horizon
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.plan_schemas import FORMAT_VERSION, RUNS
+from mgd_spark.tables.time_columns import Horizon
+from mgd_spark.targeting.log_columns import LogColumns
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRecord:
+    """What a run says of its plan, in the column `inputs`: where its input was, its horizon and its features."""
+
+    sources: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # Each table's location and version.
+    hints: Mapping[str, Any] | None = None  # How its text files were read.
+    duals_only: bool = False
+    horizon: Horizon | None = None
+    sampled: bool = False  # Pacing has only a sample of the pages.
+    auction: Mapping[str, Any] | None = (
+        None  # All slots' `worth`, that of the `free` ones, `mean_price`, `band_prices`.
+    )
+    banded: bool = False
+    layered: bool = False  # It was planned within frequency caps.
+    counted: bool = False  # The solve was told what had been delivered.
+    log_columns: LogColumns | None = None
+    digest: str = ""
+
+    @classmethod
+    def from_json(cls, text: str | None) -> "RunRecord":
+        """Read the stored form, and pass over what a later release has added."""
+        stored = json.loads(text or "{}")
+        known = {one.name: stored[one.name] for one in fields(cls) if one.name in stored}
+        sources = {name: value for name, value in stored.items() if isinstance(value, dict) and "location" in value}
+        if "horizon" in known:
+            known["horizon"] = Horizon(*known["horizon"])
+        if "log_columns" in known:
+            page, *others = known["log_columns"]
+            known["log_columns"] = LogColumns(tuple(page), *others)
+        return cls(sources=sources, **known)
+
+    def to_json(self) -> str:
+        """Return the stored form. Older releases look for `sampled` wherever there is a horizon."""
+        facts = {one.name: getattr(self, one.name) for one in fields(self) if one.name != "sources"}
+        always = {"sampled": bool(self.horizon), "banded": bool(self.auction)}
+        return json.dumps({**self.sources, **{name: fact for name, fact in facts.items() if fact or always.get(name)}})
+
+    def format_version(self, book: Book, settings: Settings) -> int:
+        """Return the oldest format whose servers would serve the plan rightly."""
+        needed = 3 if self.auction else 2 if self.horizon or self.duals_only or settings.exclusive_by else 1
+        return max(needed, book.format_version)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,35 +92,20 @@ class Run:
     @cached_property
     def chosen(self) -> Settings:
         """The settings, less any that a later release has added."""
-        known = {field.name for field in fields(Settings)}
+        known = {setting.name for setting in fields(Settings)}
         return Settings(**{name: value for name, value in json.loads(self.settings).items() if name in known})
 
     @cached_property
-    def record(self) -> dict[str, Any]:
-        """Where the input was, and what was stored of it."""
-        return dict(json.loads(self.inputs or "{}"))
+    def record(self) -> RunRecord:
+        return RunRecord.from_json(self.inputs)
 
     @property
     def horizon(self) -> Horizon | None:
-        return Horizon(*self.record["horizon"]) if "horizon" in self.record else None
+        return self.record.horizon
 
     @property
     def takes_over_at(self) -> float:
         return self.horizon.first if self.horizon else -math.inf
-
-    @property
-    def duals_only(self) -> bool:
-        return bool(self.record.get("duals_only"))
-
-    @property
-    def layered(self) -> bool:
-        """Whether it was planned within frequency caps."""
-        return bool(self.record.get("layered"))
-
-    @property
-    def auction(self) -> dict[str, Any] | None:
-        """For a plan with prices: all slots' `worth`, that of the `free` ones, `mean_price` and `band_prices`."""
-        return self.record.get("auction")
 
     @property
     def allowance(self) -> float:

@@ -10,6 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from mgd_spark.base.errors import CommitConflictError
 from mgd_spark.base.locations import Location
 from mgd_spark.inputs.spark_files import delta_table
 from mgd_spark.spark.dataframes import portable, to_spark
@@ -55,11 +56,30 @@ def _create(rows: DataFrame, place: Location, partitioned: bool) -> None:
             writer.save(place.uri)
 
 
+def _version(spark: SparkSession, place: Location) -> int:
+    return int(spark.sql(f"DESCRIBE HISTORY {place.sql} LIMIT 1").collect()[0]["version"])
+
+
+@contextmanager
+def _racing(spark: SparkSession, place: Location, version: int) -> Iterator[None]:
+    """Take a failure for a lost race if the table has moved on from this version meanwhile."""
+    try:
+        yield
+    except Exception as error:
+        has_moved = False
+        with suppress(Exception):  # The first error says more than this one would.
+            has_moved = _version(spark, place) > version
+        if has_moved:
+            raise CommitConflictError(f"another writer changed {place} first: {error}") from error
+        raise
+
+
 def write(spark: SparkSession, root: Location, name: str, rows: Any, replacing: Collection[str], only_if: str) -> None:
     given, place = portable(to_spark(spark, rows)), root / name
     given = given.coalesce(1) if isinstance(rows, pa.Table) else given
     if (there := delta_table(spark, place)) is None:
-        _create(given, place, name != "runs")
+        with _racing(spark, place, -1):
+            _create(given, place, name != "runs")
     else:  # A plan of format 1 may go into a table that a plan of format 2 has widened.
         given = given.select(
             "*", *(F.lit(None).cast(f.dataType).alias(f.name) for f in there.schema if f.name not in given.columns)
@@ -68,16 +88,21 @@ def write(spark: SparkSession, root: Location, name: str, rows: Any, replacing: 
     where = f"plan_id in ({listed}) and ({only_if})"
     commit_id = uuid.uuid4().hex
     options = {"mergeSchema": "true", "userMetadata": commit_id} | ({"replaceWhere": where} if replacing else {})
-    try:
-        if not place.table:
-            given.write.format("delta").mode("overwrite" if replacing else "append").options(**options).save(place.uri)
-        elif replacing:  # Some releases of Spark 3.5 cannot add to a Delta table by saveAsTable.
-            given.writeTo(place.table).options(**options).overwrite(F.lit(True))
-        else:
-            given.writeTo(place.table).options(**options).append()
-    except Exception:
-        if not _has_commit(spark, place, commit_id):
-            raise
+    with _racing(spark, place, 0 if there is None else _version(spark, place)):
+        try:
+            _commit(given, place, options, bool(replacing))
+        except Exception:
+            if not _has_commit(spark, place, commit_id):
+                raise
+
+
+def _commit(rows: DataFrame, place: Location, options: dict[str, str], replaces: bool) -> None:
+    if not place.table:
+        rows.write.format("delta").mode("overwrite" if replaces else "append").options(**options).save(place.uri)
+    elif replaces:  # Some releases of Spark 3.5 cannot add to a Delta table by saveAsTable.
+        rows.writeTo(place.table).options(**options).overwrite(F.lit(True))
+    else:
+        rows.writeTo(place.table).options(**options).append()
 
 
 def _has_commit(spark: SparkSession, place: Location, commit_id: str) -> bool:
@@ -93,5 +118,7 @@ def vacuum(spark: SparkSession, place: Location, history: bool) -> None:
     if not history:
         properties = spark.sql(f"DESCRIBE DETAIL {place.sql}").collect()[0]["properties"]
         if unset := [f"'{name}' = '{SHORT_RETENTION}'" for name in RETENTIONS if name not in properties]:
-            spark.sql(f"ALTER TABLE {place.sql} SET TBLPROPERTIES ({', '.join(unset)})")
-    spark.sql(f"VACUUM {place.sql}").collect()
+            with _racing(spark, place, _version(spark, place)):
+                spark.sql(f"ALTER TABLE {place.sql} SET TBLPROPERTIES ({', '.join(unset)})")
+    with _racing(spark, place, _version(spark, place)):
+        spark.sql(f"VACUUM {place.sql}").collect()

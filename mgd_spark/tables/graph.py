@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from mgd_spark.base.errors import Fault
 from mgd_spark.core.model import Ints
 from mgd_spark.core.sort_and_hash import counting_sort, find_duplicates
-from mgd_spark.tables.flights import flights
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.id_lookup import lookup
 from mgd_spark.tables.input_schemas import BANDS, EDGES, MAX_EDGES_PER_PAGE, MAX_SLOTS_PER_PAGE, MAX_TIMED_EDGES, SUPPLY
 from mgd_spark.tables.periods import Timeline, split_periods
@@ -22,7 +22,7 @@ def number_pages(supply: pa.Table) -> Ints:
     """Number the pages from 0. A request without page_id is a page of its own."""
     if "page_id" not in supply.column_names:
         return np.arange(len(supply))
-    named = pc.dictionary_encode(supply["page_id"].combine_chunks())
+    named = pc.dictionary_encode(supply["page_id"].cast(pa.large_string()).combine_chunks())
     page = named.indices.fill_null(-1).to_numpy().astype(np.int64)
     page[page < 0] = len(named.dictionary) + np.arange(named.null_count)
     return page
@@ -59,9 +59,9 @@ class PackingRules(NamedTuple):
 
 
 def check_graph(
-    supply: pa.Table, edges: pa.Table, contracts: pa.Table, rules: PackingRules, each: Callable[..., Any] = map
+    supply: pa.Table, edges: pa.Table, book: Book, rules: PackingRules, each: Callable[..., Any] = map
 ) -> tuple[Graph | None, list[Fault]]:
-    """Return the graph, or else the faults. `contracts` is already checked, and `each` is a map, perhaps on threads."""
+    """Return the graph, or else the faults. `each` is a map, perhaps on threads."""
     (supply, supply_faults), (edges, edge_faults) = each(clean, (SUPPLY, EDGES), (supply, edges))
     if rules.scale != 1:
         supply = supply.set_column(
@@ -74,7 +74,7 @@ def check_graph(
     requests = supply["request_id"]
     wanted, among = (
         (edges["contract_id"], edges["request_id"], requests),
-        (contracts["contract_id"], requests, requests),
+        (book.ids, requests, requests),
     )
     j, i, first = each(lookup, wanted, among)
     faults = [
@@ -87,7 +87,7 @@ def check_graph(
     if not (known := (i >= 0) & (j >= 0)).all():
         edges, i, j = edges.filter(known), i[known], j[known]
 
-    if "exclusion_group" in contracts.column_names and "page_id" in supply.column_names:
+    if book.names_groups and "page_id" in supply.column_names:
         clash = np.asarray(supply["page_id"].is_null()) & (lookup(requests, supply["page_id"]) >= 0)
         faults += fault("supply", "page_id", "empty, but the request_id is the name of another page", supply, clash)
     page = number_pages(supply) if rules.by_page or periods else np.arange(len(supply))
@@ -105,12 +105,12 @@ def check_graph(
     )
     edge_order, edge_start = counting_sort(_ranks(request_order)[i], len(supply))
     j = j[edge_order]
-    if (again := find_duplicates(edge_start, j, len(contracts))).any():
+    if (again := find_duplicates(edge_start, j, len(book))).any():
         faults += fault("edges", "request_id, contract_id", "duplicate edge", edges.take(edge_order), again)
     timeline = None
     if periods and rules.since is not None and not faults:
         timeline = periods.timeline(
-            request_order, page_start, edge_start, j, flights(contracts), rules.since, np.array(rules.days, float)
+            request_order, page_start, edge_start, j, book.flights, rules.since, np.array(rules.days, float)
         )
         most = MAX_TIMED_EDGES // (len(BANDS) if has_bands(supply.column_names) else 1)
         too_long = f"page has more than the limit of {most:,} edges over all its intervals"

@@ -1,4 +1,7 @@
-"""The input tables: their columns, ranges and defaults, and how users' headers are matched to them."""
+"""The input tables: their columns, ranges and defaults, and how users' headers are matched to them.
+
+The columns of `contracts` are in book.py.
+"""
 
 import difflib
 import logging
@@ -128,7 +131,6 @@ def quoted(values: Iterable[object]) -> str:
 
 
 TIMES = ("starts_at", "ends_at")
-CAPS = ("cap_per_hour", "cap_per_day", "cap_per_week", "cap_per_flight")
 # Each is the price of a quarter of a request's views, as a multiple of its auction_price.
 BANDS = ("price_band_1", "price_band_2", "price_band_3", "price_band_4")
 AUCTION = ("auction_price", *BANDS)
@@ -145,20 +147,6 @@ SUPPLY = Table(
         *map(moment, TIMES),
         Column("auction_price", default=0),
         *(Column(name, default=1, high=1e6) for name in BANDS),
-    ),
-)
-CONTRACTS = Table(
-    "contracts",
-    (
-        identifier("contract_id"),
-        Column("demand", required=True, adds=True),
-        Column("priority", default=100, low=-LARGEST),
-        Column("smoothness", default=1, low=1 / LARGEST),
-        Column("interest_weight", default=100),
-        identifier("poi_id", required=False),
-        *map(moment, TIMES),
-        *(Column(name, low=1, high=1e9, whole=True) for name in CAPS),
-        label("paused", required=False),
     ),
 )
 EDGES = Table(
@@ -203,15 +191,3 @@ BIDWORDS = Table(
         Column("inventory"),
     ),
 )
-
-
-def with_group(table: Table, name: str | None) -> Table:
-    """Return a table of contracts that must also have the column of their exclusion groups."""
-    if name is None:
-        return table
-    named = [c for c in table.columns if canonical(c.name) == canonical(name)]
-    if named and (named[0].required or not named[0].text):
-        return table
-    return replace(
-        table, columns=(*(c for c in table.columns if c not in named), label(named[0].name if named else name))
-    )

@@ -10,6 +10,8 @@ import pyarrow as pa
 
 from mgd_spark.core import intervals
 from mgd_spark.core.model import Block, Floats, Ints, share_cap
+from mgd_spark.core.solution import owners
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.graph import Graph, PackingRules
 from mgd_spark.tables.input_schemas import EDGES, SUPPLY
 from mgd_spark.tables.periods import Timeline
@@ -43,8 +45,8 @@ class _Part(NamedTuple):
     edges: Ints | slice
 
 
-def block_size(usual: int, contracts: pa.Table) -> int:
-    return max(usual, EDGES_PER_CONTRACT * len(contracts))
+def block_size(usual: int, book: Book) -> int:
+    return max(usual, EDGES_PER_CONTRACT * len(book))
 
 
 def _timeless(graph: Graph, first: int, last: int) -> _Part:
@@ -78,13 +80,20 @@ def _timed(graph: Graph, line: Timeline, rules: PackingRules, first: int, last: 
     return _Part(np.r_[pages, len(rows)], starts, pa.table(columns), edges)
 
 
+def by_interval(graph: Graph, rules: PackingRules) -> tuple[pa.Table, Ints, Ints]:
+    """Return a timed graph's requests by interval, and for each edge that is live in one, that row and its own."""
+    assert graph.timeline
+    part = _timed(graph, graph.timeline, rules, 0, len(graph.page_start) - 1)
+    return part.requests, owners(part.edge_start), graph.edge_order[part.edges]
+
+
 def pack(
-    graph: Graph, contracts: pa.Table, rules: PackingRules, block_edges: int, each: Callable[..., Any] = map
+    graph: Graph, book: Book, rules: PackingRules, block_edges: int, each: Callable[..., Any] = map
 ) -> Iterator[PackedBlock]:
     """With the plain map, each block is made only when it is asked for. A block holds all intervals of its pages."""
     rates = graph.edges.select([name for name in ("ctr", "cvr") if name in graph.edges.column_names])
     interest: Floats = numbers(EDGES, graph.edges, "interest")
-    weight, line = contracts["interest_weight"].to_numpy(), graph.timeline
+    weight, line = book.interest_weight, graph.timeline
     part = partial(_timed, graph, line, rules) if line else partial(_timeless, graph)
 
     def cut(span: tuple[int, int]) -> PackedBlock:

@@ -9,7 +9,7 @@ from mgd_spark.core.paper_algorithm import PaperState
 from mgd_spark.core.solution import Solution, exact_solution, owners
 from mgd_spark.tables.input_schemas import TIMES
 from mgd_spark.tables.pack import PackedBlock
-from mgd_spark.tables.plan_schemas import LAYER, Features, conform, plan_schema
+from mgd_spark.tables.plan_schemas import LAYER, RowFeatures, conform, plan_schema
 
 
 def solve_block(packed: PackedBlock, state: PaperState | None, prices: Prices) -> Solution:
@@ -55,4 +55,4 @@ def block_rows(name: str, packed: PackedBlock, solved: Solution, contract_id: pa
         ]
         columns = {"page_id": pc.coalesce(*ids), "contract_id": contract_id.take(j), "mu": mu}
         columns |= {column: requests[column].take(request) for column in keys}
-    return conform(plan_schema(name, Features.of_rows(requests.column_names)), columns)
+    return conform(plan_schema(name, RowFeatures.of_rows(requests.column_names)), columns)

@@ -1,11 +1,11 @@
-"""The schemas of a plan's tables. A change to them needs a new FORMAT_VERSION."""
+"""The schemas of a plan's tables. A change that an older server would misread needs a new FORMAT_VERSION."""
 
 from collections.abc import Collection
 from typing import NamedTuple
 
 import pyarrow as pa
 
-from mgd_spark.tables.input_schemas import AUCTION, BANDS, CAPS
+from mgd_spark.tables.input_schemas import AUCTION, BANDS
 
 # This is the newest format. Each plan is written in the oldest whose servers would serve it rightly.
 FORMAT_VERSION = 3
@@ -84,9 +84,8 @@ TIMED_TABLES = {
         doubted_at=TIME,
     ),
 }
-# Format 3 adds these for a plan within frequency caps: to its large tables, to contract_duals, and for pacing.
+# Format 3 adds these for a plan within frequency caps: to its large tables, and for pacing.
 LAYER = _schema(layer_from=REAL, layer_to=REAL)
-OPEN_SHARE = _schema(open_share=REAL, layer=REAL, filling_caps=TEXT)
 CAP_CURVES = _schema(
     contract_id=TEXT,
     views_per_impression=REAL,
@@ -109,21 +108,17 @@ STORED = {"runs": RUNS} | {
 }
 
 
-class Features(NamedTuple):
-    """What a plan has that adds columns to its tables."""
+class RowFeatures(NamedTuple):
+    """What a plan has that adds columns to its large tables."""
 
     timed: bool = False
-    grouped: bool = False
-    capped: bool = False
     layered: bool = False
     priced: bool = False
     banded: bool = False
-    counted: bool = False
-    paused: bool = False
 
     @classmethod
-    def of_rows(cls, columns: Collection[str]) -> "Features":
-        """Tell those that bear on the large tables, from the columns of a supply or of a block's requests."""
+    def of_rows(cls, columns: Collection[str]) -> "RowFeatures":
+        """Tell them from the columns of a supply or of a block's requests."""
         priced, banded = (not set(names).isdisjoint(columns) for names in (AUCTION, BANDS))
         return cls("starts_at" in columns, layered="layer_to" in columns, priced=priced, banded=banded)
 
@@ -132,20 +127,11 @@ class Features(NamedTuple):
         return [(name, REAL) for name in ("auction_price",) * self.priced + BANDS * self.banded]
 
 
-def plan_schema(name: str, has: Features) -> pa.Schema:
-    """Return the schema of one of PLAN_TABLES, with what formats 2 and 3 add to it."""
-    more = [*SPAN] * has.timed
-    if name == "contract_duals":
-        more += [("booked", REAL)] * has.timed + [("exclusion_group", TEXT)] * has.grouped
-        more += [(cap, REAL) for cap in CAPS] * has.capped + [*OPEN_SHARE] * has.layered
-        more += (
-            [("auction_forgone", REAL)] * has.priced
-            + [("counted", REAL)] * has.counted
-            + [("paused", pa.bool_())] * has.paused
-        )
-    else:
-        more += [*LAYER] * has.layered + [("band", WHOLE)] * has.banded + has.price_columns * (name == "request_duals")
-    return pa.schema([*PLAN_TABLES[name], *more])
+def plan_schema(name: str, has: RowFeatures) -> pa.Schema:
+    """Return the schema of allocation, request_duals or page_duals."""
+    more = [*SPAN] * has.timed + [*LAYER] * has.layered + [("band", WHOLE)] * has.banded
+    prices = has.price_columns if name == "request_duals" else []
+    return pa.schema([*PLAN_TABLES[name], *more, *prices])
 
 
 def conform(schema: pa.Schema, columns: dict[str, object]) -> pa.Table:

@@ -18,6 +18,16 @@ from mgd_spark.tables.validate import fault
 log = logging.getLogger("mgd_spark")
 
 
+class Horizon(NamedTuple):
+    """The instants between which a plan runs."""
+
+    first: float
+    last: float
+
+    def since(self, at: float) -> "Horizon":
+        return Horizon(max(self.first, at), self.last)
+
+
 class Spans(NamedTuple):
     """Instants, with NaN for an empty cell."""
 
@@ -42,6 +52,11 @@ def is_instant(kind: pa.DataType) -> bool:
 def micros(values: Any, empty: float = np.nan) -> Floats:
     whole = values.cast(TIME, safe=False).cast(pa.int64())
     return np.array(whole.cast(pa.float64(), safe=False).fill_null(empty), float)
+
+
+def period_starts(rows: pa.Table) -> Floats:
+    """Return the instant at which each row's period starts. Without periods, rows have always been there."""
+    return micros(rows["starts_at"], -np.inf) if "starts_at" in rows.column_names else np.full(len(rows), -np.inf)
 
 
 def timestamps(instants: Floats) -> pa.Array:

@@ -7,14 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.base.errors import EXAMPLES, Fault, InputError, refuse
-from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
-from mgd_spark.tables.input_schemas import CAPS, CONTRACTS, DASH, MAX_CONTRACTS, Table, canonical, with_group
+from mgd_spark.base.errors import EXAMPLES, Fault, refuse
+from mgd_spark.core.model import Flags, Floats
+from mgd_spark.tables.input_schemas import DASH, Table
 from mgd_spark.tables.to_arrow import is_text, select
 
 PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
-
-YES, NO = ["true", "t", "yes", "y", "1", "1.0", "paused"], ["false", "f", "no", "n", "0", "0.0", ""]
 
 
 def fault(table: str, column: str, problem: str, rows: pa.Table, bad: Any) -> list[Fault]:
@@ -85,11 +83,6 @@ def numbers(table: Table, rows: pa.Table, name: str, default: float | None = Non
     return np.require(filled.to_numpy(), float, "W")  # Kernels would be compiled again for a read-only array.
 
 
-def frequency_caps(contracts: pa.Table) -> Floats:
-    """Return a row for each contract and a column for each of CAPS. Where there is no cap, it is infinite."""
-    return np.column_stack([numbers(CONTRACTS, contracts, name, np.inf) for name in CAPS])
-
-
 def repeated(values: pa.ChunkedArray) -> Flags:
     """Mark each value that came before."""
     first = pc.index_in(values, value_set=values.combine_chunks()).to_numpy()
@@ -103,44 +96,3 @@ def checked(table: Table, rows: Any, unique: str | None = None) -> pa.Table:
         faults += fault(table.name, unique, "duplicate id", rows, repeated(rows[unique]))
     refuse(faults)
     return rows
-
-
-def _paused(rows: pa.Table) -> dict[str, pa.Array]:
-    """Return the column as flags, if any contract is paused."""
-    if "paused" not in rows.column_names:
-        return {}
-    words = pc.utf8_lower(pc.utf8_trim_whitespace(rows["paused"])).fill_null("")
-    yes, no = (np.asarray(pc.is_in(words, pa.array(one, pa.large_string())), bool) for one in (YES, NO))
-    refuse(fault(CONTRACTS.name, "paused", "not true, false, yes, no, 1, 0 or empty", rows, ~(yes | no)))
-    return {"paused": pa.array(yes)} if yes.any() else {}
-
-
-def paused_contracts(contracts: pa.Table) -> Flags:
-    if "paused" not in contracts.column_names:
-        return np.zeros(len(contracts), bool)
-    return np.asarray(contracts["paused"].fill_null(False), bool)
-
-
-def checked_contracts(rows: Any, exclusive_by: str | None = None) -> pa.Table:
-    """Return the contracts without their flights. They have caps only if some cap is given."""
-    if len(rows) > MAX_CONTRACTS:
-        raise InputError(f"table contracts: more than the limit of {MAX_CONTRACTS:,} rows")
-    rows = checked(with_group(CONTRACTS, exclusive_by), rows, unique="contract_id")
-    columns = {c.name: numbers(CONTRACTS, rows, c.name) for c in CONTRACTS.columns if not (c.text or c.name in CAPS)}
-    if np.isfinite(caps := frequency_caps(rows)).any():
-        columns |= {name: pa.array(cap, mask=np.isinf(cap)) for name, cap in zip(CAPS, caps.T, strict=True)}
-    columns |= _paused(rows)
-    poi = rows["poi_id"] if "poi_id" in rows.column_names else pa.nulls(len(rows), pa.large_string())
-    named = [name for name in rows.column_names if exclusive_by and canonical(name) == canonical(exclusive_by)]
-    groups = {"exclusion_group": _text(rows[named[0]])} if named else {}
-    return pa.table({"contract_id": rows["contract_id"], **columns, "poi_id": poi, **groups})
-
-
-def group_numbers(contracts: pa.Table) -> Ints:
-    """Return Prices.group: the first member of each contract's exclusion group."""
-    if "exclusion_group" not in contracts.column_names:
-        return NO_GROUPS
-    named, own = contracts["exclusion_group"].combine_chunks(), np.arange(len(contracts))
-    first = pc.index_in(named, value_set=named, skip_nulls=True).fill_null(-1).to_numpy()
-    group = np.where(first < 0, own, first)
-    return NO_GROUPS if (group == own).all() else group.astype(np.uint32)

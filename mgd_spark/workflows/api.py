@@ -46,7 +46,7 @@ def solve(
     """
     started = time.monotonic()
     problem = Problem.pose(supply, contracts, edges, delivered, Settings.of(settings, "solve")).with_users(user_views)
-    warm = None if warm_start is None else align_warm_start(in_memory(WARM_START, warm_start), problem.contracts)
+    warm = None if warm_start is None else align_warm_start(in_memory(WARM_START, warm_start), problem.book)
     engine = problem.engine()
     try:
         warn_of_auction(solved := optimise(problem, engine, started, warm))

@@ -24,8 +24,8 @@ class TradeOff(NamedTuple):
 
 def trade_offs(problem: Problem, duals: pa.Table) -> list[TradeOff]:
     """A weight whose solve stops short is left out."""
-    found, warm, settings = [], align_warm_start(duals, problem.contracts), problem.settings
-    interest_weight = problem.contracts["interest_weight"].to_numpy()
+    found, warm, settings = [], align_warm_start(duals, problem.book), problem.settings
+    interest_weight = problem.book.interest_weight
     counted, tolerance = interest_weight > 0, max(settings.tolerance, TOLERANCE)
     for weight in (factor * (settings.auction_weight or 1) for factor in FACTORS):
         tried = replace(

@@ -16,13 +16,12 @@ from mgd_spark.planning.delivery_schedule import DeliverySchedule
 from mgd_spark.planning.forecast_correction import STEPS
 from mgd_spark.planning.problem import Problem, clock_of
 from mgd_spark.store.runs import Run
-from mgd_spark.tables.flights import flights
 from mgd_spark.tables.timestamp_parsing import HOUR
 
 
 def delivered_to(problem: Problem, events: Location) -> Floats:
     """Count each contract's impressions from the start of its flight, and up to the problem's `at` if it has one."""
-    ids, starts, at = problem.contracts["contract_id"], flights(problem.contracts)[0], problem.settings.at
+    ids, starts, at = problem.book.ids, problem.book.counted_from, problem.settings.at
     totals = HourlyTotals.read(events, starts.min(), clock_of(problem.settings).at(at) if at else math.inf)
     return totals.by_contract("shown", ids, starts)
 
@@ -35,11 +34,12 @@ def observed_in(
     storage_options: Mapping[str, str] | None,
 ) -> tuple[pa.Table, pa.Table, Floats]:
     """Return the tables `delivered` and `traffic` for pacing, and the part of each contract's ads that were shown."""
-    ids, starts, recent = schedule.duals["contract_id"], flights(schedule.duals)[0], at - (STEPS + 1) * HOUR
+    ids, starts, recent = schedule.book.ids, schedule.book.counted_from, at - (STEPS + 1) * HOUR
     totals = HourlyTotals.read(Location.parse(events), min(starts.min(), recent), at, storage_options)
     delivered = totals.by_contract("shown", ids, starts)
-    if "events" not in run.record:  # The solve may have been told of impressions from before these servers.
-        delivered += np.maximum(schedule.before - totals.by_contract("shown", ids, starts, schedule.horizon.first), 0)
+    if "events" not in run.record.sources:  # The solve may have been told of impressions from before these servers.
+        before_plan = totals.by_contract("shown", ids, starts, schedule.horizon.first)
+        delivered += np.maximum(schedule.told.delivered - before_plan, 0)
     traffic, planned = totals.traffic(recent), schedule.request_id.cast(pa.string())
     if len(traffic):  # Servers count every view, so a request that has no row had none.
         silent = planned.filter(pc.invert(pc.is_in(planned, traffic["request_id"].combine_chunks())))

@@ -1,35 +1,110 @@
-"""Open a job's input tables, and pin them."""
+"""Open a job's input tables and pin them, or open again those that a stored plan recorded."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from mgd_spark.base.locations import Location
 from mgd_spark.base.settings import Settings
 from mgd_spark.engines.parquet_files import ParquetFiles
+from mgd_spark.inputs.csv_parsing import CsvHints
 from mgd_spark.inputs.sources import Inputs, OpenedTable, Source
 from mgd_spark.planning.problem import Problem
-from mgd_spark.tables.input_schemas import CAPS, CONTRACTS, DELIVERED, EDGES, SUPPLY, TIMES, USER_VIEWS, with_group
+from mgd_spark.spark.session import Session
+from mgd_spark.store.plan_store import PlanStore
+from mgd_spark.store.runs import Run, RunRecord
+from mgd_spark.tables.book import CONTRACTS, with_group
+from mgd_spark.tables.input_schemas import DELIVERED, EDGES, SUPPLY, TIMES, USER_VIEWS
 from mgd_spark.workflows.event_counts import delivered_to
+from mgd_spark.workflows.stored_counts import counts_of_solve
+
+
+def prepared_beside(inputs: Inputs, supply: Source, *names: str) -> dict[str, Source]:
+    """Find those of the other tables of `mgd prepare` that lie beside a supply."""
+    found = {name: inputs.optional(name, Location(supply.location).parent) for name in names}
+    return {name: source for name, source in found.items() if source}
+
+
+def _pinned(named: Source, recorded: Mapping[str, Any] | None) -> Source:
+    """Return a source with the version that the run recorded, if it is the same table."""
+    return Source(**recorded) if recorded and recorded["location"] == named.location else named
+
+
+@dataclass(frozen=True)
+class NamedInputs:
+    """Where a user says that the input is."""
+
+    folder: str | None
+    tables: Mapping[str, str | None]  # Any of supply, contracts and edges that is not in the folder.
+    hints: CsvHints
+    delivered: str | None = None
+    events: str | None = None
+
+    def _counts(self, inputs: Inputs) -> dict[str, Source]:
+        if self.events:
+            return {"events": Source(Location.parse(self.events).text)}
+        return {"delivered": inputs.locate("delivered", self.delivered)} if self.delivered else {}
+
+    def locate(self, session: Session) -> tuple[Inputs, dict[str, Source]]:
+        """Find the tables."""
+        inputs = Inputs(session, self.hints)
+        found = {name: inputs.locate(name, given, self.folder) for name, given in self.tables.items()}
+        return inputs, found | prepared_beside(inputs, found["supply"], "user_views") | self._counts(inputs)
+
+    def locate_for(self, session: Session, run: Run) -> tuple[Inputs, dict[str, Source]]:
+        """Find the tables that a run recorded, except where the user names others."""
+        recorded = run.record.sources
+        before = CsvHints(**run.record.hints or {})
+        inputs = Inputs(session, CsvHints(self.hints.encoding or before.encoding, self.hints.decimal or before.decimal))
+        sources: dict[str, Source] = {}
+        for name, given in self.tables.items():
+            if name in recorded:
+                sources[name] = inputs.expect(Source(**recorded[name]))
+            if given or self.folder or name not in recorded:
+                sources[name] = _pinned(inputs.locate(name, given, self.folder), recorded.get(name))
+        if "user_views" in recorded and sources["supply"] == Source(**recorded["supply"]):
+            sources["user_views"] = inputs.expect(Source(**recorded["user_views"]))
+        else:
+            sources |= prepared_beside(inputs, sources["supply"], "user_views")
+        counts = {name: _pinned(source, recorded.get(name)) for name, source in self._counts(inputs).items()}
+        if not counts and "delivered" in recorded:
+            counts = {"delivered": inputs.expect(Source(**recorded["delivered"]))}
+        return inputs, sources | counts
 
 
 def open_problem(
     inputs: Inputs, sources: Mapping[str, Source], settings: Settings, quoting: bool = False
-) -> tuple[Problem, dict[str, Any]]:
+) -> tuple[Problem, RunRecord]:
     """Return the problem on the session's engine, and what it takes to open the same input again."""
     tables = with_group(CONTRACTS, settings.exclusive_by), DELIVERED, SUPPLY, EDGES
     opened = {table.name: inputs.open(table, sources[table.name]) for table in tables if table.name in sources}
-    supply, edges = (inputs.for_engine(opened[name].rows) for name in ("supply", "edges"))
+    supply = inputs.for_engine(opened["supply"].rows)
+    edges = inputs.for_engine(opened["edges"].rows)
     delivered = opened["delivered"].rows if "delivered" in opened else None
     problem = Problem.pose(supply, opened["contracts"].rows, edges, delivered, settings)
-    record = {name: asdict(one.source) for name, one in opened.items()} | {"hints": asdict(inputs.hints)}
-    if "user_views" in sources and (quoting or CAPS[0] in problem.contracts.column_names):
+    pinned = {name: one.source for name, one in opened.items()}
+    if "user_views" in sources and (quoting or problem.book.has_caps):
         users = inputs.open(USER_VIEWS, sources["user_views"])
-        problem, record["user_views"] = problem.with_users(users.rows), asdict(users.source)
+        problem = problem.with_users(users.rows)
+        pinned["user_views"] = users.source
     if "events" in sources:
         problem = problem.after(delivered_to(problem, Location(sources["events"].location)))
-        record["events"] = asdict(sources["events"])
+        pinned["events"] = sources["events"]
+    record = RunRecord(sources={name: asdict(source) for name, source in pinned.items()}, hints=asdict(inputs.hints))
     return replace(problem, edge_count=opened["edges"].size, files=_parquet_files(problem, supply, opened)), record
+
+
+def recorded_problem(
+    inputs: Inputs, sources: Mapping[str, Source], settings: Settings, store: PlanStore, run: Run, quoting: bool = False
+) -> Problem:
+    """Open a stored plan's problem.
+
+    Events and stored counts move on, so unless other counts are given, it has those that the solve took.
+    """
+    problem = open_problem(inputs, sources, settings, quoting)[0]
+    if not run.record.counted or {"delivered", "events"} & sources.keys():
+        return problem
+    return problem.after(counts_of_solve(store, run, problem.book))
 
 
 def _parquet_files(

@@ -14,37 +14,32 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import EXAMPLES, InputError
 from mgd_spark.base.settings import Settings
-from mgd_spark.core.model import Flags
+from mgd_spark.core.model import Flags, Floats
 from mgd_spark.core.termination import OPTIMAL, Progress
 from mgd_spark.inputs.csv_parsing import CsvHints
 from mgd_spark.inputs.sources import Inputs
-from mgd_spark.planning.count_checks import plausible_counts
-from mgd_spark.planning.delivery_ratio import learn
-from mgd_spark.planning.forecast_correction import correct
-from mgd_spark.planning.pacing import TOLERANCE, repace
+from mgd_spark.planning.delivery_schedule import DeliverySchedule
+from mgd_spark.planning.pacing import TOLERANCE, Observations, PacingStep, pacing_step
 from mgd_spark.planning.problem import in_memory
-from mgd_spark.planning.remaining_demand import counts_by_contract
 from mgd_spark.spark.session import Session
-from mgd_spark.store.pacing_table import is_ahead
+from mgd_spark.store.delivery_reports import DeliveryReport, is_ahead
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.publish import commit_pacing
-from mgd_spark.store.runs import find, in_force
-from mgd_spark.tables.flights import flights
+from mgd_spark.store.runs import Run, find, in_force
+from mgd_spark.tables.book import Book
+from mgd_spark.tables.delivery_state import counts_by_contract
 from mgd_spark.tables.ids import as_ids
 from mgd_spark.tables.input_schemas import DELIVERED, TRAFFIC, Table, quoted
-from mgd_spark.tables.plan_schemas import conform
 from mgd_spark.tables.timestamp_parsing import DAY, HOUR, Clock, as_datetime
-from mgd_spark.tables.validate import paused_contracts
 from mgd_spark.workflows.api import converter_to_kind_of
 from mgd_spark.workflows.event_counts import observed_in
 from mgd_spark.workflows.observed_traffic import actual_traffic
-from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far, history_columns
+from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far
 from mgd_spark.workflows.stored_schedule import schedule_of
 
 log = logging.getLogger("mgd_spark")
 
 PACED, SUPERSEDED, ENDED = "paced", "superseded", "ended"
-AT_RISK = 0.99  # A contract is at risk if it is headed for less than this part of its goal.
 LATEST = 7 * DAY  # A forecast that ended longer ago stands in for nothing.
 MAX_TRAFFIC_ROWS = 200_000_000
 
@@ -73,11 +68,11 @@ def _read(inputs: Inputs, table: Table, given: Any) -> pa.Table:
     return in_memory(table, given, MAX_TRAFFIC_ROWS)
 
 
-def _paused(duals: pa.Table, named: Any) -> tuple[Flags, list[str]]:
+def _paused(book: Book, named: Any) -> tuple[Flags, list[str]]:
     """Return which of the plan's contracts are paused, and the other ids that were named."""
     if named is None:
-        return paused_contracts(duals), []
-    ids = duals["contract_id"].to_pylist()
+        return book.paused, []
+    ids = book.ids.to_pylist()
     names = set(as_ids([named] if isinstance(named, str | bytes | int) else named)) - {""}
     if others := sorted(names - set(ids)):
         log.warning(
@@ -86,17 +81,54 @@ def _paused(duals: pa.Table, named: Any) -> tuple[Flags, list[str]]:
     return np.array([name in names for name in ids]), others
 
 
-def _stamped(rows: pa.Table, paused: list[str], now: float) -> pa.Table:
-    """Paused contracts that this plan lacks get rows too, since the next plan may have them."""
-    others = {
-        "contract_id": pa.array(paused, rows["contract_id"].type),
-        "delivered": np.zeros(len(paused)),
-        "paused": np.ones(len(paused), bool),
-    }
-    rows = pa.concat_tables([rows, conform(rows.schema, others)])
-    for name, moment in (("paced_at", as_datetime(now)), ("committed_at", datetime.now(timezone.utc))):
-        rows = rows.append_column(name, pa.repeat(moment, len(rows)))
-    return rows
+def _report(run: Run, book: Book, step: PacingStep, show_rate: Floats, also_paused: list[str]) -> DeliveryReport:
+    """Return what a step leaves in the store."""
+    figures = step.call.arrays() | {"expected": step.expected, "open_share": step.open_share, "show_rate": show_rate}
+    nullable = {name: pa.array(values, from_pandas=True) for name, values in figures.items()}
+    now = datetime.now(timezone.utc)
+    return DeliveryReport.of(run.plan_id, book, step.state, step.call.at, now, nullable, also_paused)
+
+
+def _contracts(book: Book, step: PacingStep, show_rate: Floats) -> pa.Table:
+    """Return Pacing.contracts."""
+    state = step.state
+    return pa.table(
+        {
+            "contract_id": book.ids,
+            "demand": book.booked,
+            "goal": step.goal,
+            "delivered": pa.array(state.delivered, mask=np.isnan(state.counted_at)),
+            "scheduled": state.scheduled,
+            "expected": step.expected,
+            "alpha": step.call.alpha,
+            "theta": step.call.theta,
+            "open_share": step.open_share,
+            "show_rate": show_rate,
+            "paused": state.paused,
+            "at_risk": step.at_risk,
+        }
+    )
+
+
+def _furthest_first(book: Book, step: PacingStep) -> list[str]:
+    """Return the ids of the contracts that are at risk."""
+    rows = np.flatnonzero(step.at_risk)
+    order = np.argsort(step.expected[rows] / step.goal[rows], kind="stable")
+    return list(book.ids.take(rows[order]).to_pylist())
+
+
+def _commit(store: PlanStore, run: Run, schedule: DeliverySchedule, step: PacingStep, call: DeliveryReport) -> str:
+    """Commit a call if it has duals worth serving, and return its status."""
+    now = step.call.at
+    status = step.status
+    has_ended = now >= schedule.horizon.last
+    is_stale = has_ended and ((schedule.book.ends <= now).all() or now > schedule.horizon.last + LATEST)
+    if status == OPTIMAL and not is_stale:
+        status = PACED if commit_pacing(store, call) else SUPERSEDED
+    if has_ended:
+        status = ENDED
+        log.warning("the forecast of run %r has ended. Solve on a new one.", run.run_id)
+    return status
 
 
 def pace(
@@ -126,72 +158,42 @@ def pace(
     if events is not None and (delivered is not None or traffic is not None):
         raise InputError("events stands in for delivered and traffic, so give either it or them")
     Settings(max_passes=max_passes, time_limit=time_limit, date_order=date_order)  # Making the settings checks them.
-    limits = Progress(TOLERANCE, max_passes, time.monotonic() + (time_limit or math.inf))
+    deadline = time.monotonic() + (time_limit or math.inf)
     store = PlanStore(Session(engine="process"), output, storage_options)
-    runs, inputs = store.runs(), Inputs(store.session, CsvHints.of(encoding, decimal))
+    runs = store.runs()
     run = find(runs, run_id)
     clock = Clock(time_zone or run.chosen.time_zone, date_order or run.chosen.date_order)
     now = clock.at(datetime.now(timezone.utc) if at is None else at)
     # Before the first plan with periods begins, there is nothing else to pace.
-    if not run_id and (serving := in_force(runs, now)).horizon:
-        run = serving
-    schedule, limits.tolerance = schedule_of(store, run), max(TOLERANCE, run.tolerance)
-    ids, booked, ends = schedule.duals["contract_id"], schedule.duals["booked"].to_numpy(), flights(schedule.duals)[1]
-    shown, (stopped, also_paused) = np.ones(len(ids)), _paused(schedule.duals, paused)
+    if not run_id and in_force(runs, now).horizon:
+        run = in_force(runs, now)
+    schedule = schedule_of(store, run)
+    book = schedule.book
+    is_paused, also_paused = _paused(book, paused)
     if is_ahead(as_datetime(now - HOUR), run):
         log.warning(
             f"the time {as_datetime(now):%Y-%m-%d %H:%M} UTC is still to come; the next call will replace this one"
         )
+
+    show_rate = np.ones(len(book))
     if events is not None:
-        delivered, traffic, shown = observed_in(events, run, schedule, now, storage_options)
+        delivered, traffic, show_rate = observed_in(events, run, schedule, now, storage_options)
+    inputs = Inputs(store.session, CsvHints.of(encoding, decimal))
+    counts = counts_by_contract(_read(inputs, DELIVERED, delivered), book)
+    came = actual_traffic(schedule, _read(inputs, TRAFFIC, traffic), clock, now, run.record.sampled)
+    forecast = forecast_so_far(store, runs, schedule, came, now)
+    seen = Observations(counts, came, forecast, show_rate, trust_counts or events is not None, trust_counts)
 
-    given = counts_by_contract(_read(inputs, DELIVERED, delivered), ids)
-    came = actual_traffic(schedule, _read(inputs, TRAFFIC, traffic), clock, now, run.record["sampled"])
-    last, before = earlier_calls(store, runs, run, schedule, now)
-    history, good = plausible_counts(
-        schedule, given, before, came, now, trust_counts or events is not None, trust_counts
+    last, state = earlier_calls(store, runs, run, schedule, now)
+    limits = Progress(max(TOLERANCE, run.tolerance), max_passes, deadline)
+    step = pacing_step(schedule, replace(state, paused=is_paused), last, seen, now, limits)
+    return Pacing(
+        status=_commit(store, run, schedule, step, _report(run, book, step, show_rate, also_paused)),
+        plan_id=run.plan_id,
+        run_id=run.run_id,
+        at=as_datetime(now),
+        margin=step.margin,
+        passes=step.passes,
+        contracts=converter_to_kind_of(delivered)(_contracts(book, step, show_rate)),
+        at_risk=_furthest_first(book, step),
     )
-    so_far = np.where(good, given, np.maximum(history.delivered, history.scheduled))
-    correction = correct(forecast_so_far(store, runs, schedule, came, now), came, schedule.page, now)
-    learnt = learn(
-        schedule,
-        last.forgetting(good & np.isfinite(before.doubted_at)),
-        np.where(good, given, np.nan),
-        came,
-        now,
-        shown,
-    )
-    found = repace(schedule, so_far, stopped, correction, learnt, now, limits)
-
-    over, status = ends <= now, found.status
-    goal, expected = np.where(over, booked, np.minimum(so_far + found.owed, booked)), so_far + found.to_come
-    figures = {
-        "contract_id": ids,
-        "delivered": pa.array(history.delivered, mask=np.isnan(history.counted_at)),
-        "scheduled": history.scheduled,
-        "expected": expected,
-        "alpha": found.alpha,
-        "theta": found.theta,
-        "open_share": found.open_share,
-        "show_rate": shown,
-        "paused": stopped,
-    }
-    ended = now >= schedule.horizon.last
-    if status == OPTIMAL and not (ended and (over.all() or now > schedule.horizon.last + LATEST)):
-        state = {
-            "layer": found.layer,
-            "counted": pa.array(learnt.counted, from_pandas=True),
-            "got": learnt.got,
-            "due": learnt.due,
-        }
-        state |= {"booked": booked, "ends_at": schedule.duals["ends_at"], **history_columns(history)}
-        rows = _stamped(pa.table(figures | state), also_paused, now)
-        status = PACED if commit_pacing(store, run.plan_id, rows) else SUPERSEDED
-    if ended:
-        status = ENDED
-        log.warning("the forecast of run %r has ended. Solve on a new one.", run.run_id)
-    at_risk = (expected < AT_RISK * goal) & ~over
-    contracts = pa.table({"contract_id": ids, "demand": booked, "goal": goal} | figures | {"at_risk": at_risk})
-    worst = np.flatnonzero(at_risk)[np.argsort(expected[at_risk] / goal[at_risk], kind="stable")]
-    outcome = correction.margin, found.passes, converter_to_kind_of(delivered)(contracts), ids.take(worst).to_pylist()
-    return Pacing(status, run.plan_id, run.run_id, as_datetime(now), *outcome)

@@ -1,4 +1,4 @@
-"""What a call of pace takes over from the calls and the plans before it, and what it leaves for the next."""
+"""What a call of pace takes over from the calls and the plans before it."""
 
 from collections.abc import Sequence
 
@@ -6,17 +6,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.planning.count_checks import CountHistory
 from mgd_spark.planning.delivery_ratio import LEARNT, LastCall
 from mgd_spark.planning.delivery_schedule import DeliverySchedule
 from mgd_spark.planning.forecast_correction import STEPS
-from mgd_spark.store.pacing_table import committed_at, for_contracts, latest_pacing, newest_call, paced_at
+from mgd_spark.store.delivery_reports import latest_call, newest_call
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, in_force, promoted
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.price_bands import scaled_supply
 from mgd_spark.tables.time_columns import micros, timestamps
-from mgd_spark.tables.timestamp_parsing import HOUR, as_datetime
+from mgd_spark.tables.timestamp_parsing import HOUR, instant
 
 FORECAST = ["request_id", "supply", "starts_at", "ends_at"]
 EARLIER_ROWS = 2_000_000  # Once so many periods of earlier plans have been read, no further plan is.
@@ -24,44 +24,23 @@ EARLIER_ROWS = 2_000_000  # Once so many periods of earlier plans have been read
 
 def earlier_calls(
     store: PlanStore, runs: Sequence[Run], run: Run, schedule: DeliverySchedule, now: float
-) -> tuple[LastCall, CountHistory]:
-    """Return the plan's own last call, and what is known of the counts. A call for a later time plays no part."""
-    ids, last, told = schedule.duals["contract_id"], LastCall.of_plan(schedule), schedule.before
-    own = latest_pacing(store.rows("pacing", run.plan_id))
-    is_newest = len(own) and not any(other.promoted_at and other.promoted_at > committed_at(own) for other in runs)
-    calls = [
-        call
-        for call in (own, own if is_newest else newest_call(store, runs))
-        if len(call) and paced_at(call) <= as_datetime(now)
-    ]
-    never = np.full(len(ids), np.nan)
-    history = CountHistory(
-        told, np.where(told > 0, schedule.horizon.first - STEPS * HOUR, never), told, 0 * told, never
-    )
+) -> tuple[LastCall, DeliveryState]:
+    """Return the plan's own last call, and the state of delivery. A call for a later time plays no part."""
+    book = schedule.book
+    last = LastCall.of_plan(schedule)
+    own = latest_call(store, run.plan_id)
+    is_newest = own and not any(other.promoted_at and other.promoted_at > own.committed_at for other in runs)
+    calls = [call for call in (own, None if is_newest else newest_call(store, runs)) if call]
+    calls = [call for call in calls if instant(call.at) <= now]
     if not calls:
-        return last, history
-    call = max(calls, key=committed_at)
-    if calls[0] is own:
-        last = last.after(own, ids)
-    elif any(other.plan_id == call["plan_id"][0].as_py() and other.layered == run.layered for other in runs):
-        last = last.with_stored(call, ids, LEARNT)
-    whole_demands = call is own or run.record.get("counted")
-    rows, counts = for_contracts(call, schedule.duals, None if whole_demands else schedule.duals["booked"].to_numpy())
-    delivered, scheduled, doubtful = (
-        rows[name].fill_null(0).to_numpy() for name in ("delivered", "scheduled", "doubtful")
-    )
-    if run.record.get("counted") and committed_at(call) < run.finished_at:  # The solve's counts are the newer.
-        return last, history._replace(doubtful=counts * np.maximum(told - delivered + doubtful, 0))
-    # Releases that kept no time for a count stored 0 where they had none.
-    counted_at = np.where(
-        rows["counted_at"].is_null().to_numpy() & (delivered > 0), micros(rows["paced_at"]), micros(rows["counted_at"])
-    )
-    stored = delivered, counted_at, scheduled, doubtful, micros(rows["doubted_at"])
-    return last, CountHistory._make(np.where(counts, new, old) for new, old in zip(stored, history, strict=True))
-
-
-def history_columns(history: CountHistory) -> dict[str, object]:
-    return {name: timestamps(values) if name.endswith("_at") else values for name, values in history._asdict().items()}
+        return last, schedule.told
+    newest = max(calls, key=lambda call: call.committed_at)
+    if own and own in calls:
+        unknown = last.arrays() | {"counted": np.full(len(book), np.nan)}
+        last = LastCall(instant(own.at), **own.figures(book, unknown))
+    elif any(other.plan_id == newest.plan_id and other.record.layered == run.record.layered for other in runs):
+        last = LastCall(last.at, **last.arrays() | newest.figures(book, last.arrays(LEARNT)))
+    return last, newest.brought_up_to_date(schedule.told, book, run)
 
 
 def forecast_so_far(

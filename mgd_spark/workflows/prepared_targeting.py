@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.problem import Problem
-from mgd_spark.tables.input_schemas import CAPS, MAX_CONTRACTS, Column, Table, identifier, label
+from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Column, Table, identifier, label
 from mgd_spark.tables.plan_schemas import CREATIVE, conform
 from mgd_spark.tables.validate import checked, clean
 from mgd_spark.targeting.log_columns import LOG_COLUMNS, LogColumns
@@ -45,13 +45,13 @@ def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Probl
     if not {TARGETING_RULES.name, LOG_COLUMNS.name} <= sources.keys():
         return None
     rules, roles = (checked(t, inputs.whole(t, sources[t.name], MAX_RULES)) for t in (TARGETING_RULES, LOG_COLUMNS))
-    rules = rules.filter(pc.is_in(rules["contract_id"], problem.contracts["contract_id"].combine_chunks()))
+    rules = rules.filter(pc.is_in(rules["contract_id"], problem.book.ids.combine_chunks()))
     columns, zone = LogColumns.from_table(roles), problem.settings.time_zone
-    if CAPS[0] in problem.contracts.column_names and columns.time_zone != zone:
+    if problem.book.has_caps and columns.time_zone != zone:
         log.warning(
             "the input was prepared in the zone %s, but the caps' days and weeks will be those of %s; pass --time-zone",
             columns.time_zone,
             zone,
         )
-    creatives = _creatives(inputs, sources["contracts"], problem.contracts["contract_id"])
+    creatives = _creatives(inputs, sources["contracts"], problem.book.ids)
     return PreparedTargeting(conform(RULES, {name: rules[name] for name in RULES.names}), columns, creatives)

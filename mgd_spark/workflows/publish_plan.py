@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime, timezone
 from functools import partial
 from itertools import chain
@@ -21,7 +21,7 @@ from mgd_spark.spark.versions import to_arrow
 from mgd_spark.store.checkpoint import fingerprint
 from mgd_spark.store.plan_store import PlanStore, UncommittedFiles
 from mgd_spark.store.publish import Promotion, new_plan_id, publish
-from mgd_spark.store.runs import Run
+from mgd_spark.store.runs import Run, RunRecord
 from mgd_spark.tables import pacing_sample
 from mgd_spark.tables.input_schemas import EDGES, SUPPLY, Table
 from mgd_spark.tables.layered_rows import curve_rows
@@ -61,7 +61,7 @@ def _large_tables(solved: SolvedPlan, store: PlanStore, plan_id: str) -> dict[st
     if not (store.root.local and all(map(store.takes_files, names))):
         return {name: solved.rows(name) for name in names}
     schemas = {name: plan_schema(name, solved.features) for name in names}
-    ids = solved.problem.contracts["contract_id"].combine_chunks()
+    ids = solved.problem.book.ids.combine_chunks()
     write = partial(
         write_blocks, root=store.root.local, plan_id=plan_id, schemas=schemas, prices=solved.prices, contract_id=ids
     )
@@ -87,69 +87,82 @@ def _candidates(solved: SolvedPlan, store: PlanStore, plan_id: str) -> Any:
         )
 
 
-def _small_tables(solved: SolvedPlan, duals_only: bool) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the plan's other tables, and what the run must record of them."""
-    problem, engine = solved.problem, solved.whole
-    tables = {"contract_duals": solved.duals, "iterations": solved.iterations}
-    facts: dict[str, Any] = {"duals_only": True} if duals_only else {}
-    if problem.horizon:
-        room = max(pacing_sample.ROWS, pacing_sample.ROWS_PER_CONTRACT * len(problem.contracts))
-        drawn = engine.inspect(partial(pacing_sample.draw_sample, eligible=engine.eligibility.supply, room=room))
-        priced = pa.schema([*TIMED_TABLES["sample_supply"], *solved.features.price_columns])
-        tables["sample_supply"] = _stored(priced, SUPPLY, problem.supply, drawn.weights)
-        tables["sample_edges"] = _stored(TIMED_TABLES["sample_edges"], EDGES, problem.edges, drawn.weights)
-        facts |= {"horizon": problem.horizon, "sampled": drawn.threshold < float("inf")}
-    if (sums := solved.auction) and (sums.worth or solved.features.banded):
-        mean, *bands = (np.r_[sums.worth, sums.by_band] / (sums.supply or 1)).tolist()
-        facts["auction"] = {"worth": sums.worth, "free": sums.free, "mean_price": mean, "band_prices": bands}
-        facts["banded"] = solved.features.banded
+def _pacing_tables(solved: SolvedPlan) -> tuple[dict[str, Any], bool]:
+    """Return the tables on which a plan with periods is paced, and whether they are only a sample of its pages."""
+    problem = solved.problem
+    room = max(pacing_sample.ROWS, pacing_sample.ROWS_PER_CONTRACT * len(problem.book))
+    eligible = solved.whole.eligibility.supply
+    drawn = solved.whole.inspect(partial(pacing_sample.draw_sample, eligible=eligible, room=room))
+    priced = pa.schema([*TIMED_TABLES["sample_supply"], *solved.features.price_columns])
+    tables = {
+        "sample_supply": _stored(priced, SUPPLY, problem.supply, drawn.weights),
+        "sample_edges": _stored(TIMED_TABLES["sample_edges"], EDGES, problem.edges, drawn.weights),
+    }
     if solved.caps:
-        facts["layered"] = True
-        tables |= (
-            {"cap_curves": curve_rows(solved.caps.curves, problem.contracts["contract_id"])} if problem.horizon else {}
-        )
-    return tables, facts
+        tables["cap_curves"] = curve_rows(solved.caps.curves, problem.book.ids)
+    return tables, drawn.threshold < float("inf")
+
+
+def _auction(solved: SolvedPlan) -> dict[str, Any] | None:
+    """Return RunRecord.auction. Prices that are all 0 are as good as none."""
+    sums = solved.auction
+    if not sums or not (sums.worth or solved.features.banded):
+        return None
+    mean, *bands = (np.r_[sums.worth, sums.by_band] / (sums.supply or 1)).tolist()
+    return {"worth": sums.worth, "free": sums.free, "mean_price": mean, "band_prices": bands}
 
 
 def _bookings(solved: SolvedPlan, creatives: Mapping[str, Any]) -> pa.Table:
-    problem, weight = solved.problem, solved.problem.contracts["interest_weight"].to_numpy()
+    problem, weight = solved.problem, solved.problem.book.interest_weight
     gain, supply = solved.contracts.mean_gain, solved.whole.eligibility.supply
     if solved.auction:
-        gain = gain + solved.problem.settings.auction_weight * solved.auction.eligible_worth / np.where(
-            supply, supply, 1
-        )
+        mean_price = solved.auction.eligible_worth / np.where(supply, supply, 1)
+        gain = gain + problem.settings.auction_weight * mean_price
     interest = np.divide(gain, weight, out=np.zeros(len(weight)), where=weight > 0)
-    amounts = {"booked": problem.booked, "delivered": problem.delivered, "mean_interest": interest}
-    return conform(
-        SERVING_TABLES["bookings"], {"contract_id": problem.contracts["contract_id"], **amounts, **creatives}
-    )
+    amounts = {"booked": problem.book.booked, "delivered": problem.state.delivered, "mean_interest": interest}
+    return conform(SERVING_TABLES["bookings"], {"contract_id": problem.book.ids, **amounts, **creatives})
 
 
 def publish_solved(
     solved: SolvedPlan,
     store: PlanStore,
     how: PublishOptions,
-    record: Mapping[str, Any],
+    record: RunRecord,
     targeting: PreparedTargeting | None = None,
 ) -> Run:
     """Publish a plan. `record` says where its input is."""
-    plan_id, outcome, settings = new_plan_id(), solved.outcome, solved.problem.settings
-    tables, facts = _small_tables(solved, how.duals_only)
-    # Releases that read up to format 2 refuse a setting that they do not know.
-    chosen = {name: value for name, value in asdict(settings).items() if name != "auction_weight" or "auction" in facts}
-    version = 3 if solved.features.capped or "auction" in facts else 2 if facts or settings.exclusive_by else 1
-    warn_of_uncounted(solved.problem, store)
-    facts |= {"counted": True} if solved.problem.counted else {}
-    if targeting or (solved.problem.counted and "delivered" not in record):  # Those counts cannot be read again.
+    plan_id = new_plan_id()
+    problem = solved.problem
+    settings = problem.settings
+    outcome = solved.outcome
+    warn_of_uncounted(problem, store)
+    tables = {"contract_duals": solved.duals, "iterations": solved.iterations}
+    is_sampled = False
+    if problem.horizon:
+        for_pacing, is_sampled = _pacing_tables(solved)
+        tables |= for_pacing
+    if targeting or (problem.counted and "delivered" not in record.sources):  # Those counts cannot be read again.
         tables["bookings"] = _bookings(solved, targeting.creatives if targeting else {})
     if targeting:
         tables["targeting_rules"] = targeting.rules
-        facts["log_columns"] = targeting.columns
-    digest = fingerprint(solved.engine.digest, solved.problem.contracts, settings)
+    record = replace(
+        record,
+        duals_only=how.duals_only,
+        horizon=problem.horizon,
+        sampled=is_sampled,
+        auction=_auction(solved),
+        banded=solved.features.banded,
+        layered=bool(solved.caps),
+        counted=problem.counted,
+        log_columns=targeting.columns if targeting else None,
+        digest=fingerprint(solved.engine.digest, problem.book, settings),
+    )
+    # Releases that read up to format 2 refuse a setting that they do not know.
+    chosen = {name: value for name, value in asdict(settings).items() if name != "auction_weight" or record.auction}
     run = Run(
         plan_id=plan_id,
         run_id=str(how.run_id or plan_id),
-        format_version=version,
+        format_version=record.format_version(problem.book, settings),
         status=outcome.status,
         method=settings.method,
         passes=len(solved.passes),
@@ -161,13 +174,14 @@ def publish_solved(
         finished_at=how.started_at,  # Publishing sets the real time.
         as_of=how.promotion.as_of,
         settings=json.dumps(chosen, default=lambda number: number.item()),
-        inputs=json.dumps({**record, **facts, "digest": digest}),
+        inputs=record.to_json(),
     )
     with store.lock(plan_id):  # The lock tells a prune that the plan is not abandoned.
-        if targeting or ((solved.problem.horizon or solved.layers or solved.features.banded) and not how.duals_only):
+        is_served_from_duals = record.horizon or record.layered or record.banded
+        if targeting or (is_served_from_duals and not how.duals_only):
             tables["candidates"] = _candidates(solved, store, plan_id)
-        run = publish(
-            store, run, tables | ({} if how.duals_only else _large_tables(solved, store, plan_id)), how.promotion
-        )
+        if not how.duals_only:
+            tables |= _large_tables(solved, store, plan_id)
+        run = publish(store, run, tables, how.promotion)
         store.forget_lock(plan_id)
     return run

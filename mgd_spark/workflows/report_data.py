@@ -1,15 +1,32 @@
-"""What a report needs of a plan's edges: how slots are used, and why contracts are short."""
+"""Gather what a report says of a plan: how slots are used, why contracts are short, and what was delivered."""
 
+import logging
 from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from mgd_spark.base.errors import InputError
+from mgd_spark.base.locations import Location
+from mgd_spark.core.termination import OPTIMAL
+from mgd_spark.events.reach_and_frequency import ReachAndFrequency, reach_and_frequency
+from mgd_spark.planning.delivery_schedule import DailySchedule
+from mgd_spark.planning.problem import Problem
+from mgd_spark.store.delivery_reports import latest_call
 from mgd_spark.store.plan_store import PlanStore
-from mgd_spark.store.runs import Run
+from mgd_spark.store.runs import Run, current, find, previous
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.page_partitions import Part
+from mgd_spark.workflows.auction_trade_off import TradeOff, trade_offs
 from mgd_spark.workflows.map_pages import by_pages
+from mgd_spark.workflows.open_inputs import NamedInputs, recorded_problem
+from mgd_spark.workflows.stored_schedule import schedule_of
+from mgd_spark.workflows.verify import audit
 from mgd_spark.workflows.verify_join import INTERVAL, frame
 
 RIVALS, POSITIONS = 3, 100  # A report lists at most so many rivals of a contract, and so many positions.
@@ -40,7 +57,7 @@ def _by_position(part: Part) -> ShortageSums:
 
 def slot_use(store: PlanStore, run: Run) -> list[dict[str, Any]]:
     """Return, by position, the supply, the planned impressions, and those of the largest contract."""
-    if run.duals_only:
+    if run.record.duals_only:
         return []
     tables = {"supply": store.large("request_duals", run.plan_id), "allocation": store.large("allocation", run.plan_id)}
     size = len(tables["allocation"]) if store.session.in_process else tables["allocation"].count()
@@ -81,3 +98,69 @@ def shortages(found: ShortageSums) -> dict[str, dict[str, Any]]:
     ):
         rows[name]["rivals"].append({"rival": rival, "n": taken})
     return rows
+
+
+@dataclass
+class ReportData:
+    """All that a report says of a plan."""
+
+    run: Run
+    current: bool
+    duals: pa.Table
+    passes: pa.Table
+    slots: list[dict[str, Any]]
+    previous: tuple[Run, pa.Table] | None = None
+    misses: dict[str, float] = field(default_factory=dict)  # Those of the optimality conditions.
+    shortages: dict[str, dict[str, Any]] | None = None  # None if the plan's input could not be had.
+    unchecked: str = ""  # Why it could not.
+    calendar: DailySchedule | None = None
+    pacing: pa.Table | None = None  # The latest call's rows.
+    reach: ReachAndFrequency | None = None
+    trade_offs: list[TradeOff] = field(default_factory=list)
+
+    @cached_property
+    def short(self) -> set[str]:
+        return {c["contract_id"] for c in self.duals.to_pylist() if c["delivered"] < self.run.margin * c["demand"]}
+
+
+def _recheck(data: ReportData, problem: Problem, store: PlanStore, with_trade_offs: bool) -> None:
+    """Add the certificate, and if the plan is optimal, what follows from its edges."""
+    run = data.run
+    rivalry = partial(contention, short=data.short, page_exclusivity=run.page_exclusivity)
+    data.misses, found = audit(problem, store, run, rivalry)
+    if run.status != OPTIMAL or not all(miss <= run.allowance for miss in data.misses.values()):
+        data.unchecked = "the plan is not optimal for its input as that is now."
+        return
+    data.shortages = shortages(found)
+    if run.record.auction and with_trade_offs:
+        data.trade_offs = trade_offs(problem, data.duals)
+
+
+def report_data(
+    store: PlanStore, run_id: str | None, named: NamedInputs, events: str | None, with_trade_offs: bool
+) -> ReportData:
+    """Gather a report on a plan. If its input cannot be read, the report does without."""
+    runs = store.runs()
+    run = find(runs, run_id, optimal=False)
+    with suppress(InputError):  # The input is located first, since its size picks the engine.
+        named.locate_for(store.session, run)
+    duals = store.rows("contract_duals", run.plan_id)
+    data = ReportData(run, run == current(runs), duals, store.rows("iterations", run.plan_id), slot_use(store, run))
+    if run.horizon:
+        data.calendar = schedule_of(store, run).calendar()
+        call = latest_call(store, run.plan_id)
+        data.pacing = call.rows if call else None
+    if events:
+        book = Book(duals)
+        data.reach = reach_and_frequency(Location.parse(events), book.ids, book.counted_from)
+    if before := previous(runs, run):
+        data.previous = before, store.rows("contract_duals", before.plan_id)
+    try:
+        inputs, sources = named.locate_for(store.session, run)
+        problem = recorded_problem(inputs, sources, replace(run.chosen, partitions=None), store, run)
+        _recheck(data, problem, store, with_trade_offs)
+    except InputError as error:
+        data.unchecked = f"its input cannot be read ({error})."
+    if data.unchecked:
+        logging.getLogger("mgd_spark").warning("the report gives no reasons for shortfalls: %s", data.unchecked)
+    return data

@@ -63,12 +63,13 @@ class Result:
         from mgd_spark.spark.session import Session
         from mgd_spark.store.plan_store import PlanStore
         from mgd_spark.store.publish import Promotion
+        from mgd_spark.store.runs import RunRecord
         from mgd_spark.workflows.publish_plan import PublishOptions, publish_solved
 
         store = PlanStore(Session(engine="spark" if self._solved.problem.on_spark else "process"), output)
         store.check_writable()
         how = PublishOptions(Promotion(min_fulfilment=min_fulfilment, max_change=max_change), run_id, duals_only)
-        return publish_solved(self._solved, store, how, {}).plan_id
+        return publish_solved(self._solved, store, how, RunRecord()).plan_id
 
     def close(self) -> None:
         self._solved.engine.close()

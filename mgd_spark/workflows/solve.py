@@ -21,7 +21,7 @@ from mgd_spark.spark.shared_folder import check_shared
 from mgd_spark.store.checkpoint import Checkpoints, fingerprint
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, current, find
-from mgd_spark.workflows.open_inputs import open_problem
+from mgd_spark.workflows.open_inputs import open_problem, prepared_beside
 from mgd_spark.workflows.prepared_targeting import open_targeting
 from mgd_spark.workflows.publish_plan import PublishOptions, publish_solved
 from mgd_spark.workflows.stored_counts import with_stored_counts
@@ -63,6 +63,7 @@ def _say_still(phase: str, done: threading.Event) -> None:
 
 
 def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: PlanStore) -> Published:
+    sources = {**sources, **prepared_beside(inputs, sources["supply"], "targeting_rules", "log_columns")}
     seconds: dict[str, float] = {}
 
     @contextmanager
@@ -81,7 +82,7 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Plan
         settings, targeting = problem.settings, open_targeting(inputs, sources, problem)
         runs = store.runs()
         earlier = _warm_plan(runs, job.warm_start)
-        warm = align_warm_start(store.rows("contract_duals", earlier.plan_id), problem.contracts) if earlier else None
+        warm = align_warm_start(store.rows("contract_duals", earlier.plan_id), problem.book) if earlier else None
         store.check_writable()
         if problem.on_spark and store.root.local and (targeting or not job.release.duals_only):
             check_shared(inputs.session.spark, store.root.local)
@@ -93,13 +94,11 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Plan
         # One stage does all three, so its time is shared out by what its tasks measured.
         seconds["validation"], seconds["packing"] = (graph_stats.seconds / engine.width).tolist()
         seconds["shuffle"] -= seconds["validation"] + seconds["packing"]
-        log.info(
-            f"{graph_stats.requests:,} requests, {len(problem.contracts):,} contracts, {graph_stats.edges:,} edges"
-        )
+        log.info(f"{graph_stats.requests:,} requests, {len(problem.book):,} contracts, {graph_stats.edges:,} edges")
         if problem.horizon:
             cuts = "intervals and bands" if problem.features.banded else "intervals"
             log.info(f"{problem.periods:,} periods; over the pages' {cuts}, {graph_stats.packed_edges:,} edges")
-        digest = fingerprint(engine.digest, problem.contracts, settings)
+        digest = fingerprint(engine.digest, problem.book, settings)
         # Algorithm 1 has more state than alpha.
         checkpoints = Checkpoints(store, digest, job.checkpoint_seconds) if settings.method == "newton" else None
         if checkpoints and (saved := checkpoints.latest(runs)) is not None:

@@ -18,7 +18,7 @@ def schedule_of(store: PlanStore, run: Run) -> DeliverySchedule:
     )
     if not (len(duals) and len(supply)):
         raise InputError(f"run {run.run_id!r} was pruned while it was being read")
-    curves = stored_curves(store.rows("cap_curves", run.plan_id), duals["contract_id"]) if run.layered else None
+    curves = stored_curves(store.rows("cap_curves", run.plan_id), duals["contract_id"]) if run.record.layered else None
     return DeliverySchedule(
         duals, supply.drop_columns("plan_id"), edges.drop_columns("plan_id"), run.chosen, run.horizon, curves
     )

@@ -19,11 +19,10 @@ from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.problem import Problem
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run
-from mgd_spark.tables.flights import flights
-from mgd_spark.tables.input_schemas import CONTRACTS
+from mgd_spark.tables.book import CONTRACTS, Book
 from mgd_spark.tables.page_partitions import Part
 from mgd_spark.tables.plan_schemas import plan_schema
-from mgd_spark.tables.validate import frequency_caps, group_numbers, numbers
+from mgd_spark.tables.validate import numbers
 from mgd_spark.workflows.map_pages import by_pages
 from mgd_spark.workflows.verify_join import join
 
@@ -104,25 +103,28 @@ def _check(
     return Findings(worst, sums, also and also(e))
 
 
-def _contracts(given: pa.Table, duals: pa.Table, capped: bool) -> tuple[pd.DataFrame, float]:
+def _weights(book: Book) -> Floats:
+    return np.array([book.demand, book.priority, book.smoothness, book.interest_weight])
+
+
+def _contracts(given: Book, duals: pa.Table, capped: bool) -> tuple[pd.DataFrame, float]:
     """Return the contracts beside their stored duals, and how far the stored ones are from those given."""
-    rows, own = given.select(["contract_id", *WEIGHTS]).to_pandas(), np.arange(len(given))
-    kept = duals.select(["contract_id", "alpha", "theta", "delivered", *WEIGHTS])
-    place = pd.Index(kept["contract_id"].to_pylist()).drop_duplicates().get_indexer(rows["contract_id"])
-    stored, matched = kept.take(pa.array(place, mask=place < 0)).to_pandas(), duals.take(place[place >= 0])
-    unlike = (
-        int((place < 0).sum())
-        + len(duals)
-        - len(matched)
-        + _apart(stored.loc[place >= 0, WEIGHTS], rows.loc[place >= 0, WEIGHTS])
-    )
+    ids = given.ids.to_pylist()
+    place = pd.Index(duals["contract_id"].to_pylist()).drop_duplicates().get_indexer(ids)
+    kept = Book(duals.take(place[place >= 0]))
+    matched = given.take(np.flatnonzero(place >= 0))
+    unlike = len(given) + len(duals) - 2 * len(kept) + _apart(_weights(kept), _weights(matched))
     # Ad servers go by the stored flights, groups and caps. Formats 1 and 2 know nothing of caps.
-    unlike += int((flights(matched) != flights(given)[:, place >= 0]).sum())
-    unlike += not np.array_equal(group_numbers(matched), group_numbers(given.filter(place >= 0)))
-    unlike += int((frequency_caps(matched) != frequency_caps(given)[place >= 0]).sum()) * capped
-    (first, last), group = flights(given), group_numbers(given)
+    unlike += int((kept.flights != matched.flights).sum())
+    unlike += not np.array_equal(kept.group, matched.group)
+    unlike += int((kept.caps != matched.caps).sum()) * capped
+    stored = duals.select(["alpha", "theta", "delivered"]).take(pa.array(place, mask=place < 0)).to_pandas()
+    rows = pd.DataFrame({"contract_id": ids, **dict(zip(WEIGHTS, _weights(given), strict=True))})
+    own = np.arange(len(given))
+    first, last = given.flights
+    group = given.group
     rows = rows.assign(j=own, first=first, last=last, group=group if len(group) else own, grouped=len(group) > 0)
-    rows = rows.join(stored[["alpha", "theta", "delivered"]].fillna(0.0))
+    rows = rows.join(stored.fillna(0.0))
     for name, default in (("open_share", 1.0), ("layer", 1.0), ("auction_forgone", 0.0)):
         rows[name] = np.r_[numbers(CONTRACTS, duals, name, default), default][place]
     return rows.assign(through=rows["open_share"] / rows["layer"]), unlike
@@ -149,22 +151,20 @@ def audit(
 
     Where a plan has only its duals, the solver's kernels propose the other tables, and the conditions judge those.
     """
-    contracts, unlike = _contracts(
-        problem.contracts, store.rows("contract_duals", run.plan_id), run.format_version >= 3
-    )
+    contracts, unlike = _contracts(problem.book, store.rows("contract_duals", run.plan_id), run.format_version >= 3)
     alpha, theta, through, demand, priority, smoothness = (
         contracts[name].to_numpy(float) for name in ("alpha", "theta", "through", *WEIGHTS[:3])
     )
     with closing(problem.engine()) as whole:  # Packing the graph applies the input rules to it.
-        shares = {"open shares": _open_shares(problem, whole, contracts)} if run.layered else {}
-        engine = layered(whole, Layers.of(contracts["layer"].to_numpy(float), through) if run.layered else None)
-        prices = prices_at(alpha, theta, priority, smoothness)._replace(group=group_numbers(problem.contracts))
+        shares = {"open shares": _open_shares(problem, whole, contracts)} if run.record.layered else {}
+        engine = layered(whole, Layers.of(contracts["layer"].to_numpy(float), through) if run.record.layered else None)
+        prices = prices_at(alpha, theta, priority, smoothness)._replace(group=problem.book.group)
         tables = {"supply": problem.supply, "edges": problem.edges}
         for name in LARGE:
-            rows = engine.rows(name, prices) if run.duals_only else store.large(name, run.plan_id)
+            rows = engine.rows(name, prices) if run.record.duals_only else store.large(name, run.plan_id)
             present, wanted = (
                 rows.columns if problem.on_spark else rows.column_names,
-                plan_schema(name, problem.features._replace(layered=run.layered)).names,
+                plan_schema(name, problem.features._replace(layered=run.record.layered)).names,
             )
             tables[name] = rows.select([column for column in wanted if column in present])
         since = problem.horizon.first if problem.horizon else None
@@ -186,7 +186,7 @@ def audit(
         **shares,
         **(
             {"auction": _largest(np.abs(forgone - contracts["auction_forgone"]) / (forgone.sum() or 1))}
-            if run.auction
+            if run.record.auction
             else {}
         ),
     }, more

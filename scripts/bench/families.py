@@ -11,7 +11,8 @@ import pyarrow as pa
 from mgd_spark.inputs.csv_parsing import CsvHints
 from mgd_spark.inputs.file_reading import read_file
 from mgd_spark.preparation.synthetic import InstanceSpec, instance
-from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, SUPPLY
+from mgd_spark.tables.book import CONTRACTS
+from mgd_spark.tables.input_schemas import EDGES, SUPPLY
 
 Tables = tuple[pa.Table, pa.Table, pa.Table]
 BASE = InstanceSpec(edges=200_000, contracts=500)

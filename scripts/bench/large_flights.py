@@ -22,10 +22,11 @@ from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solver import contracts_of, maximise
 from mgd_spark.serving.page_solver import price_list
 from mgd_spark.spark.session import Session
-from mgd_spark.store.pacing_table import with_pacing
+from mgd_spark.store.delivery_reports import latest_call
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import find
-from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, SUPPLY
+from mgd_spark.tables.book import CONTRACTS
+from mgd_spark.tables.input_schemas import EDGES, SUPPLY
 from mgd_spark.tables.timestamp_parsing import as_datetime
 from mgd_spark.workflows.stored_schedule import schedule_of
 from scripts.bench.families import first_seed, print_table
@@ -66,7 +67,10 @@ def large_flights(seed: int, edges: int, days: int) -> None:
             delivered := pa.table({"contract_id": schedule.duals["contract_id"], "delivered": so_far}), counts
         )
         call = measured("mgd_spark", "pace", "--output", plans, "--delivered", counts, "--at", at.isoformat())
-        listed = price_list(with_pacing(schedule.duals, store.rows("pacing", run.plan_id)))[:-1]
+        paced = latest_call(store, run.plan_id)
+        assert paced
+        planned = {name: schedule.duals[name].to_numpy() for name in ("alpha", "theta")}
+        listed = price_list(schedule.book, **paced.figures(schedule.book, planned))[:-1]
         tables = [read_file(table, given / f"{table.name}.parquet", CsvHints()) for table in (SUPPLY, CONTRACTS, EDGES)]
     rows = (
         ["mgd " + name, f"{one.seconds:.1f}", f"{one.peak / 1e9:.1f}"] for name, one in (("solve", job), ("pace", call))

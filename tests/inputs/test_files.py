@@ -15,7 +15,8 @@ from mgd_spark.inputs.file_reading import from_bytes
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.spark.dataframes import to_spark, typed
 from mgd_spark.spark.session import Session
-from mgd_spark.tables.input_schemas import CONTRACTS, EDGES, SUPPLY, Table, identifier, label
+from mgd_spark.tables.book import CONTRACTS
+from mgd_spark.tables.input_schemas import EDGES, SUPPLY, Table, identifier, label
 from mgd_spark.tables.validate import checked
 
 IDS = ["007", 'say "hi", a/b\\c', "北京烤鸭店"]

@@ -18,7 +18,8 @@ from mgd_spark.inputs.csv_parsing import CsvHints
 from mgd_spark.inputs.file_reading import from_bytes
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.spark.session import Session
-from mgd_spark.tables.input_schemas import CONTRACTS, SUPPLY, Column, Table, label
+from mgd_spark.tables.book import CONTRACTS
+from mgd_spark.tables.input_schemas import SUPPLY, Column, Table, label
 from mgd_spark.tables.validate import checked
 from scripts.fuzz import READERS, fuzz
 from tests.helpers import two_contracts

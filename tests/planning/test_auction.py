@@ -89,7 +89,7 @@ def test_spark_agrees_with_bands_caps_and_flights(spark, mgd, tmp_path):
     for engine in ("process", "spark"):
         mgd("solve", "--input", folder, "--output", tmp_path / "plans", "--engine", engine, "--partitions=2")
     mgd("verify", "--output", tmp_path / "plans", "--engine=spark")
-    one, other = ((run.objective, run.auction["free"]) for run in runs(tmp_path / "plans"))
+    one, other = ((run.objective, run.record.auction["free"]) for run in runs(tmp_path / "plans"))
     assert one == pytest.approx(other, rel=1e-6)
     with solve(*map(spark.createDataFrame, (cheap_and_dear()[0].assign(**QUARTERS), *cheap_and_dear()[1:]))) as result:
         assert (result.request_duals.count(), result.allocation.toPandas().impressions.sum()) == (8, pytest.approx(100))

@@ -149,7 +149,7 @@ def test_spark_agrees_and_verifies(spark, mgd, tmp_path):
         mgd("solve", "--input", folder, "--output", tmp_path / "plans", "--engine", engine, "--partitions=2")
     mgd("verify", "--output", tmp_path / "plans", "--engine=spark")
     one, other = runs(tmp_path / "plans")
-    assert (other.layered, one.objective) == (True, pytest.approx(other.objective, rel=1e-8))
+    assert (other.record.layered, one.objective) == (True, pytest.approx(other.objective, rel=1e-8))
     frames = (spark.createDataFrame(rows) for rows in one_page(1e6, cap_per_day=2))
     with solve(*frames, user_views=spark.createDataFrame(regulars(20))) as result:
         assert result.allocation.toPandas().impressions.sum() == pytest.approx(VIEWS / 4, rel=0.01)

@@ -37,7 +37,7 @@ def test_format_3_opens_with_its_events_and_counters(mgd, tmp_path):
     """It has a paced plan in layers. The user `regular` has seen `shoes` twice, which is its daily cap."""
     folder = shutil.copytree(ROOT / "tests/fixtures/store_v3", tmp_path / "store")
     plans, events = folder / "plans", folder / "events"
-    assert [(run.format_version, run.layered) for run in runs(plans)] == [(3, True)]
+    assert [(run.format_version, run.record.layered) for run in runs(plans)] == [(3, True)]
     assert "open shares" in mgd("verify", "--input", folder / "input", "--output", plans).out
     with AdServer(plans, events=events) as server:
         assert server.paced_at == hour(13)

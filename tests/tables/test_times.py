@@ -17,8 +17,9 @@ from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.spark import spark_periods as spark_times
 from mgd_spark.spark.dataframes import select, to_spark
 from mgd_spark.spark.session import Session
+from mgd_spark.tables.book import CONTRACTS
 from mgd_spark.tables.date_parsing import read_dates
-from mgd_spark.tables.input_schemas import CONTRACTS, SUPPLY
+from mgd_spark.tables.input_schemas import SUPPLY
 from mgd_spark.tables.time_columns import with_flights, with_periods
 from mgd_spark.tables.timestamp_parsing import Clock
 from tests.timed import two_days

@@ -1,0 +1,194 @@
+"""Quote proposals against a problem's booked contracts."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.base.errors import InputError, StoppedShortError
+from mgd_spark.core.model import Contracts, Floats
+from mgd_spark.core.sweep import DualEvaluation, sweep
+from mgd_spark.core.termination import OPTIMAL, Outcome, Progress
+from mgd_spark.engines.auction_revenue import auction_sums
+from mgd_spark.engines.interface import Engine
+from mgd_spark.engines.layered_engine import layered
+from mgd_spark.engines.quote_sweeps import measure_unsold_supply, sweep_without_interest
+from mgd_spark.planning.availability import available, possible
+from mgd_spark.planning.frequency_caps import CapForecast
+from mgd_spark.planning.misspelt_ids import warn_of_misspelt_ids
+from mgd_spark.planning.problem import Problem, clock_of, in_memory
+from mgd_spark.planning.proposals import with_proposals
+from mgd_spark.planning.solver import WARM_START, align_warm_start, contracts_of, maximise
+from mgd_spark.tables.input_schemas import LARGEST
+from mgd_spark.tables.timestamp_parsing import DAY
+
+REAL, TEXT = pa.float64(), pa.string()
+BY_CONTRACT = pa.list_(pa.struct({"contract_id": TEXT, "impressions": REAL}))
+QUOTES = pa.schema(
+    {
+        "contract_id": TEXT,
+        "matched": REAL,
+        "possible": REAL,
+        "available": REAL,
+        "demand": REAL,
+        "fits": pa.bool_(),
+        "reason": TEXT,
+        "cost": REAL,
+        "cost_per_thousand": REAL,
+    }
+    | {
+        "contenders": BY_CONTRACT,
+        "shortfalls": BY_CONTRACT,
+        "by_day": pa.list_(pa.struct({"date": TEXT, "available": REAL})),
+    }
+)
+BOOKED_TOLERANCE = 1e-9  # All booked impressions can be far more than a proposal's, and their error counts against it.
+NOTICEABLE = 1e-5  # A loss is listed if it is over this part of a proposal's matched impressions.
+MOST_DAYS = 1000
+
+
+class _Quoter:
+    """Answers for each proposal, on one set of blocks."""
+
+    def __init__(
+        self, problem: Problem, whole: Engine, booked: int, warm: Floats | None, days: dict[str, float]
+    ) -> None:
+        """A capped proposal has the open share of its top rate, so that no quote passes what its caps allow."""
+        demand, caps = problem.book.demand, CapForecast.of(problem, whole)
+        layers = caps.layers(np.where(np.arange(len(demand)) < booked, demand, LARGEST)) if caps else None
+        engine, self._matched, self._whole, self._caps = layered(whole, layers), whole.eligibility.supply, whole, caps
+        self._through = layers.through if layers else np.ones(len(demand))  # Solves count in booked impressions.
+        self._problem, self._engine, self._booked, self._warm, self._days = problem, engine, booked, warm, days
+        self._c, self._ids = contracts_of(engine), problem.book.ids[:booked]
+        self._deadline = time.monotonic() + (problem.settings.time_limit or math.inf)
+        self._plan, self._forgone = cache(self._solve_booked), cache(self._solve_priced)
+
+    def _solve(
+        self,
+        c: Contracts,
+        tolerance: float,
+        warm: Floats | None,
+        reducer: Callable[..., DualEvaluation] = sweep,
+        engine: Engine | None = None,
+    ) -> Outcome:
+        settings = self._problem.settings
+        outcome = maximise(
+            engine or self._engine, c, Progress(tolerance, settings.max_passes, self._deadline), warm, reducer
+        )
+        if outcome.status != OPTIMAL and not outcome.residual <= settings.tolerance:
+            raise StoppedShortError(
+                f"a solve for the quote stopped short, with {outcome.status} and residual {outcome.residual:.1e}"
+            )
+        return outcome
+
+    def _solve_booked(self, without: int | None) -> tuple[Contracts, Outcome]:
+        j = np.arange(len(self._c.demand))
+        c = replace(self._c, demand=np.where((j < self._booked) & (j != without), self._c.demand, 0.0))
+        return c, self._solve(c, self._finest(c), self._warm)
+
+    def _finest(self, c: Contracts) -> float:
+        reachable = max(BOOKED_TOLERANCE, 4 * float((c.least_smoothness(1) / c.smoothness).max()))
+        return min(reachable, self._problem.settings.tolerance)
+
+    def _solve_priced(
+        self, without: int | None, proposal: int | None = None, asked: float = 0.0
+    ) -> tuple[float, float]:
+        """Plan the book, and perhaps a proposal. Return the auction revenue forgone, and what the proposal gets."""
+        j, (booked, plan) = np.arange(len(self._c.demand)), self._plan(without)
+        demand = np.where(j == proposal, asked, booked.demand * self._through)
+        layers = self._caps.layers(demand) if self._caps else None
+        engine, through = layered(self._whole, layers), layers.through if layers else 1.0
+        c = replace(contracts_of(engine), demand=demand / through)
+        outcome = self._solve(c, self._finest(c), np.where(booked.live, plan.alpha, np.nan), engine=engine)
+        terms = {"prices": c.prices(outcome.alpha), "layers": layers, "weight": self._problem.settings.auction_weight}
+        sums = self._whole.inspect(partial(auction_sums, short=j < 0, **terms))  # type: ignore[arg-type]
+        return float(sums.forgone.sum()), float((outcome.delivered * through)[j == proposal].sum())
+
+    def _cost(self, without: int | None, proposal: int, asked: float) -> dict[str, float]:
+        """The others move to dearer slots to make room, so the cost is more than the worth of the proposal's own."""
+        forgone, got = self._forgone(without, proposal, asked)
+        cost = forgone - self._forgone(without)[0]
+        return {"cost": cost, "cost_per_thousand": 1000 * cost / got} if got else {}
+
+    def _largest(self, impressions: Floats, least: float, own: tuple[int, str] | None = None) -> list[dict[str, Any]]:
+        impressions = impressions * self._through
+        order = (int(j) for j in np.argsort(-impressions, kind="stable") if impressions[j] > least)
+        return [
+            {"contract_id": own[1] if own and j == own[0] else self._ids[j].as_py(), "impressions": impressions[j]}
+            for j in order
+        ]
+
+    def _reason(self, j: int, matched: float) -> str:
+        horizon = self._problem.horizon
+        if horizon and self._problem.book.outside(horizon)[j]:
+            return "its flight is outside the forecast"
+        return "caps leave it no room" if matched else "no traffic matches it" + " within its flight" * bool(horizon)
+
+    def quote(self, k: int, name: str, has_demand: bool) -> dict[str, Any]:
+        j, engine = self._booked + k, self._engine
+        matched, demand, most = self._c.eligibility.supply[j], self._c.demand[j], possible(engine, self._c, j)
+        through, asked = self._through[j], float(self._problem.book.demand[j])
+        row = {
+            "contract_id": name,
+            "matched": self._matched[j],
+            "possible": most * through,
+            "available": 0.0,
+            "contenders": [],
+            "shortfalls": [],
+            "by_day": [],
+        }
+        if not most:
+            return row | {"reason": self._reason(j, matched)} | ({"demand": asked, "fits": False} if has_demand else {})
+        replaced = pc.index(self._ids, name).as_py()
+        booked, plan = self._plan(without := replaced if replaced >= 0 else None)
+        kept = np.minimum(plan.delivered, booked.demand)
+        free, prices = available(engine, booked, kept, j, most, partial(self._solve, reducer=sweep_without_interest))
+        room = engine.inspect(
+            partial(measure_unsold_supply, prices=prices, proposal=j, days=np.array([*self._days.values()]))
+        )
+        by_day = room.by_day * (free * through / room.by_day.sum() if room.by_day.any() else 0)
+        row |= {
+            "available": free * through,
+            "by_day": [{"date": day, "available": n} for day, n in zip(self._days, by_day, strict=False) if n > 0],
+        }
+        if free < most - NOTICEABLE * matched:
+            row["contenders"] = self._largest(room.in_the_way, NOTICEABLE * matched)
+        if self._problem.features.priced:
+            row |= self._cost(without, j, asked if has_demand else free * through)
+        if has_demand:
+            row |= {"demand": asked, "fits": bool(demand <= free + 1e-7 * matched)}
+        if has_demand and not row["fits"]:
+            anyway = replace(booked, demand=np.where(np.arange(len(kept)) == j, demand, booked.demand))
+            after = self._solve(anyway, self._problem.settings.tolerance, np.where(booked.live, plan.alpha, np.nan))
+            lost = np.where(np.arange(len(kept)) == j, demand, kept) - after.delivered
+            row["shortfalls"] = self._largest(
+                lost * (lost > 4 * after.residual * anyway.demand), NOTICEABLE * matched, (j, name)
+            )
+        return row
+
+
+def quote_problem(problem: Problem, proposals: Any, edges: Any, warm_start: Any, margin: float) -> pa.Table:
+    if not 0 <= margin < 1:
+        raise InputError(f"margin must be from 0 to below 1, not {margin!r}")
+    booked, days = len(problem.book), {}
+    problem, asked = with_proposals(problem, proposals, edges)
+    if horizon := problem.horizon:
+        midnights = clock_of(problem.settings).midnights(
+            horizon.first, min(horizon.last, horizon.first + MOST_DAYS * DAY)
+        )
+        days = {str(day): instant for day, instant in midnights.items()}
+    warm = None if warm_start is None else align_warm_start(in_memory(WARM_START, warm_start), problem.book)
+    with closing(problem.engine(tuple(days.values()), 1 - margin)) as engine:
+        warn_of_misspelt_ids(engine)
+        desk = _Quoter(problem, engine, booked, warm, days)
+        return pa.Table.from_pylist(
+            [desk.quote(k, row["contract_id"], row["demand"] is not None) for k, row in enumerate(asked.to_pylist())],
+            QUOTES,
+        )

@@ -1,0 +1,315 @@
+"""The book of contracts: each column, its default, when a contract runs, and what makes two bookings the same.
+
+A column of `contracts` is declared once, in TERMS. From there it is read, checked, and stored in `contract_duals`.
+"""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.base.errors import InputError, refuse
+from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
+from mgd_spark.tables import time_columns
+from mgd_spark.tables.id_lookup import lookup
+from mgd_spark.tables.input_schemas import (
+    LARGEST,
+    MAX_CONTRACTS,
+    TIMES,
+    Column,
+    Table,
+    canonical,
+    identifier,
+    label,
+    moment,
+)
+from mgd_spark.tables.time_columns import Horizon, micros
+from mgd_spark.tables.timestamp_parsing import Clock
+from mgd_spark.tables.validate import checked, fault, numbers
+
+
+class Words(NamedTuple):
+    """The words that a column may hold, in any letter case."""
+
+    meanings: Mapping[str, Any]  # The empty word stands for an empty cell, and gives the default.
+    listed: str  # An error names them so.
+
+
+class Term(NamedTuple):
+    """A column of `contracts`."""
+
+    column: Column
+    kind: pa.DataType = pa.float64()  # It is stored in this type.
+    feature: str | None = None  # The terms of a feature are kept only if some contract uses one of them.
+    format_version: int = 1  # This is the oldest format whose servers honour a contract that uses the term.
+    words: Words | None = None
+
+
+YES_OR_NO = Words(
+    dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "paused"), True)
+    | dict.fromkeys(("false", "f", "no", "n", "0", "0.0", ""), False),
+    "true, false, yes, no, 1, 0 or empty",
+)
+CAPS = ("cap_per_hour", "cap_per_day", "cap_per_week", "cap_per_flight")
+TERMS = (
+    Term(identifier("contract_id"), pa.string()),
+    Term(Column("demand", required=True, adds=True)),
+    Term(Column("priority", default=100, low=-LARGEST)),
+    Term(Column("smoothness", default=1, low=1 / LARGEST)),
+    Term(Column("interest_weight", default=100)),
+    *(Term(Column(name, low=1, high=1e9, whole=True), feature="caps", format_version=3) for name in CAPS),
+    Term(label("paused", required=False), pa.bool_(), feature="pauses", words=YES_OR_NO),
+    Term(identifier("poi_id", required=False), pa.string()),
+)
+CONTRACTS = Table("contracts", (*(term.column for term in TERMS), *map(moment, TIMES)))
+GROUP = "exclusion_group"  # The user's column of groups, whatever its name, is kept under this one.
+
+
+def with_group(table: Table, name: str | None) -> Table:
+    """Return a table of contracts that must also have the column of their exclusion groups."""
+    if name is None:
+        return table
+    named = [column for column in table.columns if canonical(column.name) == canonical(name)]
+    if named and (named[0].required or not named[0].text):
+        return table
+    others = (column for column in table.columns if column not in named)
+    return replace(table, columns=(*others, label(named[0].name if named else name)))
+
+
+def _meanings(name: str, words: Words, rows: pa.Table) -> pa.Array:
+    """Return what each cell of a column of words means, or raise InputError."""
+    given = rows[name] if name in rows.column_names else pa.nulls(len(rows), pa.large_string())
+    plain = pc.utf8_lower(pc.utf8_trim_whitespace(given)).fill_null("")
+    place = pc.index_in(plain, pa.array(list(words.meanings), pa.large_string()))
+    refuse(fault(CONTRACTS.name, name, f"not {words.listed}", rows, place.is_null()))
+    return pa.array(list(words.meanings.values())).take(place)
+
+
+def _values(term: Term, rows: pa.Table) -> tuple[Any, bool]:
+    """Return a term's column with its default filled in, and whether any contract uses the term."""
+    name = term.column.name
+    if term.words:
+        values = _meanings(name, term.words, rows)
+        return values, bool(pc.any(pc.not_equal(values, term.words.meanings[""])).as_py())
+    is_given = name in rows.column_names and rows[name].null_count < len(rows)
+    if term.column.text:
+        return rows[name] if is_given else pa.nulls(len(rows), pa.large_string()), is_given
+    return pa.array(numbers(CONTRACTS, rows, name), from_pandas=True), is_given
+
+
+def booking_key(contract_id: str, starts: float) -> float:
+    """Hash an id and the instant at which its flight starts to a whole number of 52 bits."""
+    text = f"{starts / 1e6:.0f} {contract_id}".encode(errors="surrogatepass")
+    return float(int.from_bytes(hashlib.blake2b(text, digest_size=7).digest(), "big") >> 4)
+
+
+class Book:
+    """Contracts, numbered by their rows. The rows are checked input, or else a plan's `contract_duals`.
+
+    A book never changes. The methods that begin with `with` return another.
+    """
+
+    def __init__(self, rows: pa.Table) -> None:
+        self._rows = rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Book, (self._rows,)
+
+    @classmethod
+    def checked(cls, given: Any, exclusive_by: str | None = None) -> "Book":
+        """Apply the input rules to a table of contracts, and return them without their flights."""
+        if len(given) > MAX_CONTRACTS:
+            raise InputError(f"table contracts: more than the limit of {MAX_CONTRACTS:,} rows")
+        rows = checked(with_group(CONTRACTS, exclusive_by), given, unique="contract_id")
+        found = [(term, *_values(term, rows)) for term in TERMS]
+        features = {None} | {term.feature for term, _, is_used in found if is_used}
+        columns = {term.column.name: values for term, values, _ in found if term.feature in features}
+        for name in rows.column_names:
+            if exclusive_by and canonical(name) == canonical(exclusive_by):
+                columns[GROUP] = rows[name].cast(pa.large_string())
+        return cls(pa.table(columns | {"booked": columns["demand"]}))
+
+    def _has(self, name: str) -> bool:
+        """Say whether any contract has a value in a column. A store's tables have the columns of all its plans."""
+        return name in self._rows.column_names and self._rows[name].null_count < len(self)
+
+    def _numbers(self, name: str, default: float | None = None) -> Floats:
+        return numbers(CONTRACTS, self._rows, name, default)
+
+    def _instants(self, name: str, default: float) -> Floats:
+        return micros(self._rows[name], default) if self._has(name) else np.full(len(self), default)
+
+    def _with(self, **columns: Any) -> "Book":
+        return Book(pa.table({name: self._rows[name] for name in self._rows.column_names} | columns))
+
+    def _without(self, names: Iterable[str]) -> "Book":
+        return Book(self._rows.drop_columns([name for name in names if name in self._rows.column_names]))
+
+    @property
+    def ids(self) -> pa.ChunkedArray:
+        return self._rows["contract_id"]
+
+    @property
+    def pois(self) -> pa.ChunkedArray:
+        return self._rows["poi_id"]
+
+    @cached_property
+    def demand(self) -> Floats:
+        """What a plan is asked to deliver, which is the part of `booked` that is left and falls to its forecast."""
+        return self._numbers("demand")
+
+    @cached_property
+    def booked(self) -> Floats:
+        """The demand as it was sold. A stored plan without periods knows only what it was asked for."""
+        return self._numbers("booked") if self._has("booked") else self.demand
+
+    @cached_property
+    def priority(self) -> Floats:
+        return self._numbers("priority")
+
+    @cached_property
+    def smoothness(self) -> Floats:
+        return self._numbers("smoothness")
+
+    @cached_property
+    def interest_weight(self) -> Floats:
+        return self._numbers("interest_weight")
+
+    @cached_property
+    def caps(self) -> Floats:
+        """A row for each contract and a column for each of CAPS. Where there is no cap, it is infinite."""
+        return np.column_stack([self._numbers(name, np.inf) for name in CAPS])
+
+    @cached_property
+    def capped(self) -> Flags:
+        return np.asarray(np.isfinite(self.caps).any(axis=1))
+
+    @property
+    def has_caps(self) -> bool:
+        return any(map(self._has, CAPS))
+
+    @cached_property
+    def paused(self) -> Flags:
+        if not self._has("paused"):
+            return np.zeros(len(self), bool)
+        return np.asarray(self._rows["paused"].fill_null(False), bool)
+
+    @property
+    def names_groups(self) -> bool:
+        return self._has(GROUP)
+
+    @cached_property
+    def group(self) -> Ints:
+        """The first member of each contract's exclusion group, as in Prices.group."""
+        if not self.names_groups:
+            return NO_GROUPS
+        named = self._rows[GROUP].combine_chunks()
+        own = np.arange(len(self))
+        first = pc.index_in(named, value_set=named, skip_nulls=True).fill_null(-1).to_numpy()
+        group = np.where(first < 0, own, first)
+        return NO_GROUPS if (group == own).all() else group.astype(np.uint32)
+
+    @cached_property
+    def starts(self) -> Floats:
+        """The instant at which each flight starts. An open start is infinitely early."""
+        return self._instants("starts_at", -np.inf)
+
+    @cached_property
+    def ends(self) -> Floats:
+        return self._instants("ends_at", np.inf)
+
+    @property
+    def flights(self) -> Floats:
+        """The starts and the ends, as two rows."""
+        return np.array([self.starts, self.ends])
+
+    def outside(self, horizon: Horizon) -> Flags:
+        """Mark the contracts that do not run at any time in a horizon."""
+        return np.asarray((self.ends <= horizon.first) | (self.starts >= horizon.last))
+
+    def share_within(self, horizon: Horizon | None) -> Floats:
+        """Return the part of each demand that a horizon is asked for: by time where a flight runs past it."""
+        share = np.ones(len(self))
+        if not horizon:
+            return share
+        start = np.maximum(self.starts, horizon.first)
+        runs_past = (self.ends > horizon.last) & np.isfinite(self.ends)
+        np.divide(horizon.last - start, self.ends - start, out=share, where=runs_past)
+        return np.where(self.outside(horizon), 0.0, share)
+
+    def continues(self, earlier_ends: Floats) -> Flags:
+        """Mark the contracts that are still the booking that their id had, with a flight that ended at these times."""
+        return np.asarray(self.starts < earlier_ends)
+
+    @property
+    def keys(self) -> list[float]:
+        """A number for each booking, by which counters know it."""
+        return [booking_key(*pair) for pair in zip(self.ids.to_pylist(), self.starts.tolist(), strict=True)]
+
+    @property
+    def counted_from(self) -> Floats:
+        """The instant from which each contract's impressions count toward its demand."""
+        return self.starts
+
+    def numbers_of(self, ids: pa.ChunkedArray) -> Ints:
+        """Return the row of each id, or a negative number for one that is not booked."""
+        return lookup(ids, self.ids)
+
+    @property
+    def format_version(self) -> int:
+        """The oldest format whose servers honour all the terms that are used."""
+        return max(term.format_version for term in TERMS if self._has(term.column.name))
+
+    @property
+    def columns(self) -> pa.Table:
+        """The rows as `prepare` writes them and a plan stores them. Only a book with flights keeps `booked`."""
+        rows = self._rows.drop_columns("booked")
+        return rows.append_column("booked", self._rows["booked"]) if "starts_at" in rows.column_names else rows
+
+    @property
+    def stored_fields(self) -> list[pa.Field]:
+        """The names and types that `columns` has in `contract_duals`."""
+        kinds = {term.column.name: term.kind for term in TERMS} | {GROUP: pa.string()}
+        return [field.with_type(kinds.get(field.name, field.type)) for field in self.columns.schema]
+
+    def with_flights(self, table: str, given: pa.Table, clock: Clock) -> "Book":
+        """Return the book with the flights of the table that it was checked from."""
+        spans = time_columns.with_flights(table, given, clock)
+        return self._with(**{name: spans[name] for name in TIMES})
+
+    def with_demand(self, demand: Floats) -> "Book":
+        return self._with(demand=demand)
+
+    def with_ids(self, ids: pa.ChunkedArray) -> "Book":
+        return self._with(contract_id=ids)
+
+    def without_flights(self) -> "Book":
+        return self._without(TIMES)
+
+    def without_caps(self) -> "Book":
+        return self._without(CAPS)
+
+    def without_pauses(self) -> "Book":
+        return self._without(["paused"])
+
+    def without_groups(self) -> "Book":
+        return self._without([GROUP])
+
+    def for_packing(self) -> "Book":
+        """Return the book with only what packing a graph needs, to send to executors."""
+        needed = {"contract_id", "interest_weight", GROUP, *TIMES}
+        return self._without(set(self._rows.column_names) - needed)
+
+    def take(self, rows: Ints) -> "Book":
+        return Book(self._rows.take(rows))
+
+    def followed_by(self, other: "Book") -> "Book":
+        return Book(pa.concat_tables([self._rows, other._rows], promote_options="permissive"))  # noqa: SLF001
