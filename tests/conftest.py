@@ -3,10 +3,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import redis
 
 from mgd_spark.cli.main import run
 from mgd_spark.spark.session import Session
-from tests.helpers import write_input
+from tests.helpers import valkey_server, write_input
 from tests.oracle import random_problem
 
 
@@ -61,3 +62,18 @@ def real_data():
     if not (folder := os.environ.get("MGD_TEST_DATA")):
         pytest.skip("MGD_TEST_DATA names no folder of real data sets; they may not be redistributed")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def valkey(tmp_path_factory):
+    with valkey_server(tmp_path_factory.mktemp("valkey")) as server:
+        yield server
+
+
+@pytest.fixture(params=["memory", "embedded", "valkey"])
+def counters(request, tmp_path):
+    if request.param != "valkey":
+        return "memory" if request.param == "memory" else tmp_path / "counters"
+    url = request.getfixturevalue("valkey").url
+    redis.Redis.from_url(url).flushall()
+    return url

@@ -8,6 +8,7 @@ from mgd_spark.cli import options, plan_summary, terminal_output
 
 SETTINGS = (
     "events",
+    "keep_paused",
     "run_id",
     "trust_counts",
     "time_zone",
@@ -48,6 +49,7 @@ def _row(c: dict[str, Any]) -> list[str]:
 @click.option("--events", metavar="DIR", help="Or the events of AdServers, in place of both.")
 @click.option("--at", metavar="TIME", help="The time of the counts.  [default: now]")
 @click.option("--paused", metavar="ID", multiple=True, help="A contract that is paused now. Name them all, each time.")
+@click.option("--keep-paused", is_flag=True, help="Or keep paused those that the last call did.")
 @options.which_plan
 @click.option("--trust-counts", is_flag=True, help="Take counts that have fallen as they stand.")
 @click.option("--time-zone", metavar="ZONE", help="The zone of times that have no offset.  [default: the plan's]")

@@ -51,9 +51,11 @@ def contract_table(contracts: Sequence[dict[str, Any]]) -> str:
     )
 
 
-def named(what: str, count: int, examples: Sequence[str]) -> Iterator[str]:
+def named(what: str, count: int, examples: Sequence[str], most: int = 5) -> Iterator[str]:
+    """Give a line with a count and some examples, unless the count is 0."""
+    shown = examples[:most]
     if count:
-        yield f"{what} ({count:,}): {', '.join(map(printable, examples[:5]))}{', ...' * (count > len(examples[:5]))}"
+        yield f"{what} ({count:,}): {', '.join(map(printable, shown))}{', ...' * (count > len(shown))}"
 
 
 def headline(run: Run) -> Iterator[str]:

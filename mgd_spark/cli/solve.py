@@ -49,7 +49,7 @@ def solve(**given: Any) -> int:
             options.wants_stored_counts(given),
         )
         store = PlanStore(session, given["output"])
-        run, duals, graph_stats, seconds = run_job(job, inputs, sources, store)
+        run, duals, graph_stats, seconds, unused = run_job(job, inputs, sources, store)
 
     if run.status != "optimal":
         code, standing = 3, "not current: it stopped short of the tolerance"
@@ -63,6 +63,7 @@ def solve(**given: Any) -> int:
         *plan_summary.money(run, duals),
         *plan_summary.shortfalls(run, duals),
         *plan_summary.named("Requests without supply", graph_stats.idle, graph_stats.idle_examples),
+        *plan_summary.named("Columns of contracts that play no part", len(unused), unused, len(unused)),
         "Seconds     " + "; ".join(f"{name} {spent:.1f}" for name, spent in seconds.items()),
         f"Plan        in {store.root}, {standing}",
     ]

@@ -8,7 +8,7 @@ and clicks that they missed before any decision goes back to them.
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -18,7 +18,7 @@ from mgd_spark.base.forks import follow_forks
 from mgd_spark.core.cap_windows import WindowEnds
 from mgd_spark.core.model import Ints
 from mgd_spark.counters.ledger import Ledger
-from mgd_spark.counters.limits import Counters, CountersError, Draw, Limits, Receipt
+from mgd_spark.counters.limits import Counters, CountersError, Draw, Limit, Limits, Receipt
 from mgd_spark.counters.memory_store import MemoryStore
 
 log = logging.getLogger("mgd_spark")
@@ -124,6 +124,17 @@ class Failover:
 
     def click(self, receipt: Receipt, now: float) -> bool:
         return self._beacon("click", receipt, now)
+
+    def extend_flights(self, limits: Sequence[Limit]) -> bool:
+        """Pass the call on, and return whether the counters could be reached."""
+        if self._stand_in:
+            return False
+        try:
+            self._counters.extend_flights(limits)
+        except CountersError as error:
+            self._fail(error)
+            return False
+        return True
 
     def close(self) -> None:
         self._closed.set()

@@ -1,24 +1,26 @@
 """Counters on a transactional key-value store of this machine.
 
-Every value begins with a double, the time at which it expires. There are three kinds of key:
+Every value begins with a double, the time at which it expires. There are four kinds of key:
 
 - `u` and a user's hash: the record of user_counts.py.
 - `c` and a contract's key: the doubles named below, then pairs of an expiry and a number of holds, the latest first.
+- `f` and a contract's key: nothing more. Its users' counts of its flight last until a day before it expires.
 - `t`, a server and a block of serials: two bits for each token, which say whether it was shown and clicked.
 """
 
 import math
 import struct
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from mgd_spark.core.cap_windows import WindowEnds
 from mgd_spark.core.model import Ints
-from mgd_spark.counters.limits import HOLD, NEVER, TOKEN_SECONDS, Draw, Limit, Limits, Receipt, hold_end
-from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows, updated
+from mgd_spark.counters.limits import BATCH, HOLD, NEVER, TOKEN_SECONDS, Draw, Limit, Limits, Receipt, hold_end
+from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows, updated, with_longer_flights
 
 T = TypeVar("T")
 # ELSEWHERE counts impressions that a report includes and these counters never saw. HELD is the sum of the holds.
@@ -44,6 +46,9 @@ class KeyValueStore(Protocol):
     def sweep(self, transaction: Any, before: float, keys: int) -> None:
         """Look at the next few keys, and delete those that expired before this time."""
 
+    def rewrite(self, prefix: bytes, change: Callable[[bytes], bytes]) -> None:
+        """Change the value of every key that begins so. It may take many transactions."""
+
     def close(self) -> None: ...
 
 
@@ -58,8 +63,27 @@ def _contract(transaction: Transaction, key: bytes, limit: Limit, now: float) ->
         known = record[ELSEWHERE] if limit.reported >= record[REPORTED] else 0.0
         record[ELSEWHERE] = max(known, limit.reported - record[SHOWN])
         record[REPORTED], record[REPORTED_AT] = limit.reported, limit.reported_at
-    record[EXPIRY] = limit.ends + TOKEN_SECONDS
+    record[EXPIRY] = max(record[EXPIRY], limit.ends + TOKEN_SECONDS)
     return record
+
+
+def _longer_flights(transaction: Transaction, limits: Sequence[Limit]) -> dict[float, float]:
+    """Let these contracts' records last, and return the ends of those that may have been shown under earlier ends."""
+    ends = {}
+    for limit in limits:
+        key = CONTRACT_KEY.pack(b"c", limit.key)
+        record = array("d", transaction.get(key, b""))
+        (kept_until,) = DOUBLE.unpack(transaction.get(CONTRACT_KEY.pack(b"f", limit.key), bytes(DOUBLE.size)))
+        if record and kept_until < limit.ends + TOKEN_SECONDS:
+            record[EXPIRY] = max(record[EXPIRY], limit.ends + TOKEN_SECONDS)
+            transaction.put(key, record)
+            ends[limit.key] = limit.ends
+    return ends
+
+
+def _note_flights(transaction: Transaction, limits: Sequence[Limit]) -> None:
+    for limit in limits:
+        transaction.put(CONTRACT_KEY.pack(b"f", limit.key), DOUBLE.pack(limit.ends + TOKEN_SECONDS))
 
 
 def _change_holds(record: "array[float]", expiry: float, change: float) -> None:
@@ -160,11 +184,23 @@ class Ledger:
         txn.put(key, record)
         if receipt.capped:
             seen = np.frombuffer(txn.get(b"u" + receipt.user, NO_RECORD))
+            # The flight may have grown since the token was made.
+            receipt = receipt._replace(ends=record[EXPIRY] - TOKEN_SECONDS)
             _update_user(txn, receipt.user, seen, impression_rows(receipt, windows), now)
         return True
 
     def click(self, receipt: Receipt, now: float) -> bool:
         return self._store.transact(_is_first, receipt, 1)
+
+    def extend_flights(self, limits: Sequence[Limit]) -> None:
+        batches = [limits[first : first + BATCH] for first in range(0, len(limits), BATCH)]
+        ends: dict[float, float] = {}
+        for batch in batches:
+            ends |= self._store.transact(_longer_flights, batch)
+        if ends:
+            self._store.rewrite(b"u", partial(with_longer_flights, ends=ends))
+        for batch in batches:
+            self._store.transact(_note_flights, batch)
 
     def secret(self, offered: bytes) -> bytes:
         def keep(transaction: Transaction) -> bytes:

@@ -1,7 +1,7 @@
 """What counters are asked to hold, and what every back end offers. Times are in seconds since 1970."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +13,7 @@ COUNTERS_VERSION = 1
 HOLD_SECONDS = 300  # A chosen ad keeps its place under the demand and the caps for so long.
 TOKEN_SECONDS = 86_400  # An ad counts if it is shown within so long of being chosen.
 NEVER = 2.0**40  # An open flight ends at this time, some 35,000 years on.
+BATCH = 500  # Work on many keys goes so many at a time, which holds up no decision for long.
 TIMEOUT_SECONDS = 0.5  # No wait for a lock, a connection or an answer is longer than this.
 HOLD = WINDOWS  # A user's counts are of the windows of caps, and of this one more kind.
 
@@ -78,6 +79,9 @@ class Counters(Protocol):
 
     def click(self, receipt: Receipt, now: float) -> bool:
         """Return whether this is the ad's first click."""
+
+    def extend_flights(self, limits: Sequence[Limit]) -> None:
+        """Keep each user's count of these contracts' flights until the flights end, however they were first booked."""
 
     def secret(self, offered: bytes) -> bytes:
         """Return the stored secret. If there is none, store this one."""

@@ -11,13 +11,14 @@ import os
 import threading
 import time
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import lmdb
 
 from mgd_spark.counters.ledger import DOUBLE, T
-from mgd_spark.counters.limits import COUNTERS_VERSION, TIMEOUT_SECONDS, CountersError
+from mgd_spark.counters.limits import BATCH, COUNTERS_VERSION, TIMEOUT_SECONDS, CountersError
 
 FIRST_BYTES = 2**20  # The file doubles whenever it is full, up to the next number at a time.
 MOST_GROWTH = 2**25  # So many bytes are written well within the timeout of those who wait.
@@ -110,6 +111,21 @@ class LmdbStore:
             else:
                 cursor.next()
         self._cursor = bytes(cursor.key())
+
+    def rewrite(self, prefix: bytes, change: Callable[[bytes], bytes]) -> None:
+        def rewrite_some(transaction: lmdb.Transaction, first: bytes) -> bytes:
+            """Return the next key to change, or none."""
+            cursor = transaction.cursor()
+            found: list[Any] = list(islice(cursor, BATCH + 1)) if cursor.set_range(first) else []
+            for key, value in found[:BATCH]:
+                if key.startswith(prefix) and (changed := change(value)) != value:
+                    transaction.put(key, changed)
+            return found[BATCH][0] if len(found) > BATCH else b""
+
+        key = prefix
+        while key.startswith(prefix):
+            key = self.transact(rewrite_some, key)
+            time.sleep(BATCH * PAUSE_SECONDS / 10)  # The lock has no queue, so those who wait need a gap.
 
     def let_go(self) -> None:
         """Close the files, which the next transaction opens again. The caller holds `lock`."""

@@ -33,5 +33,13 @@ class MemoryStore:
             if DOUBLE.unpack_from(value)[0] >= before:
                 transaction[key] = value
 
+    def rewrite(self, prefix: bytes, change: Callable[[bytes], bytes]) -> None:
+        with self._lock:
+            keys = list(self.entries)
+        for key in keys:
+            with self._lock:
+                if key.startswith(prefix) and key in self.entries:
+                    self.entries[key] = change(self.entries[key])
+
     def close(self) -> None:
         self.entries.clear()

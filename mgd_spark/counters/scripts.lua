@@ -3,6 +3,7 @@
 -- contract's is that of ledger.py.
 local FLIGHT, HOLD, NEVER = 3, 4, 2 ^ 40
 local EXPIRY, SHOWN, ELSEWHERE, REPORTED, REPORTED_AT, HELD, HOLDS = 1, 2, 3, 4, 5, 6, 7
+local NOTE_SECONDS = 90 * 86400
 local step, now = ARGV[1], tonumber(ARGV[2])
 
 local function numbers(packed)
@@ -111,7 +112,7 @@ local function hold(times, caps, assumed, limits)
     while size > 0 and struct.unpack('<d', record.holds, size - 15) <= now do
       record[HELD], size = record[HELD] - struct.unpack('<d', record.holds, size - 7), size - 16
     end
-    record.holds, record[EXPIRY] = record.holds:sub(1, size), expires
+    record.holds, record[EXPIRY] = record.holds:sub(1, size), math.max(record[EXPIRY], expires)
     if reported_at > record[REPORTED_AT] then
       record[ELSEWHERE] = math.max(reported >= record[REPORTED] and record[ELSEWHERE] or 0, reported - record[SHOWN])
       record[REPORTED], record[REPORTED_AT] = reported, reported_at
@@ -149,10 +150,59 @@ local function show(bit, token_expiry, hold_expiry, contract_expiry, changes)
   record[SHOWN], record[EXPIRY] = record[SHOWN] + 1, math.max(record[EXPIRY], contract_expiry)
   change_holds(record, hold_expiry, -1)
   write_contract(KEYS[2], record)
+  for k = 1, #changes, 4 do  -- The flight may have grown since the token was made.
+    if changes[k + 1] == FLIGHT then changes[k + 2] = changes[k + 2] + record[EXPIRY] - contract_expiry end
+  end
   return #changes > 0 and update_user(KEYS[3], redis.call('GET', KEYS[3]) or '', changes) or ''
+end
+
+-- Replace a value with one that expires later, and let its key live as much longer.
+local function outlast(key, before, value)
+  local expiry, seconds = struct.unpack('<d', value), redis.call('TTL', key)
+  if expiry >= NEVER or seconds < 0 then return redis.call('SET', key, value) end
+  redis.call('SET', key, value, 'EX', seconds + 1 + math.ceil(expiry - struct.unpack('<d', before)))
+end
+
+-- KEYS are pairs of a contract and the note on its flight. The answer lists, from 0, those that may have been shown
+-- under an earlier end.
+local function longer_flights(expiries)
+  local places = {}
+  for k, expiry in ipairs(expiries) do
+    local record, note = redis.call('GET', KEYS[2 * k - 1]), redis.call('GET', KEYS[2 * k])
+    if record and not (note and struct.unpack('<d', note) >= expiry) then
+      outlast(KEYS[2 * k - 1], record, struct.pack('<d', math.max(expiry, (struct.unpack('<d', record)))) .. record:sub(9))
+      places[#places + 1] = k - 1
+    end
+  end
+  return places
+end
+
+-- A note that is lost only costs one more look at the users, so it need not last as long as its flight.
+local function note_flights(expiries)
+  for k, expiry in ipairs(expiries) do redis.call('SET', KEYS[2 * k], struct.pack('<d', expiry), 'EX', NOTE_SECONDS) end
+end
+
+-- KEYS are users, and `pairs_of` has contracts' keys and the ends of their flights.
+local function extend_users(pairs_of)
+  local ends = {}
+  for k = 1, #pairs_of, 2 do ends[pairs_of[k]] = pairs_of[k + 1] end
+  for _, key in ipairs(KEYS) do
+    local before = redis.call('GET', key) or ''
+    local record = numbers(before)
+    for k = 2, #record, 4 do
+      if record[k + 1] == FLIGHT and ends[record[k]] then
+        record[k + 2] = math.max(record[k + 2], ends[record[k]])
+        record[1] = math.max(record[1], record[k + 2])
+      end
+    end
+    if packed(record) ~= before then outlast(key, before, packed(record)) end
+  end
 end
 
 if step == 'hold' then return hold(numbers(ARGV[3]), ARGV[4], ARGV[5], numbers(ARGV[6])) end
 local given = numbers(ARGV[3])
+if step == 'longer_flights' then return longer_flights(given) end
+if step == 'extend_users' then return extend_users(given) end
+if step == 'note_flights' then return note_flights(given) end
 if step == 'click' then return is_first(given[1], given[2]) end
 return show(given[1], given[2], given[3], given[4], numbers(ARGV[4]))

@@ -4,6 +4,9 @@ A record is an array of doubles. The first is the time at which the whole record
 the contract's key: the key, the kind of count, the time at which it expires, and the count.
 """
 
+from array import array
+from collections.abc import Mapping
+
 import numpy as np
 
 from mgd_spark.core.cap_windows import PER_FLIGHT, WINDOWS, WindowEnds
@@ -74,6 +77,16 @@ def updated(record: Floats, changes: Floats, now: float) -> Floats:
                 out[kept + k] = out[place + k]
             kept, out[0] = kept + 4, max(out[0], out[kept + EXPIRY])
     return out[:kept]
+
+
+def with_longer_flights(record: bytes, ends: Mapping[float, float]) -> bytes:
+    """Return a record whose counts of some flights last until these ends, which go by the contracts' keys."""
+    numbers = array("d", record)
+    for row in range(1, len(numbers), 4):
+        if numbers[row + KIND] == PER_FLIGHT and numbers[row + KEY] in ends:
+            numbers[row + EXPIRY] = max(numbers[row + EXPIRY], ends[numbers[row + KEY]])
+            numbers[0] = max(numbers[0], numbers[row + EXPIRY])
+    return numbers.tobytes()
 
 
 def impression_rows(receipt: Receipt, windows: WindowEnds) -> list[float]:

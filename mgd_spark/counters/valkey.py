@@ -8,6 +8,8 @@ If it does not, the answer has the true record, and the server draws again.
 import struct
 import threading
 from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import resources
 from typing import Any
 
@@ -22,11 +24,13 @@ from mgd_spark.core.cap_windows import WindowEnds
 from mgd_spark.core.model import Ints
 from mgd_spark.counters.ledger import BLOCK
 from mgd_spark.counters.limits import (
+    BATCH,
     COUNTERS_VERSION,
     TIMEOUT_SECONDS,
     TOKEN_SECONDS,
     CountersError,
     Draw,
+    Limit,
     Limits,
     Receipt,
     hold_end,
@@ -53,6 +57,23 @@ def _block_key(receipt: Receipt) -> str:
     return f"{PREFIX}t:{receipt.server.hex()}:{receipt.serial // BLOCK}"
 
 
+def _flight_keys(limits: Sequence[Limit]) -> list[str]:
+    """Return the key of each contract's record, and after it, that of the note on its flight."""
+    return [key for limit in limits for key in (_contract_key(limit.key), f"{PREFIX}f:{int(limit.key):x}")]
+
+
+def _expiries(limits: Sequence[Limit]) -> bytes:
+    return _packed(*(limit.ends + TOKEN_SECONDS for limit in limits))
+
+
+@contextmanager
+def _reaching() -> Iterator[None]:
+    try:
+        yield
+    except (redis.RedisError, OSError) as error:
+        raise CountersError(str(error)) from error
+
+
 class ValkeyCounters:
     """It implements Counters."""
 
@@ -72,7 +93,7 @@ class ValkeyCounters:
         """The client's pool sees for itself that it is in a new process."""
         self._lock = threading.Lock()
 
-    def _run(self, keys: list[str], *arguments: Any) -> Any:
+    def _run(self, keys: list[Any], *arguments: Any) -> Any:
         try:
             return self._script(keys, arguments)
         except (redis.RedisError, OSError) as error:
@@ -121,12 +142,25 @@ class ValkeyCounters:
         terms = _packed(receipt.serial % BLOCK * 2 + 1, receipt.decided_at + TOKEN_SECONDS)
         return bool(self._run([_block_key(receipt)], "click", now, terms))
 
+    def extend_flights(self, limits: Sequence[Limit]) -> None:
+        batches = [limits[first : first + BATCH] for first in range(0, len(limits), BATCH)]
+        ends: list[float] = []
+        for batch in batches:
+            places = self._run(_flight_keys(batch), "longer_flights", 0, _expiries(batch))
+            ends += (number for k in places for number in (batch[k].key, batch[k].ends))
+        cursor = 0 if ends else None
+        while cursor is not None:
+            with _reaching():
+                cursor, users = self._client.scan(cursor, f"{PREFIX}u:*", BATCH)
+            self._run(users, "extend_users", 0, _packed(*ends))
+            cursor = cursor or None
+        for batch in batches:
+            self._run(_flight_keys(batch), "note_flights", 0, _expiries(batch))
+
     def secret(self, offered: bytes) -> bytes:
-        try:
+        with _reaching():
             self._client.set(f"{PREFIX}secret", offered, nx=True)
             stored: Any = self._client.get(f"{PREFIX}secret")
-        except (redis.RedisError, OSError) as error:
-            raise CountersError(str(error)) from error
         return bytes(stored or offered)
 
     def close(self) -> None:

@@ -57,8 +57,8 @@ class Repaced(NamedTuple):
     passes: int
     alpha: Floats
     theta: Floats
-    owed: Floats  # within the forecast
-    to_come: Floats  # of that, on the corrected forecast with no margin
+    owed: Floats  # Within the forecast, or once that has ended, in all.
+    to_come: Floats  # Of that, on the corrected forecast with no margin.
     open_share: Floats
     layer: Floats
 
@@ -157,10 +157,12 @@ def _repace(
     # A contract that the sample no longer shows goes on as it was planned.
     unseen = (left > 0) & (schedule.book.ends > at) & ~state.paused & ~hedged.live
     alpha, theta = np.where(unseen, alpha, outcome.alpha), np.where(unseen, duals["theta"].to_numpy(), hedged.theta)
-    within = at < horizon.last
-    return Repaced(
-        outcome.status, len(limits.passes), alpha, theta, owed * within, to_come * within, shares, layers.layer
-    )
+    if at >= horizon.last:
+        # The last day only stands in, so each contract is headed for as large a part of all that it is owed.
+        filled = np.divide(to_come, owed, out=np.zeros(len(owed)), where=owed > 0)
+        owed = left * (schedule.book.starts <= at)
+        to_come = filled * owed
+    return Repaced(outcome.status, len(limits.passes), alpha, theta, owed, to_come, shares, layers.layer)
 
 
 def pacing_step(

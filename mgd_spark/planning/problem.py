@@ -103,6 +103,7 @@ class Problem:
     counted: bool = False  # Whether any counts were given.
     edge_count: int | None = None  # About how many, where that is known without counting.
     user_views: Any = None  # A checked Arrow table, if there is one.
+    unused_columns: tuple[str, ...] = ()  # The columns of the user's contracts that were not read.
     # The Parquet files of supply and edges, each beside the DataFrame for which it can stand in.
     files: tuple[tuple[Any, ParquetFiles], ...] = ()
 

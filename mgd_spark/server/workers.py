@@ -52,7 +52,7 @@ def _keep_pacing(settings: ServerSettings, seconds: float, stopping: threading.E
     """Each call has a process of its own, so that it holds up no worker and its memory is given back."""
     command = [sys.executable, "-m", "mgd_spark", "pace", f"--output={settings.output}", f"--events={settings.events}"]
     while not stopping.wait(seconds):
-        done = subprocess.run([*command, "--limit=1"], capture_output=True, text=True, check=False)
+        done = subprocess.run([*command, "--keep-paused", "--limit=1"], capture_output=True, text=True, check=False)
         lines = [*done.stderr.splitlines(), *done.stdout.splitlines()[2:]]
         log.log(logging.ERROR if done.returncode else logging.INFO, "Pacing: %s", " | ".join(lines))
 

@@ -17,6 +17,7 @@ from typing_extensions import Self
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.forks import follow_forks
 from mgd_spark.base.locations import Location
+from mgd_spark.core.cap_windows import PER_FLIGHT
 from mgd_spark.core.model import Flags
 from mgd_spark.counters.backends import IN_MEMORY, folder_for, open_counters
 from mgd_spark.counters.failover import Failover
@@ -101,6 +102,8 @@ class AdServer:
         made = secrets.token_bytes(32)
         self._signer = Signer(secret.encode() if isinstance(secret, str) else secret or made)
         self._counters = Failover(open_counters(counters), made, None if secret else self._signer.adopt)
+        self._extended: set[str] = set()  # The plans whose flights the counters have been told of.
+        self._extend_flights()
         follow_forks(self)
 
     def after_fork(self) -> None:
@@ -121,6 +124,15 @@ class AdServer:
     def health(self) -> Health:
         events = self._events
         return Health(self._counters.faults, events.waiting if events else 0, events.dropped if events else 0)
+
+    def _extend_flights(self) -> None:
+        """Tell the counters when each new plan's capped flights end, since those may have been extended."""
+        for plan_id, plan in self._plans.loaded.items():
+            if plan_id not in self._extended:
+                capped = [limit for limit in plan.limits.listed if limit.capped >> PER_FLIGHT & 1]
+                if self._counters.extend_flights(capped):
+                    self._extended.add(plan_id)
+        self._extended &= self._plans.loaded.keys()
 
     def _load_earlier(self, run: Run) -> LivePlan:
         return LivePlan.load(StoreReader(*self._place), run, None)
@@ -213,6 +225,7 @@ class AdServer:
                 self._plans,
                 PlansInForce(reader.runs(), None, partial(LivePlan.load, reader), self._plans),
             )
+            self._extend_flights()
             return before.newest is not self._plans.newest or not self._plans.loaded.items() <= before.loaded.items()
 
     def flush(self) -> None:

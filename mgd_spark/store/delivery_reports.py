@@ -74,6 +74,10 @@ class DeliveryReport:
         stored = {name: rows[name].fill_null(np.nan).to_numpy() for name in defaults}
         return {name: np.where(np.isnan(values), defaults[name], values) for name, values in stored.items()}
 
+    @property
+    def paused_ids(self) -> set[str]:
+        return set(self.rows["contract_id"].filter(self.rows["paused"]).to_pylist())
+
     def outdates(self, run: Run) -> bool:
         """Say whether these counts replace those that a plan was solved from, as they do if it was given none."""
         return not run.record.counted or self.committed_at > run.finished_at
@@ -85,7 +89,10 @@ class DeliveryReport:
         demands, so another plan's count is not toward a demand that has fallen since.
         """
         rows = self._rows_of(book)
-        same = book.continues(np.minimum(micros(rows["paced_at"], -np.inf), micros(rows["ends_at"], np.inf)))
+        # Where a call kept neither the demand nor the flight, a booking that began before it is the same one.
+        is_unrecorded = np.asarray(rows["booked"].is_null())
+        ends = np.where(is_unrecorded, micros(rows["paced_at"], -np.inf), micros(rows["ends_at"], np.inf))
+        same = book.continues(-np.inf, ends)
         if run and not run.record.counted and run.plan_id != self.plan_id:
             same &= book.booked >= rows["booked"].fill_null(np.inf).to_numpy()
         return DeliveryState.from_rows(rows).where(same, DeliveryState.of_counts(book)), same
@@ -133,4 +140,4 @@ def newest_report(store: Tables, runs: Sequence[Run]) -> DeliveryReport | None:
         return call
     duals = store.rows("contract_duals", told.plan_id)
     state = DeliveryState.told_to_solve(duals, told.horizon)
-    return DeliveryReport.of(told.plan_id, Book(duals), state, told.horizon.first, told.finished_at, {})
+    return DeliveryReport.of(told.plan_id, Book(duals), state, told.counted_at, told.finished_at, {})

@@ -193,15 +193,18 @@ def roll_back(store: PlanStore, name: str | None) -> Run:
     return store.commit("runs", attempt)
 
 
-def commit_pacing(store: PlanStore, call: DeliveryReport) -> bool:
+def commit_pacing(store: PlanStore, call: DeliveryReport, pauses_as_of: datetime | None = None) -> bool:
     """Replace a plan's pacing in one commit, unless it is of a later time. Return whether it was replaced.
 
-    A call for a time that is still to come stands in the way of no call for a time that has come.
+    A call for a time that is still to come stands in the way of no call for a time that has come. A call that
+    took over the pauses as of some time gives way to any that was committed since.
     """
 
     def attempt() -> bool:
         stored = latest_call(store, call.plan_id)
         if stored and stored.at > call.at and not stored.at > datetime.now(timezone.utc) >= call.at:
+            return False
+        if stored and pauses_as_of and stored.committed_at > pauses_as_of:
             return False
         store.write("pacing", call.rows, [call.plan_id])
         return True

@@ -15,6 +15,7 @@ from mgd_spark.base.settings import Settings
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.plan_schemas import FORMAT_VERSION, RUNS
 from mgd_spark.tables.time_columns import Horizon
+from mgd_spark.tables.timestamp_parsing import instant
 from mgd_spark.targeting.log_columns import LogColumns
 
 
@@ -106,6 +107,17 @@ class Run:
     @property
     def takes_over_at(self) -> float:
         return self.horizon.first if self.horizon else -math.inf
+
+    @property
+    def counted_at(self) -> float:
+        """The time of the counts that a plan with periods was solved from.
+
+        If the solve was given no time, and ran within its own forecast, they are taken to be as new as the solve.
+        """
+        assert self.horizon
+        solved_at = instant(self.started_at)
+        is_late = self.chosen.at is None and self.horizon.first < solved_at < self.horizon.last
+        return solved_at if is_late else self.horizon.first
 
     @property
     def allowance(self) -> float:

@@ -4,6 +4,7 @@ A column of `contracts` is declared once, in TERMS. From there it is read, check
 """
 
 import hashlib
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -28,7 +29,7 @@ from mgd_spark.tables.input_schemas import (
     label,
     moment,
 )
-from mgd_spark.tables.time_columns import Horizon, micros
+from mgd_spark.tables.time_columns import Horizon, micros, timestamps
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.validate import checked, fault, numbers
 
@@ -203,6 +204,10 @@ class Book:
         return np.asarray(self._rows["paused"].fill_null(False), bool)
 
     @property
+    def paused_ids(self) -> set[str]:
+        return set(self.ids.filter(self.paused).to_pylist())
+
+    @property
     def names_groups(self) -> bool:
         return self._has(GROUP)
 
@@ -245,19 +250,37 @@ class Book:
         np.divide(horizon.last - start, self.ends - start, out=share, where=runs_past)
         return np.where(self.outside(horizon), 0.0, share)
 
-    def continues(self, earlier_ends: Floats) -> Flags:
-        """Mark the contracts that are still the booking that their id had, with a flight that ended at these times."""
-        return np.asarray(self.starts < earlier_ends)
+    def continues(self, starts: Floats | float, ends: Floats) -> Flags:
+        """Mark the contracts that are still the booking that their id had, given that booking's flight.
+
+        A flight that overlaps the earlier one is an edit of it. Any other is a new booking, which starts from nothing.
+        """
+        return np.asarray((self.starts < ends) & (self.ends > starts))
 
     @property
     def keys(self) -> list[float]:
-        """A number for each booking, by which counters know it."""
-        return [booking_key(*pair) for pair in zip(self.ids.to_pylist(), self.starts.tolist(), strict=True)]
+        """A number for each booking, by which counters know it. It stays the same through edits of the flight."""
+        bookings = zip(self.ids.to_pylist(), self.starts.tolist(), self._numbers("booking_key").tolist(), strict=True)
+        return [booking_key(name, starts) if math.isnan(kept) else kept for name, starts, kept in bookings]
 
     @property
     def counted_from(self) -> Floats:
-        """The instant from which each contract's impressions count toward its demand."""
-        return self.starts
+        """The earliest start that each booking has had. Its impressions count from then."""
+        return np.minimum(self.starts, self._instants("counted_from", np.inf))
+
+    def following(self, earlier: "Book") -> "Book":
+        """Return the book with the keys and the first starts of the bookings whose starts were edited since."""
+        place = earlier.numbers_of(self.ids)
+        before = earlier.take(np.maximum(place, 0))
+        was_edited = (before.starts != self.starts) | ~np.isnan(before._numbers("booking_key"))
+        edited = (place >= 0) & self.continues(before.starts, before.ends) & was_edited
+        if not edited.any():
+            return self
+        keys = np.full(len(self), np.nan)
+        keys[edited] = before.take(np.flatnonzero(edited)).keys
+        # A start that was open is stored as the start of 1970, before which nothing was shown.
+        counted_from = np.where(edited, np.maximum(before.counted_from, 0), np.nan)
+        return self._with(booking_key=pa.array(keys, from_pandas=True), counted_from=timestamps(counted_from))
 
     def numbers_of(self, ids: pa.ChunkedArray) -> Ints:
         """Return the row of each id, or a negative number for one that is not booked."""
@@ -312,4 +335,4 @@ class Book:
         return Book(self._rows.take(rows))
 
     def followed_by(self, other: "Book") -> "Book":
-        return Book(pa.concat_tables([self._rows, other._rows], promote_options="permissive"))  # noqa: SLF001
+        return Book(pa.concat_tables([self._rows, other._rows], promote_options="permissive"))

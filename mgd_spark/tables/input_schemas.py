@@ -8,7 +8,7 @@ import logging
 import math
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from mgd_spark.base.errors import InputError
@@ -73,6 +73,8 @@ class Table:
     may_be_empty: bool = False
     may_be_blank: bool = False  # even a file of no bytes will do, which is otherwise taken for a failed export
     carries_others: bool = False  # columns that are not known are read too
+    # If this is a list, the headers of the columns that are not read are added to it.
+    passed_over: list[str] | None = field(default=None, compare=False)
 
     def __getitem__(self, name: str) -> Column:
         known = next((column for column in self.columns if column.name == name), None)
@@ -112,6 +114,8 @@ class Table:
                 log.warning("table %s: column %r is ignored; is %s meant?", self.name, others[near[0]], column.name)
         if missing:
             raise InputError("\n".join(missing))
+        if self.passed_over is not None:
+            self.passed_over.extend(name for header in others.values() if (name := str(header or "").strip()))
         positions = {name: places[0] for name, places in found.items()}
         for k, header in enumerate(headers if self.carries_others else ()):
             if k not in known and (name := str(header or "").strip()):

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from mgd_spark.core.jit import entry, leaf
 from mgd_spark.core.model import Flags, Ints
 from mgd_spark.tables.id_lookup import offsets
+from mgd_spark.targeting.rules import with_known_operators
 
 PAIRS_AT_ONCE = 1_000_000  # A batch of so many matches takes some megabytes, however many there are in all.
 
@@ -76,6 +77,7 @@ class TargetingIndex:
     """Contracts are numbered by their place in `ids`. One that has no row among the rules matches nothing."""
 
     def __init__(self, rules: pa.Table, ids: pa.ChunkedArray) -> None:
+        rules = with_known_operators(rules)
         contract = pc.index_in(rules["contract_id"].cast(ids.type), ids.combine_chunks())
         self._contracts, ruled = len(ids), np.unique(contract.drop_null().to_numpy())
         kept = pc.and_(contract.is_valid(), rules["attribute"].is_valid())

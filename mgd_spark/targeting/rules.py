@@ -52,6 +52,23 @@ def _translated(texts: pa.ChunkedArray, meanings: dict[str, str]) -> pa.Array:
     return pa.array(found, pa.string()).take(coded.indices)
 
 
+def with_known_operators(rules: pa.Table) -> pa.Table:
+    """Return stored rules with each operator in its usual spelling, or refuse those that this release does not know."""
+    operator = _translated(rules["operator"], OPERATORS)
+    has_attribute = rules["attribute"].is_valid().combine_chunks()
+    unknown = pc.and_(operator.is_null(), has_attribute)
+    refuse(
+        fault(
+            "targeting_rules",
+            "operator",
+            "neither 'in' nor 'not in', which are all that this release knows",
+            rules,
+            unknown,
+        )
+    )
+    return rules.set_column(rules.column_names.index("operator"), "operator", pc.if_else(has_attribute, operator, None))
+
+
 def _unknown(rows: pa.Table, ids: pa.ChunkedArray) -> Any:
     return pc.invert(pc.is_in(rows["contract_id"], ids.cast(pa.large_string()).combine_chunks()))
 

@@ -16,7 +16,7 @@ from mgd_spark.store.runs import Run, RunRecord
 from mgd_spark.tables.book import CONTRACTS, with_group
 from mgd_spark.tables.input_schemas import DELIVERED, EDGES, SUPPLY, TIMES, USER_VIEWS
 from mgd_spark.workflows.event_counts import delivered_to
-from mgd_spark.workflows.stored_counts import counts_of_solve
+from mgd_spark.workflows.stored_counts import counts_of_solve, following_the_store
 
 
 def prepared_beside(inputs: Inputs, supply: Source, *names: str) -> dict[str, Source]:
@@ -73,15 +73,19 @@ class NamedInputs:
 
 
 def open_problem(
-    inputs: Inputs, sources: Mapping[str, Source], settings: Settings, quoting: bool = False
+    inputs: Inputs, sources: Mapping[str, Source], settings: Settings, store: PlanStore | None, quoting: bool = False
 ) -> tuple[Problem, RunRecord]:
     """Return the problem on the session's engine, and what it takes to open the same input again."""
-    tables = with_group(CONTRACTS, settings.exclusive_by), DELIVERED, SUPPLY, EDGES
+    unused: list[str] = []
+    tables = replace(with_group(CONTRACTS, settings.exclusive_by), passed_over=unused), DELIVERED, SUPPLY, EDGES
     opened = {table.name: inputs.open(table, sources[table.name]) for table in tables if table.name in sources}
     supply = inputs.for_engine(opened["supply"].rows)
     edges = inputs.for_engine(opened["edges"].rows)
     delivered = opened["delivered"].rows if "delivered" in opened else None
     problem = Problem.pose(supply, opened["contracts"].rows, edges, delivered, settings)
+    problem = replace(problem, unused_columns=tuple(dict.fromkeys(unused)))
+    if store:
+        problem = following_the_store(problem, store)
     pinned = {name: one.source for name, one in opened.items()}
     if "user_views" in sources and (quoting or problem.book.has_caps):
         users = inputs.open(USER_VIEWS, sources["user_views"])
@@ -101,7 +105,7 @@ def recorded_problem(
 
     Events and stored counts move on, so unless other counts are given, it has those that the solve took.
     """
-    problem = open_problem(inputs, sources, settings, quoting)[0]
+    problem = open_problem(inputs, sources, settings, store if quoting else None, quoting)[0]
     if not run.record.counted or {"delivered", "events"} & sources.keys():
         return problem
     return problem.after(counts_of_solve(store, run, problem.book))

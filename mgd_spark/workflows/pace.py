@@ -34,7 +34,7 @@ from mgd_spark.tables.timestamp_parsing import DAY, HOUR, Clock, as_datetime
 from mgd_spark.workflows.api import converter_to_kind_of
 from mgd_spark.workflows.event_counts import observed_in
 from mgd_spark.workflows.observed_traffic import actual_traffic
-from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far
+from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far, still_paused
 from mgd_spark.workflows.stored_schedule import schedule_of
 
 log = logging.getLogger("mgd_spark")
@@ -117,18 +117,19 @@ def _furthest_first(book: Book, step: PacingStep) -> list[str]:
     return list(book.ids.take(rows[order]).to_pylist())
 
 
-def _commit(store: PlanStore, run: Run, schedule: DeliverySchedule, step: PacingStep, call: DeliveryReport) -> str:
+def _commit(
+    store: PlanStore, schedule: DeliverySchedule, step: PacingStep, call: DeliveryReport, pauses_as_of: datetime | None
+) -> str:
     """Commit a call if it has duals worth serving, and return its status."""
+    if step.status != OPTIMAL:
+        return step.status
     now = step.call.at
-    status = step.status
     has_ended = now >= schedule.horizon.last
-    is_stale = has_ended and ((schedule.book.ends <= now).all() or now > schedule.horizon.last + LATEST)
-    if status == OPTIMAL and not is_stale:
-        status = PACED if commit_pacing(store, call) else SUPERSEDED
-    if has_ended:
-        status = ENDED
-        log.warning("the forecast of run %r has ended. Solve on a new one.", run.run_id)
-    return status
+    if has_ended and ((schedule.book.ends <= now).all() or now > schedule.horizon.last + LATEST):
+        return ENDED
+    if not commit_pacing(store, call, pauses_as_of):
+        return SUPERSEDED
+    return ENDED if has_ended else PACED
 
 
 def pace(
@@ -139,6 +140,7 @@ def pace(
     *,
     events: str | os.PathLike[str] | None = None,
     paused: Iterable[Any] | None = None,
+    keep_paused: bool = False,
     run_id: str | None = None,
     trust_counts: bool = False,
     time_zone: str | None = None,
@@ -153,10 +155,12 @@ def pace(
 
     `delivered` counts from the start of each flight, and `traffic` is what came so far. Each is a table or a location.
     `events`, the folder that AdServers write to, stands in for both. `paused` lists all the contracts that are paused;
-    by default they are those that the plan's input says are.
+    by default they are those that the plan's input says are. With `keep_paused`, those of the last call stay paused.
     """
     if events is not None and (delivered is not None or traffic is not None):
         raise InputError("events stands in for delivered and traffic, so give either it or them")
+    if keep_paused and paused is not None:
+        raise InputError("keep_paused stands in for paused, so give only one of them")
     Settings(max_passes=max_passes, time_limit=time_limit, date_order=date_order)  # Making the settings checks them.
     deadline = time.monotonic() + (time_limit or math.inf)
     store = PlanStore(Session(engine="process"), output, storage_options)
@@ -169,7 +173,13 @@ def pace(
         run = in_force(runs, now)
     schedule = schedule_of(store, run)
     book = schedule.book
+    pauses_as_of = None
+    if keep_paused:
+        pauses_as_of = datetime.now(timezone.utc)
+        paused = still_paused(store, runs, run, book)
     is_paused, also_paused = _paused(book, paused)
+    if now >= schedule.horizon.last:
+        log.warning("the forecast of run %r has ended. Solve on a new one.", run.run_id)
     if is_ahead(as_datetime(now - HOUR), run):
         log.warning(
             f"the time {as_datetime(now):%Y-%m-%d %H:%M} UTC is still to come; the next call will replace this one"
@@ -187,8 +197,9 @@ def pace(
     last, state = earlier_calls(store, runs, run, schedule, now)
     limits = Progress(max(TOLERANCE, run.tolerance), max_passes, deadline)
     step = pacing_step(schedule, replace(state, paused=is_paused), last, seen, now, limits)
+    call = _report(run, book, step, show_rate, also_paused)
     return Pacing(
-        status=_commit(store, run, schedule, step, _report(run, book, step, show_rate, also_paused)),
+        status=_commit(store, schedule, step, call, pauses_as_of),
         plan_id=run.plan_id,
         run_id=run.run_id,
         at=as_datetime(now),

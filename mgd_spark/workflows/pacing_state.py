@@ -12,6 +12,7 @@ from mgd_spark.planning.forecast_correction import STEPS
 from mgd_spark.store.delivery_reports import latest_call, newest_call
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, in_force, promoted
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
 from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.price_bands import scaled_supply
@@ -41,6 +42,21 @@ def earlier_calls(
     elif any(other.plan_id == newest.plan_id and other.record.layered == run.record.layered for other in runs):
         last = LastCall(last.at, **last.arrays() | newest.figures(book, last.arrays(LEARNT)))
     return last, newest.brought_up_to_date(schedule.told, book, run)
+
+
+def still_paused(store: PlanStore, runs: Sequence[Run], run: Run, book: Book) -> set[str] | None:
+    """Return the ids that are paused if the last call's word stands, or None if there was no call.
+
+    From a call on another plan, only what it changed carries over, so that this plan's own column `paused` counts.
+    """
+    call = newest_call(store, runs)
+    if not call:
+        return None
+    if call.plan_id == run.plan_id:
+        return call.paused_ids
+    earlier = Book(store.rows("contract_duals", call.plan_id)).paused_ids
+    resumed = earlier - call.paused_ids
+    return (book.paused_ids - resumed) | (call.paused_ids - earlier)
 
 
 def forecast_so_far(

@@ -13,7 +13,7 @@ from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Column, Table, identif
 from mgd_spark.tables.plan_schemas import CREATIVE, conform
 from mgd_spark.tables.validate import checked, clean
 from mgd_spark.targeting.log_columns import LOG_COLUMNS, LogColumns
-from mgd_spark.targeting.rules import MAX_RULES, RULES
+from mgd_spark.targeting.rules import MAX_RULES, RULES, with_known_operators
 
 log = logging.getLogger("mgd_spark")
 
@@ -54,4 +54,5 @@ def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Probl
             zone,
         )
     creatives = _creatives(inputs, sources["contracts"], problem.book.ids)
-    return PreparedTargeting(conform(RULES, {name: rules[name] for name in RULES.names}), columns, creatives)
+    rules = with_known_operators(conform(RULES, {name: rules[name] for name in RULES.names}))
+    return PreparedTargeting(rules, columns, creatives)

@@ -28,7 +28,7 @@ from mgd_spark.tables.layered_rows import curve_rows
 from mgd_spark.tables.plan_schemas import SERVING_TABLES, TIMED_TABLES, conform, plan_schema
 from mgd_spark.tables.validate import clean, numbers
 from mgd_spark.workflows.prepared_targeting import PreparedTargeting
-from mgd_spark.workflows.stored_counts import warn_of_uncounted
+from mgd_spark.workflows.stored_counts import warn_of_uncounted, warn_of_untimed
 
 EDGES_AT_ONCE = 250_000
 
@@ -136,6 +136,7 @@ def publish_solved(
     settings = problem.settings
     outcome = solved.outcome
     warn_of_uncounted(problem, store)
+    warn_of_untimed(problem)
     tables = {"contract_duals": solved.duals, "iterations": solved.iterations}
     is_sampled = False
     if problem.horizon:

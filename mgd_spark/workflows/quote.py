@@ -1,5 +1,6 @@
 """Quote proposals against the booked contracts. Nothing is published."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,10 +19,11 @@ from mgd_spark.spark.session import Session
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import find
 from mgd_spark.tables.input_schemas import MAX_CONTRACTS
+from mgd_spark.tables.timestamp_parsing import SECOND
 from mgd_spark.targeting.rules import TARGETING
 from mgd_spark.workflows.api import converter_to_kind_of
 from mgd_spark.workflows.open_inputs import NamedInputs, open_problem, recorded_problem
-from mgd_spark.workflows.stored_counts import as_paced
+from mgd_spark.workflows.stored_counts import as_of_now, as_paced
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def quote_input(session: Session, job: QuoteJob) -> pa.Table:
     """Quote against the input that the job names."""
     inputs, sources = job.named.locate(session)
     sources |= _locate_proposals(inputs, job)
-    problem = open_problem(inputs, sources, Settings(**job.settings), quoting=True)[0]
+    problem = as_of_now(open_problem(inputs, sources, Settings(**job.settings), None, quoting=True)[0])
     return _quotes(inputs, sources, job, problem, None)
 
 
@@ -66,9 +68,16 @@ def quote_plan(store: PlanStore, run_id: str | None, job: QuoteJob) -> pa.Table:
     run = find(store.runs(), run_id)
     inputs, sources = job.named.locate_for(store.session, run)
     sources |= _locate_proposals(inputs, job)
-    problem = recorded_problem(inputs, sources, replace(run.chosen, **job.settings), store, run, quoting=True)
-    if not (job.named.delivered or job.named.events):
-        problem = as_paced(problem, store, run, move_on=not job.settings.get("at"))
+    settings = replace(run.chosen, **job.settings)
+    has_own_time = bool(job.settings.get("at"))
+    if job.named.delivered or job.named.events:
+        # The plan's `at` was the time of other counts. These are no older, and are those of now if it has come.
+        is_in_force = run.horizon and run.horizon.first < time.time() * SECOND < run.horizon.last
+        settings = replace(settings, at=None) if is_in_force and not has_own_time else settings
+        problem = as_of_now(recorded_problem(inputs, sources, settings, store, run, quoting=True))
+    else:
+        problem = recorded_problem(inputs, sources, settings, store, run, quoting=True)
+        problem = as_paced(problem, store, run, move_on=not has_own_time)
     return _quotes(inputs, sources, job, problem, store.rows("contract_duals", run.plan_id))
 
 
@@ -95,7 +104,7 @@ def quote(
     chosen = Settings.of(settings, "quote")
     if (proposal_edges is None) == (attributes is None) or (targeting is not None and attributes is None):
         raise InputError("a quote needs either proposal_edges, or else targeting and attributes")
-    problem = Problem.pose(supply, contracts, edges, delivered, chosen).with_users(user_views)
+    problem = as_of_now(Problem.pose(supply, contracts, edges, delivered, chosen).with_users(user_views))
     kind, proposals = converter_to_kind_of(proposals), in_memory(proposals_table(chosen.exclusive_by), proposals)
     if proposal_edges is None:
         tables = (

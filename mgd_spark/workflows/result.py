@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -65,11 +66,14 @@ class Result:
         from mgd_spark.store.publish import Promotion
         from mgd_spark.store.runs import RunRecord
         from mgd_spark.workflows.publish_plan import PublishOptions, publish_solved
+        from mgd_spark.workflows.stored_counts import following_the_store
 
         store = PlanStore(Session(engine="spark" if self._solved.problem.on_spark else "process"), output)
         store.check_writable()
         how = PublishOptions(Promotion(min_fulfilment=min_fulfilment, max_change=max_change), run_id, duals_only)
-        return publish_solved(self._solved, store, how, RunRecord()).plan_id
+        problem = following_the_store(self._solved.problem, store)
+        solved = self._solved if problem is self._solved.problem else replace(self._solved, problem=problem)
+        return publish_solved(solved, store, how, RunRecord()).plan_id
 
     def close(self) -> None:
         self._solved.engine.close()

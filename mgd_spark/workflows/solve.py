@@ -21,6 +21,7 @@ from mgd_spark.spark.shared_folder import check_shared
 from mgd_spark.store.checkpoint import Checkpoints, fingerprint
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, current, find
+from mgd_spark.tables.input_schemas import canonical
 from mgd_spark.workflows.open_inputs import open_problem, prepared_beside
 from mgd_spark.workflows.prepared_targeting import open_targeting
 from mgd_spark.workflows.publish_plan import PublishOptions, publish_solved
@@ -46,6 +47,7 @@ class Published(NamedTuple):
     duals: pa.Table
     graph_stats: GraphStats
     seconds: dict[str, float]
+    unused_columns: list[str]  # Those of the contracts.
 
 
 def _warm_plan(runs: Sequence[Run], name: str | None) -> Run | None:
@@ -77,7 +79,7 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Plan
         seconds[name] = time.monotonic() - job.started - sum(seconds.values())
 
     with phase("start-up"), inputs.session.starting_workers():
-        problem, record = open_problem(inputs, sources, job.settings)
+        problem, record = open_problem(inputs, sources, job.settings, store)
         problem = with_stored_counts(problem, store) if job.stored_counts else problem
         settings, targeting = problem.settings, open_targeting(inputs, sources, problem)
         runs = store.runs()
@@ -118,4 +120,6 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Plan
                 checkpoints.save(solved.outcome.alpha)
             log.info("Writing the plan")
             run = publish_solved(solved, store, job.release, record, targeting)
-    return Published(run, solved.duals, graph_stats, seconds)
+    for_serving = set(map(canonical, targeting.creatives if targeting else ()))
+    unused = [name for name in problem.unused_columns if canonical(name) not in for_serving]
+    return Published(run, solved.duals, graph_stats, seconds, unused)

@@ -1,6 +1,8 @@
 """Start a solve or a quote from the newest counts in a store."""
 
 import logging
+import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,11 +11,11 @@ from mgd_spark.core.model import Floats
 from mgd_spark.planning.problem import Problem
 from mgd_spark.store.delivery_reports import DeliveryReport, newest_report
 from mgd_spark.store.plan_store import PlanStore
-from mgd_spark.store.runs import Run
+from mgd_spark.store.runs import Run, current
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.id_lookup import lookup
 from mgd_spark.tables.input_schemas import quoted
-from mgd_spark.tables.timestamp_parsing import instant
+from mgd_spark.tables.timestamp_parsing import HOUR, SECOND, as_datetime, instant
 
 log = logging.getLogger("mgd_spark")
 
@@ -25,12 +27,36 @@ def counts_of_solve(store: PlanStore, run: Run, book: Book) -> Floats:
     return np.asarray(np.r_[bookings["delivered"].to_numpy(), 0.0][place])
 
 
+def following_the_store(problem: Problem, store: PlanStore) -> Problem:
+    """Return the problem in which a flight that was edited since the current plan is still the same booking."""
+    run = current(store.runs()) if problem.horizon else None
+    if not (run and run.horizon):
+        return problem
+    duals = store.rows("contract_duals", run.plan_id)
+    book = problem.book.following(Book(duals)) if len(duals) else problem.book
+    return problem if book is problem.book else replace(problem, book=book)
+
+
+def _moved_on(problem: Problem, at: float) -> Problem:
+    """Start a problem at the time of its counts, if that lies within its forecast."""
+    is_within = problem.horizon and problem.horizon.first < at < problem.horizon.last
+    return problem.since(as_datetime(at)) if is_within else problem
+
+
 def _after(problem: Problem, report: DeliveryReport, run: Run | None, move_on: bool) -> Problem:
     """Take a report's counts off the demands, and with `move_on`, start the problem at their time."""
     problem = problem.after(report.state_of(problem.book, run)[0].delivered)
-    horizon = problem.horizon
-    is_within = horizon and horizon.first < instant(report.at) < horizon.last
-    return problem.since(report.at) if move_on and is_within else problem
+    return _moved_on(problem, instant(report.at)) if move_on else problem
+
+
+def as_of_now(problem: Problem) -> Problem:
+    """Take counts that came with no time to be those of now, so that a quote does not sell the past again."""
+    if not (problem.counted and problem.horizon) or problem.settings.at is not None:
+        return problem
+    now = time.time() * SECOND
+    if now >= problem.horizon.last:
+        log.warning("the forecast has ended, and the counts have no time, so all of it is quoted. Pass --at.")
+    return _moved_on(problem, now)
 
 
 def with_stored_counts(problem: Problem, store: PlanStore) -> Problem:
@@ -48,7 +74,17 @@ def as_paced(problem: Problem, store: PlanStore, run: Run, move_on: bool) -> Pro
     report = newest_report(store, store.runs())
     if problem.horizon and report and report.outdates(run):
         return _after(problem, report, run, move_on)
+    if run.horizon and run.record.counted and move_on:
+        return _moved_on(problem, run.counted_at)
     return problem
+
+
+def warn_of_untimed(problem: Problem) -> None:
+    """Warn if a solve has counts and no time, and so plans on traffic that has gone."""
+    horizon = problem.horizon
+    is_late = horizon and horizon.first + HOUR < time.time() * SECOND < horizon.last
+    if is_late and problem.counted and problem.settings.at is None:
+        log.warning("the counts have no time, so the plan counts on the hours that are over too. Pass --at.")
 
 
 def warn_of_uncounted(problem: Problem, store: PlanStore) -> None:

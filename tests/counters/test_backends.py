@@ -32,21 +32,6 @@ shared_only = pytest.mark.parametrize("counters", SHARED, indirect=True)
 
 
 @pytest.fixture(scope="module")
-def valkey(tmp_path_factory):
-    with valkey_server(tmp_path_factory.mktemp("valkey")) as server:
-        yield server
-
-
-@pytest.fixture(params=["memory", *SHARED])
-def counters(request, tmp_path):
-    if request.param != "valkey":
-        return "memory" if request.param == "memory" else tmp_path / "counters"
-    url = request.getfixturevalue("valkey").url
-    redis.Redis.from_url(url).flushall()
-    return url
-
-
-@pytest.fixture(scope="module")
 def capped(tmp_path_factory):
     contracts = [contract | {"ends_at": "2026-05-17"} for contract in CAPPED]
     return publish_site(tmp_path_factory.mktemp("capped"), contracts, "--time-zone", "Asia/Kolkata")

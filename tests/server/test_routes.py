@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from mgd_spark import pace
 from tests.helpers import MGD, finished, wait_until
 from tests.served import publish_now, serving
 from tests.sites import NEWS, read_events
@@ -213,3 +214,11 @@ def test_it_waits_for_a_plan_follows_the_store_paces_itself_and_flushes_on_sigte
             assert b" 200 " in late.recv(99)
         assert server.process.wait(60) == 0
     assert (read_events(tmp_path / "events").event == "impression").sum() == 1
+
+
+def test_its_own_pacing_resumes_nothing(tmp_path):
+    plans = publish_now(tmp_path, {"contract_id": ["held", "free"], "demand": 1e6})
+    assert pace(plans, None, paused=["held"]).status == "paced"
+    with serving(plans, "--events", tmp_path / "events", "--refresh-every=0.2s", "--pace-every=1s") as server:
+        wait_until(lambda: server.log.read_text().count("new duals are committed") > 1)
+        assert {ad["contract_id"] for _ in range(20) for ad in decide(server).json["ads"] if ad} == {"free"}

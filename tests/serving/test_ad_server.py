@@ -9,9 +9,11 @@ import pytest
 from mgd_spark import InputError
 from mgd_spark.base.locations import Location
 from mgd_spark.serving import AdServer, Plan, inventory
+from mgd_spark.spark.session import Session
+from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.store_reader import StoreReader
 from tests.helpers import ROOT, read_input, runs
-from tests.sites import NEWS, NOON, later, names, publish_site, visit
+from tests.sites import NEWS, NOON, later, names, publish_site, visit, write_site
 
 ONE = [{"contract_id": "one", "demand": 1e6}]
 
@@ -146,3 +148,18 @@ def test_only_caps_need_format_3_and_prune_takes_the_new_tables(mgd, tmp_path):
         assert all(len(StoreReader(Location.parse(store)).plans(n)) == 1 for n in ("bookings", "targeting_rules"))
     read_input(tmp_path / "input")[1].assign(cap_per_day=0.5).to_csv(tmp_path / "input/contracts.csv", index=False)
     assert "column cap_per_day: not a whole number from 1" in mgd("verify", "--output", store, code=2).err
+
+
+def test_an_operator_that_is_not_known_is_refused_by_name(mgd, tmp_path):
+    contracts = {"contract_id": ["shoes"], "demand": 10}
+    given = write_site(tmp_path / "later", contracts, rules=[("shoes", "section", "starts with", "new")])
+    said = mgd("solve", "--input", given, "--output", tmp_path / "none", "--engine=process", code=2).err
+    assert "column operator: neither 'in' nor 'not in'" in said
+
+    plans = publish_site(tmp_path, contracts, rules=[("shoes", "section", "in", "news")])
+    store = PlanStore(Session(engine="process"), plans)
+    rules = store.rows("targeting_rules")
+    rules = rules.set_column(rules.column_names.index("operator"), "operator", [["starts with"]])
+    store.write("targeting_rules", rules, rules["plan_id"].to_pylist())
+    with pytest.raises(InputError, match="(?s)targeting_rules, column operator.*starts with"):
+        AdServer(plans)

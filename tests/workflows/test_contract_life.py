@@ -9,7 +9,7 @@ import pytest
 
 from mgd_spark import InputError, pace, quote, solve
 from mgd_spark.serving import AdServer, Plan
-from tests.helpers import runs, stored, write_input
+from tests.helpers import read_input, runs, stored, write_input
 from tests.sites import NEWS, publish_site, visit
 from tests.timed import hour, two_days
 
@@ -269,3 +269,70 @@ def test_a_count_that_fell_by_half_is_believed_once_it_is_repeated(store):
     reports = {20: 1000, 21: 500, 22: 520}
     found = [pace(store, counts(count), at=hour(now)).contracts.delivered[0] for now, count in reports.items()]
     assert (found[1] != 500, found[2]) == (True, 520)
+
+
+def half_over(tmp_path):
+    """Write two days of 100 slots an hour that began a day ago, and a proposal. Return the flags of a quote."""
+    by = pd.Timestamp.now("UTC").floor("h") - hour(24)
+    supply, contracts, edges = two_days((3000, 0))
+    write_input(tmp_path / "in", shifted(supply, by), shifted(contracts, by), edges)
+    (tmp_path / "p.csv").write_text("contract_id\nnew\n")
+    (tmp_path / "e.csv").write_text("contract_id,request_id\nnew,r\n")
+    counts(1500).to_csv(tmp_path / "counts.csv", index=False)
+    return ["--proposals", tmp_path / "p.csv", "--proposal-edges", tmp_path / "e.csv", "--json"]
+
+
+@pytest.mark.parametrize("told", ["the quote", "the quote, on a store", "the quote, on a later plan", "the solve"])
+def test_a_quote_with_counts_and_no_time_sells_only_what_is_to_come(mgd, tmp_path, told):
+    asked = half_over(tmp_path)
+    given, store = ["--input", tmp_path / "in"], ["--output", tmp_path / "plans"]
+    delivered = ["--delivered", tmp_path / "counts.csv"]
+    earlier = ["--at", pd.Timestamp.now("UTC") - pd.Timedelta(hours=20)]
+    solved_with = {"the solve": delivered, "the quote, on a later plan": earlier}.get(told, [])
+    said = mgd("solve", *given, *store, "--engine=process", *solved_with).err
+    assert ("the counts have no time" in said) == (told == "the solve")
+    where = {"the quote": given + delivered, "the solve": store}.get(told, store + delivered)
+    (found,) = json.loads(mgd("quote", *where, *asked).out)
+    assert 799 <= found["available"] <= 900
+
+
+def test_a_quote_in_python_with_counts_and_no_time(tmp_path, caplog):
+    half_over(tmp_path)
+    proposal = pd.read_csv(tmp_path / "p.csv"), pd.read_csv(tmp_path / "e.csv")
+    assert 799 <= quote(*read_input(tmp_path / "in"), *proposal, delivered=counts(1500)).available[0] <= 900
+    quote(*two_days(), *proposal, delivered=counts(100))
+    assert "the forecast has ended, and the counts have no time" in caplog.text
+
+
+def test_risk_is_still_judged_once_the_forecast_has_ended(tmp_path):
+    """Twelve hours of 100 slots are left. `second` began after the forecast, so the plan gives it nothing."""
+    supply, contracts, edges = two_days((4000, 300))
+    solve(supply, contracts.assign(starts_at=hour([0, 50]), ends_at=hour(72)), edges).publish(tmp_path)
+    found = pace(tmp_path, counts(10), at=hour(60), trust_counts=True)
+    assert (found.status, found.at_risk) == ("ended", ["second", "whole"])
+    assert found.contracts[["goal", "expected"]].to_numpy() == pytest.approx(np.array([[4000, 1210], [300, 0]]))
+    assert pace(tmp_path, counts(3500), at=hour(61), trust_counts=True).at_risk == ["second"]
+
+
+def test_a_solve_that_stops_short_after_the_forecast_has_ended_says_so(mgd, tmp_path):
+    supply, contracts, edges = two_days((4000, 3000))
+    solve(supply, contracts.assign(ends_at=hour(96)), edges).publish(tmp_path / "plans")
+    counts(10, 2000).to_csv(tmp_path / "counts.csv", index=False)
+    given = ["--output", tmp_path / "plans", "--delivered", tmp_path / "counts.csv", "--trust-counts", "--json"]
+    said = mgd("pace", *given, "--at", hour(60), "--max-passes=1", code=3)
+    assert (json.loads(said.out)["status"], Plan.load(tmp_path / "plans").paced_at) == ("max_passes", None)
+
+
+def test_a_call_can_keep_what_the_last_one_paused(tmp_path):
+    supply, contracts, edges = two_days()
+
+    def paused(at, **how):
+        found = pace(tmp_path, counts(0), at=hour(at), **how).contracts
+        return found.contract_id[found.paused].tolist()
+
+    solve(supply, contracts.assign(paused=[False, True]), edges).publish(tmp_path)
+    assert paused(1, keep_paused=True) == ["second"]
+    assert paused(2, paused=["whole", "second"]) == paused(3, keep_paused=True) == ["whole", "second"]
+    solve(supply, contracts, edges).publish(tmp_path)  # The table resumes what only the table paused.
+    assert paused(4, keep_paused=True) == ["whole"]
+    assert paused(5) == paused(6, keep_paused=True) == []

@@ -8,7 +8,9 @@ import pytest
 
 from mgd_spark import pace
 from mgd_spark.serving import Plan
-from tests.helpers import write_input
+from mgd_spark.store.runs import in_force
+from mgd_spark.tables.timestamp_parsing import instant
+from tests.helpers import runs, stored, write_input
 from tests.timed import hour
 
 STEP, END, FORECAST, HOURLY = 6, 8 * 24, 3 * 24, 1000
@@ -22,6 +24,7 @@ class Life:
         self.book = pd.DataFrame(columns=["demand", "first", "last", "done"], dtype=float)
         self.now, self.added, self.paused, self.reported = 0, 0, set(), pd.Series(dtype=float)
         self.books, self.in_step, self.forecast_ends, self.wrong_once = {}, True, 0, False
+        self.known = None
         for _ in range(3):
             self.add()
         self.plan(0)
@@ -47,12 +50,23 @@ class Life:
         )
         given = ["--input", self.folder / f"in {len(self.books)}", "--output", self.store, "--run-id", len(self.books)]
         self.mgd("solve", *given, "--delivered=current", "--engine=process")
+        if self.known is not None:  # No edit loses a count.
+            taken = stored(self.store).contract_duals.set_index("contract_id").counted
+            both = taken.index.intersection(self.known.index)
+            assert taken[both].tolist() == self.known.delivered[both].fillna(0).tolist()
         self.books[str(len(self.books))], self.in_step, self.forecast_ends = self.book.copy(), True, hours[-1] + 1
+
+    def edit_flight(self, name, end):
+        """A start moves by a step either way, and an end moves up to a day later."""
+        if end == "first":
+            self.book.loc[name, end] += self.rng.choice([-STEP, STEP])
+        else:
+            self.book.loc[name, end] = min(self.book.loc[name, end] + self.rng.choice([STEP, 24]), END)
 
     def change_something(self):
         """Only contracts with over a day to go are disturbed, since the others could not be expected to recover."""
         running = list(self.book.index[self.book["last"] - self.now > 36])
-        name, what = running and self.rng.choice(running), self.rng.integers(12)
+        name, what = running and self.rng.choice(running), self.rng.integers(14)
         if not self.in_step or self.now >= self.forecast_ends + 12:  # The plan is by now half a day late.
             self.plan(self.now)
         elif what == 0:
@@ -66,6 +80,9 @@ class Life:
             self.plan(self.now)
         elif name and what == 4:
             self.paused ^= {name}
+        elif name and what in (7, 8):
+            self.edit_flight(name, "first" if what == 7 else "last")
+            self.plan(self.now)
         elif what == 5 and self.now % 24:
             self.plan(self.now + 24 - self.now % 24)
         elif what == 6 and len(self.books) > 1 and (self.book["last"] - self.now).abs().min() > STEP:
@@ -102,13 +119,17 @@ class Life:
             <= HOURLY * (self.forecast_ends - begins) - (due.demand - due.done).clip(lower=0).sum() + 1
         )
 
+    def run_in_force(self):
+        return in_force(runs(self.store), instant(hour(self.now).to_pydatetime())).run_id
+
     def serve(self):
         self.server.refresh()
         weights = self.server.weights("r", hour(self.now))
         shown, book = pd.Series(weights.x[0], weights.contracts).loc[lambda x: x > 0], self.book
         assert not self.paused & set(shown.index)
         own = book.reindex(shown.index).dropna()
-        assert ((own["first"] <= self.now) & (self.now < own["last"])).all()
+        served = self.books[self.run_in_force()].reindex(shown.index)
+        assert ((served["first"] <= self.now) & (self.now < served["last"])).all()
         if self.in_step:
             assert len(own) == len(shown)
             assert not (self.known.delivered.reindex(own.index) >= own.demand).any()
