@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any
 from mgd_spark.base.errors import InputError
 
 if TYPE_CHECKING:
-    from mgd_spark.workflows.api import solve
+    from mgd_spark.workflows.api import Result, solve
     from mgd_spark.workflows.pace import Pacing, pace
     from mgd_spark.workflows.quote import quote
-    from mgd_spark.workflows.result import Result
 
 __version__ = "0.3.0"
 __all__ = ["InputError", "Pacing", "Result", "pace", "quote", "solve"]
-_HOMES = {"Pacing": "pace", "Result": "result", "pace": "pace", "quote": "quote", "solve": "api"}
+_HOMES = {"Pacing": "pace", "Result": "api", "pace": "pace", "quote": "quote", "solve": "api"}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,9 +6,8 @@ from pathlib import Path
 
 from mgd_spark.base.errors import InputError, SetupError
 from mgd_spark.base.locations import Location
-from mgd_spark.counters.ledger import Ledger
+from mgd_spark.counters.ledger import Ledger, MemoryStore
 from mgd_spark.counters.limits import Counters
-from mgd_spark.counters.memory_store import MemoryStore
 
 IN_MEMORY = "memory"
 VALKEY_SCHEMES = {"redis": "redis", "rediss": "rediss", "valkey": "redis", "valkeys": "rediss", "unix": "unix"}

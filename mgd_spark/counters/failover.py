@@ -17,9 +17,8 @@ import numpy as np
 from mgd_spark.base.forks import follow_forks
 from mgd_spark.core.cap_windows import WindowEnds
 from mgd_spark.core.model import Ints
-from mgd_spark.counters.ledger import Ledger
+from mgd_spark.counters.ledger import Ledger, MemoryStore
 from mgd_spark.counters.limits import Counters, CountersError, Draw, Limit, Limits, Receipt
-from mgd_spark.counters.memory_store import MemoryStore
 
 log = logging.getLogger("mgd_spark")
 

@@ -16,7 +16,7 @@ from mgd_spark.core.model import Floats
 from mgd_spark.experiments.difference_in_differences import METRICS
 from mgd_spark.simulation.simulate import MEASURES
 from mgd_spark.tables.timestamp_parsing import as_datetime
-from mgd_spark.workflows.auction_trade_off import TradeOff
+from mgd_spark.workflows.report_data import TradeOff
 
 BLUE, GREY, RED = "#2563a8", "#b4bcc6", "#c2452d"
 

@@ -18,8 +18,7 @@ from mgd_spark.server.json_schemas import Bid, BidRequest, BidResponse, Imp, Sea
 from mgd_spark.server.settings import ServerSettings
 from mgd_spark.serving.ad_request import MAX_LENGTH
 from mgd_spark.serving.ad_server import Ad, Decider, View
-from mgd_spark.serving.creatives import Creative
-from mgd_spark.serving.inventory import SlotTerms
+from mgd_spark.serving.inventory import Creative, SlotTerms
 
 BANNER, VIDEO = 1, 2  # These are values of Bid.mtype.
 VAST = re.compile(r"\s*(<\?xml[^>]*>\s*)?<VAST\b")

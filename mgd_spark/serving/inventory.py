@@ -14,7 +14,6 @@ from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.events.event_records import Slots
 from mgd_spark.serving.ad_request import slot_attributes
-from mgd_spark.serving.creatives import Creative, creatives_of
 from mgd_spark.serving.page import PRICE, SHARE_CAP, SLOTS, SUPPLIES
 from mgd_spark.serving.page_sampler import draw
 from mgd_spark.serving.page_solver import page_groups, solve_page
@@ -24,6 +23,7 @@ from mgd_spark.store.store_reader import StoreReader
 from mgd_spark.tables.id_lookup import offsets
 from mgd_spark.tables.input_schemas import BANDS, MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.tables.layered_rows import whole_requests
+from mgd_spark.tables.plan_schemas import CREATIVE
 from mgd_spark.targeting.index import TargetingIndex
 from mgd_spark.targeting.log_columns import request_id
 
@@ -35,6 +35,21 @@ NO_TARGETING = (
     "has no targeting, so it cannot find a view's candidates. `mgd solve` stores it with the plan when its input "
     "is what `mgd prepare` wrote, with the tables targeting_rules and log_columns."
 )
+
+
+class Creative(NamedTuple):
+    contract_id: str
+    cpm: float | None
+    markup: str | None
+    advertiser_domain: str | None
+
+
+def creatives_of(bookings: pa.Table) -> list[Creative]:
+    columns = (
+        bookings[name].to_pylist() if name in bookings.column_names else [None] * len(bookings)
+        for name in ("contract_id", *CREATIVE.names)
+    )
+    return [Creative(*row) for row in zip(*columns, strict=True)]
 
 
 class Cache(dict[Hashable, V], Generic[V]):

@@ -8,9 +8,8 @@ import numpy as np
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.cap_windows import WINDOWS, WindowEnds
-from mgd_spark.counters.ledger import Ledger
+from mgd_spark.counters.ledger import Ledger, MemoryStore
 from mgd_spark.counters.limits import NEVER, Limit, Limits
-from mgd_spark.counters.memory_store import MemoryStore
 from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, updated
 from mgd_spark.serving.inventory import Inventory
 from mgd_spark.serving.plan_snapshot import PlanSnapshot

@@ -10,7 +10,7 @@ from mgd_spark.core.jit import kernel, leaf
 from mgd_spark.core.model import Floats, Ints
 from mgd_spark.serving.bidwords import BidwordQuery
 from mgd_spark.serving.page import Weights, passing
-from mgd_spark.serving.rng import stream, uniform
+from mgd_spark.serving.page_sampler import stream, uniform
 
 
 @leaf

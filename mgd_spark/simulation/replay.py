@@ -7,9 +7,8 @@ import numpy as np
 from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.serving.page import MAX_FILL, SHARE_CAP, SLOTS
-from mgd_spark.serving.page_sampler import round_page
+from mgd_spark.serving.page_sampler import round_page, stream, uniform
 from mgd_spark.serving.page_solver import OFFSET, SLOPE, page_groups, solve_page
-from mgd_spark.serving.rng import stream, uniform
 from mgd_spark.serving.roulette import spin_page
 from mgd_spark.simulation.simulated_users import SeenAds, count_impression, is_at_cap
 

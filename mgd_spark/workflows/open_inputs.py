@@ -15,7 +15,7 @@ from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, RunRecord
 from mgd_spark.tables.book import CONTRACTS, with_group
 from mgd_spark.tables.input_schemas import DELIVERED, EDGES, SUPPLY, TIMES, USER_VIEWS
-from mgd_spark.workflows.event_counts import delivered_to
+from mgd_spark.workflows.observations import delivered_to
 from mgd_spark.workflows.stored_counts import counts_of_solve, following_the_store
 
 

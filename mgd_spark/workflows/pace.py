@@ -32,10 +32,8 @@ from mgd_spark.tables.ids import as_ids
 from mgd_spark.tables.input_schemas import DELIVERED, TRAFFIC, Table, quoted
 from mgd_spark.tables.timestamp_parsing import DAY, HOUR, Clock, as_datetime
 from mgd_spark.workflows.api import converter_to_kind_of
-from mgd_spark.workflows.event_counts import observed_in
-from mgd_spark.workflows.observed_traffic import actual_traffic
-from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far, still_paused
-from mgd_spark.workflows.stored_schedule import schedule_of
+from mgd_spark.workflows.observations import actual_traffic, observed_in
+from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far, schedule_of, still_paused
 
 log = logging.getLogger("mgd_spark")
 

@@ -1,4 +1,4 @@
-"""What a call of pace takes over from the calls and the plans before it."""
+"""What a call of pace takes from the store: the plan's sample, and the calls and the plans before it."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mgd_spark.base.errors import InputError
 from mgd_spark.planning.delivery_ratio import LEARNT, LastCall
 from mgd_spark.planning.delivery_schedule import DeliverySchedule
 from mgd_spark.planning.forecast_correction import STEPS
@@ -15,12 +16,30 @@ from mgd_spark.store.runs import Run, in_force, promoted
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
 from mgd_spark.tables.delivery_state import DeliveryState
+from mgd_spark.tables.layered_rows import stored_curves
 from mgd_spark.tables.price_bands import scaled_supply
 from mgd_spark.tables.time_columns import micros, timestamps
 from mgd_spark.tables.timestamp_parsing import HOUR, instant
 
 FORECAST = ["request_id", "supply", "starts_at", "ends_at"]
 EARLIER_ROWS = 2_000_000  # Once so many periods of earlier plans have been read, no further plan is.
+
+
+def schedule_of(store: PlanStore, run: Run) -> DeliverySchedule:
+    if not run.horizon:
+        raise InputError(
+            f"run {run.run_id!r} has no periods, so it cannot be paced. Give the supply starts_at and ends_at, "
+            "or plan again with `mgd solve --delivered`."
+        )
+    duals, supply, edges = (
+        store.rows(name, run.plan_id) for name in ("contract_duals", "sample_supply", "sample_edges")
+    )
+    if not (len(duals) and len(supply)):
+        raise InputError(f"run {run.run_id!r} was pruned while it was being read")
+    curves = stored_curves(store.rows("cap_curves", run.plan_id), duals["contract_id"]) if run.record.layered else None
+    return DeliverySchedule(
+        duals, supply.drop_columns("plan_id"), edges.drop_columns("plan_id"), run.chosen, run.horizon, curves
+    )
 
 
 def earlier_calls(

@@ -1,8 +1,9 @@
 """Gather what a report says of a plan: how slots are used, why contracts are short, and what was delivered."""
 
 import logging
+import time
 from collections.abc import Collection
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,19 +18,45 @@ from mgd_spark.core.termination import OPTIMAL
 from mgd_spark.events.reach_and_frequency import ReachAndFrequency, reach_and_frequency
 from mgd_spark.planning.delivery_schedule import DailySchedule
 from mgd_spark.planning.problem import Problem
+from mgd_spark.planning.solver import align_warm_start, optimise
 from mgd_spark.store.delivery_reports import latest_call
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, current, find, previous
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.page_partitions import Part
-from mgd_spark.workflows.auction_trade_off import TradeOff, trade_offs
 from mgd_spark.workflows.map_pages import by_pages
 from mgd_spark.workflows.open_inputs import NamedInputs, recorded_problem
-from mgd_spark.workflows.stored_schedule import schedule_of
+from mgd_spark.workflows.pacing_state import schedule_of
 from mgd_spark.workflows.verify import audit
 from mgd_spark.workflows.verify_join import INTERVAL, frame
 
+FACTORS = (0, 1 / 3, 1, 3, 10)  # The plan's own auction weight is multiplied by each of these.
+TOLERANCE = 1e-4  # This is far finer than a plot can show.
 RIVALS, POSITIONS = 3, 100  # A report lists at most so many rivals of a contract, and so many positions.
+
+
+class TradeOff(NamedTuple):
+    auction_weight: float
+    free: float  # The part of all slots' worth that is left to the auction.
+    interest: float  # The mean over the planned impressions of contracts that have an interest_weight.
+    fulfilment: float
+
+
+def trade_offs(problem: Problem, duals: pa.Table) -> list[TradeOff]:
+    """A weight whose solve stops short is left out."""
+    found, warm, settings = [], align_warm_start(duals, problem.book), problem.settings
+    interest_weight = problem.book.interest_weight
+    counted, tolerance = interest_weight > 0, max(settings.tolerance, TOLERANCE)
+    for weight in (factor * (settings.auction_weight or 1) for factor in FACTORS):
+        tried = replace(
+            problem, settings=replace(settings, auction_weight=weight, tolerance=tolerance, method="newton")
+        )
+        with closing(tried.engine()) as engine:
+            solved = optimise(tried, engine, time.monotonic(), warm)
+            if solved.outcome.status == OPTIMAL and (sums := solved.auction) and sums.worth:
+                interest = (sums.gain[counted] / interest_weight[counted]).sum() / (solved.planned[counted].sum() or 1)
+                found.append(TradeOff(weight, sums.free / sums.worth, interest, solved.fulfilment))
+    return found
 
 
 class ShortageSums(NamedTuple):

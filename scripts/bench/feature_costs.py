@@ -13,7 +13,7 @@ from mgd_spark.spark.session import Session
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import find
 from mgd_spark.tables.timestamp_parsing import as_datetime
-from mgd_spark.workflows.stored_schedule import schedule_of
+from mgd_spark.workflows.pacing_state import schedule_of
 from scripts.bench.families import first_seed, print_table
 from scripts.bench.on_spark import Measured, measured
 

@@ -28,7 +28,7 @@ from mgd_spark.store.runs import find
 from mgd_spark.tables.book import CONTRACTS
 from mgd_spark.tables.input_schemas import EDGES, SUPPLY
 from mgd_spark.tables.timestamp_parsing import as_datetime
-from mgd_spark.workflows.stored_schedule import schedule_of
+from mgd_spark.workflows.pacing_state import schedule_of
 from scripts.bench.families import first_seed, print_table
 from scripts.bench.on_spark import measured
 

@@ -1,13 +1,16 @@
-"""Take from the servers' hourly totals what `--delivered` and `--traffic` would give."""
+"""What was observed: the counts and the traffic that an ad server reports, or that our servers' events add up to."""
 
+import logging
 import math
 import os
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mgd_spark.base.errors import EXAMPLES, refuse
 from mgd_spark.base.locations import Location
 from mgd_spark.core.model import Floats
 from mgd_spark.events.hourly_totals import HourlyTotals
@@ -16,7 +19,15 @@ from mgd_spark.planning.delivery_schedule import DeliverySchedule
 from mgd_spark.planning.forecast_correction import STEPS
 from mgd_spark.planning.problem import Problem, clock_of
 from mgd_spark.store.runs import Run
-from mgd_spark.tables.timestamp_parsing import HOUR
+from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.input_schemas import TRAFFIC, quoted
+from mgd_spark.tables.periods import period_faults
+from mgd_spark.tables.price_bands import scaled_supply
+from mgd_spark.tables.time_columns import micros, timestamps, with_periods
+from mgd_spark.tables.timestamp_parsing import HOUR, Clock
+from mgd_spark.tables.validate import checked
+
+log = logging.getLogger("mgd_spark")
 
 
 def delivered_to(problem: Problem, events: Location) -> Floats:
@@ -52,3 +63,32 @@ def observed_in(
         )
     shown = show_rate(*(totals.lately(count, ids, at, HALF_LIFE) for count in ("chosen", "shown")))
     return pa.table({"contract_id": ids, "delivered": delivered}), traffic, shown
+
+
+def _warn(table: str, what: str, ids: Any) -> None:
+    if len(ids):
+        log.warning("table %s: %s (%d, such as %s)", table, what, len(ids), quoted(ids[:EXAMPLES]))
+
+
+def actual_traffic(
+    schedule: DeliverySchedule, traffic: Any, clock: Clock, at: float, sampled: bool
+) -> CumulativeTraffic:
+    """Return the traffic of the sample's requests. A period that is still going on holds what came so far."""
+    rows = checked(TRAFFIC, traffic)
+    request = pc.index_in(rows["request_id"], schedule.request_id)
+    if not sampled:
+        _warn(
+            "traffic",
+            "requests that are not in the plan are ignored",
+            rows["request_id"].filter(request.is_null()).unique(),
+        )
+    rows, request = with_periods("traffic", rows.filter(request.is_valid()), clock), request.drop_null().to_numpy()
+    refuse(period_faults("traffic", rows, request)[1])
+    first, last = micros(rows["starts_at"]), micros(rows["ends_at"])
+    _warn("traffic", "periods that have not begun are ignored", rows["request_id"].filter(first >= at))
+    rows = (
+        scaled_supply(rows, schedule.weight[request])
+        .drop_columns("ends_at")
+        .append_column("ends_at", timestamps(np.minimum(last, at)))
+    )
+    return CumulativeTraffic(rows, request, len(schedule.request_id))
