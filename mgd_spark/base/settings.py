@@ -32,15 +32,19 @@ class Settings:
 
     def __post_init__(self) -> None:
         for setting in fields(self):
-            value, kind = getattr(self, setting.name), setting.metadata["kind"]
+            value = getattr(self, setting.name)
+            kind = setting.metadata["kind"]
             if kind is object or (value is None and setting.default is None):
                 continue
             if isinstance(kind, tuple):
-                good, wanted = value in kind, " or ".join(kind)
+                good = value in kind
+                wanted = " or ".join(kind)
             elif kind is str:
-                good, wanted = isinstance(value, str) and bool(value.strip()), "a name"
+                good = isinstance(value, str) and bool(value.strip())
+                wanted = "a name"
             elif kind is bool:
-                good, wanted = isinstance(value, bool), "true or false"
+                good = isinstance(value, bool)
+                wanted = "true or false"
             else:
                 numeric = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
                 zero = setting.metadata["may_be_zero"]

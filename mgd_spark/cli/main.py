@@ -70,7 +70,8 @@ class _Progress(logging.Handler):
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command, and return its exit code."""
-    log, handler = logging.getLogger("mgd_spark"), _Progress()
+    log = logging.getLogger("mgd_spark")
+    handler = _Progress()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

@@ -150,7 +150,8 @@ def written_tables(*forms: str) -> Decorator:
 
 
 def _setting(field: Any) -> Decorator:
-    flag, kind = field.name.replace("_", "-"), field.metadata["kind"]
+    flag = field.name.replace("_", "-")
+    kind = field.metadata["kind"]
     shared = {"default": field.default, "help": field.metadata["meaning"], "show_default": True}
     if kind is bool:
         return click.option(f"--{flag}/--no-{flag}", **shared)

@@ -71,7 +71,9 @@ def money(run: Run, duals: pa.Table) -> Iterator[str]:
     """Amounts are impressions times auction_price, in whatever unit that has."""
     if not (auction := run.record.auction):
         return
-    weight, mean, live = run.chosen.auction_weight, auction["mean_price"], duals["theta"].to_numpy() > 0
+    weight = run.chosen.auction_weight
+    mean = auction["mean_price"]
+    live = duals["theta"].to_numpy() > 0
     part = auction["free"] / (auction["worth"] or 1)
     yield f"Auction     free slots are worth {amount(auction['free'])}, which is {part:.1%} of all slots' worth"
     yield f"            (impressions times price; the mean is {amount(mean)}. If that is a CPM, divide by 1,000)"
@@ -100,12 +102,14 @@ def shortfalls(run: Run, duals: pa.Table) -> Iterator[str]:
         yield f"Short because of a frequency cap ({len(capped):,}):"
         rows = ([c["contract_id"], _caps(c), c["filling_caps"], f"{c['open_share']:.0%}"] for c in capped[:5])
         yield table(["contract", "has", "would be filled with", "views left to it"], rows, left=3) + "\n"
-    ids, explained = np.array(duals["contract_id"].to_pylist(), object), np.zeros(len(duals), bool)
+    ids = np.array(duals["contract_id"].to_pylist(), object)
+    explained = np.zeros(len(duals), bool)
     book = Book(duals)
     paused = book.paused
     yield from named("Paused contracts, which get nothing", int(paused.sum()), sorted(ids[paused]))
     if horizon := run.horizon:
-        explained, share = book.outside(horizon), book.share_within(horizon)
+        explained = book.outside(horizon)
+        share = book.share_within(horizon)
         yield from named(
             "Flights outside the forecast, which get nothing", int(explained.sum()), sorted(ids[explained])
         )

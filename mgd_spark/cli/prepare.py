@@ -88,10 +88,8 @@ def prepare(**given: Any) -> None:
     from mgd_spark.spark.dataframes import input_errors
 
     _check_options(given)
-    spec, root = (
-        PrepareOptions(**{field.name: given[field.name] for field in fields(PrepareOptions)}),
-        Location.parse(given["output"]),
-    )
+    spec = PrepareOptions(**{field.name: given[field.name] for field in fields(PrepareOptions)})
+    root = Location.parse(given["output"])
     with options.session_of(given) as session:
         session.defaults |= SPARK_DEFAULTS
         inputs = options.inputs_of(session, given)

@@ -42,7 +42,8 @@ def _lines(quotes: list[dict[str, Any]]) -> Iterator[str]:
     for q in (q for q in quotes if q["reason"] or q["contenders"] or q["shortfalls"] or q["by_day"] or q["cost"]):
         yield f"\n{printable(q['contract_id'])}" + (f": {q['reason']}" if q["reason"] else "")
         if q["cost"] is not None:
-            whole, each = amount(q["cost"]), amount(q["cost_per_thousand"])
+            whole = amount(q["cost"])
+            each = amount(q["cost_per_thousand"])
             yield f"  It would cost {whole} in auction revenue, which is {each} for a thousand impressions"
         yield from _listing("In its way", q["contenders"])
         yield from _listing("Short, if it were booked anyway", q["shortfalls"])

@@ -45,10 +45,8 @@ def serve_pages(**given: Any) -> int:
     plan.weights(Page([], [[]]), given["at"])  # This refuses a time that cannot be read.
     if not roulette:
         plan.fill_page(Page([], [[]]), default_rng())  # This refuses a plan that cannot be served exactly.
-    server, bad = (
-        LineServer(plan, given["seed"], given["min_score"], roulette, index, given["by_inventory"], given["at"]),
-        0,
-    )
+    server = LineServer(plan, given["seed"], given["min_score"], roulette, index, given["by_inventory"], given["at"])
+    bad = 0
     for number, line in enumerate(given["requests"], 1):
         if line.strip():
             answer = server.answer(number, line)

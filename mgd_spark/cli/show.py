@@ -34,7 +34,8 @@ def show(**given: Any) -> None:
         contracts = plan_summary.by_shortfall(store.rows("contract_duals", run.plan_id).drop_columns("plan_id"))
         verified = sorted(store.plans("proofs")) if given["as_json"] else []
     limit = (0 if given["as_json"] else 20) if given["limit"] is None else given["limit"]
-    listed, shown = runs[-limit:], contracts[: limit or None]
+    listed = runs[-limit:]
+    shown = contracts[: limit or None]
     if given["as_json"]:
         plans = {"current": serving and serving.plan_id, "plan_id": run.plan_id, "verified": verified}
         terminal_output.echo_json(plans | {"runs": [asdict(one) for one in listed], "contracts": shown})

@@ -55,10 +55,8 @@ def simulate(**given: Any) -> None:
             for table in (SUPPLY, with_group(CONTRACTS, given["exclusive_by"]), EDGES)
         ]
         users = inputs.whole(USER_VIEWS, sources["user_views"], MAX_USER_VIEWS) if "user_views" in sources else None
-    market, scenario = (
-        Market(tables[0], tables[1], tables[2], options.settings_of(given), users),
-        Scenario(**{field.name: given[field.name] for field in fields(Scenario)}),
-    )
+    market = Market(tables[0], tables[1], tables[2], options.settings_of(given), users)
+    scenario = Scenario(**{field.name: given[field.name] for field in fields(Scenario)})
     seeds = list(range(given["seed"], given["seed"] + given["seeds"]))
     if not market.timed and set(given["policy"]) & set(PACERS):
         raise click.UsageError("the policies paced and behind need a supply with periods (starts_at and ends_at)")

@@ -29,7 +29,8 @@ from mgd_spark.tables.timestamp_parsing import SECOND
 @options.engine("spark")
 def solve(**given: Any) -> int:
     """Plan the contracts and publish the plan."""
-    started, settings = time.monotonic(), options.settings_of(given)
+    started = time.monotonic()
+    settings = options.settings_of(given)
     with options.session_of(given, archive=True) as session:
         from mgd_spark.store.plan_store import PlanStore
         from mgd_spark.store.publish import BACKFILL, HELD, Promotion
@@ -52,12 +53,15 @@ def solve(**given: Any) -> int:
         run, duals, graph_stats, seconds, unused = run_job(job, inputs, sources, store)
 
     if run.status != "optimal":
-        code, standing = 3, "not current: it stopped short of the tolerance"
+        code = 3
+        standing = "not current: it stopped short of the tolerance"
     elif run.held_back:
-        code, standing = 0 if run.held_back in (BACKFILL, HELD) else 4, f"not current: {run.held_back}"
+        code = 0 if run.held_back in (BACKFILL, HELD) else 4
+        standing = f"not current: {run.held_back}"
     else:
         waits = run.takes_over_at > time.time() * SECOND
-        code, standing = 0, "now the current plan" + ", which takes over when its forecast begins" * waits
+        code = 0
+        standing = "now the current plan" + ", which takes over when its forecast begins" * waits
     lines = [
         *plan_summary.headline(run),
         *plan_summary.money(run, duals),

@@ -21,7 +21,7 @@ from mgd_spark.core.trust_region import RADIUS_FACTOR
 FIRST_TAU = 0.3  # This part of the largest reward outweighs every difference between contracts.
 LAST_TAU = 0.1  # With this part of the least smoothness, the barrier rounds less than the objective itself does.
 TAU_FACTOR = 0.5  # Each step along the path lowers tau by this factor. An adaptive one saved no passes.
-MAX_DECREMENT_TO_LOWER_TAU = 0.3  # Below about this, Newton's method converges quadratically (Nesterov, 2004, 4.1.5).
+MAX_DECREMENT_TO_LOWER_TAU = 0.3  # This is a heuristic: below it, a point is taken to be near enough to the path.
 MAX_CORRECTIONS = 6  # What so many leave at one tau is rounding, or can wait for a later tau.
 WIDENING = 10  # An edge's barrier weighs this many times theta. With 1, calendars take a third more passes.
 KINK_DISTANCE = 0.12  # A kink is one request's, and so is nearer than the contract's whole size would suggest.

@@ -20,7 +20,7 @@ CALIBRATIONS = 3  # Each about halves the error in a contract's total.
 
 
 def _calibrated(sample: Pairs, coupling: Floats) -> Pairs:
-    """Scale the sampled weights toward each contract's exact total, by the iteration of Sinkhorn and Knopp (1967).
+    """Scale the sampled weights toward each contract's exact total, by Sinkhorn's iteration.
 
     Among many contracts, some draw half their due. Their steps would be twice too long, and swing for ever.
     """
@@ -81,8 +81,8 @@ class Hessian:
     ) -> Floats:
         """Maximise gradient'd - d'(H + diag(damping))d / 2 for d between two bounds, to each row's own accuracy.
 
-        This is the primal-dual active set method of Hintermüller, Ito and Kunisch (2002). Among many contracts, each
-        of its rounds takes at most so many iterations.
+        This is a primal-dual active set method. Among many contracts, each of its rounds
+        takes at most so many iterations.
         """
         damped = Hessian(self.diagonal + damping, self.links)
         low, high = (lowest == 0) & (gradient <= 0), (highest == 0) & (gradient > 0)

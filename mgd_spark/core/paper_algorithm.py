@@ -27,7 +27,7 @@ class PaperState(NamedTuple):
 
 class PaperTotals(NamedTuple):
     delivered: Floats
-    value: float  # as Sums.value
+    value: float  # As in DualEvaluation.
     slack: float  # what beta, delta and mu add to the Lagrangian
     violation: float
 

@@ -1,11 +1,10 @@
 """How far Newton's quadratic model of the dual is trusted: one radius for all contracts, and one for each.
 
 A radius r acts through a diagonal term, as in the method of Levenberg and Marquardt. The step solves
-(H + D) d = g with D = |g| / r. So where the dual is flat a step is r long, and as g vanishes it becomes Newton's own
-(Fan and Yuan, Computing 74, 2005).
+(H + D) d = g with D = |g| / r. So where the dual is flat a step is r long, and as g vanishes it becomes Newton's own.
 
 The shared radius follows the gain of the whole dual, in which a small contract counts for nothing. A contract's own
-radius follows only the sign of its own gradient, as in Rprop (Riedmiller and Braun, 1993). So a few contracts that
+radius follows only the sign of its own gradient, as in Rprop. So a few contracts that
 overshoot are reined in one by one, and hold no others back.
 """
 
@@ -31,7 +30,7 @@ def gain_ratio(start: DualPoint, end: DualPoint) -> float:
     predicted = max(slope - float(d @ (start.curvature @ d)) / 2, slope / 2)
     gain = end.dual_value - start.dual_value
     if predicted < ROUNDING * (abs(start.sums.value) + abs(start.dual_value)):
-        # Gradients keep their digits, so the trapezoid rule does better (Hager and Zhang, SIAM J. Optim. 16, 2005).
+        # Gradients keep their digits, so the trapezoid rule does better.
         gain = (slope + float(end.gradient @ d)) / 2
     return gain / predicted if predicted > 0 else -np.inf
 

@@ -96,7 +96,7 @@ def _load(block: Block, prices: Prices, first: int, depth: int, z: Floats, a: Fl
 
 @leaf
 def _levels(z: Floats, a: Floats, depth: int, budget: Floats, lanes: Floats) -> None:
-    """Run level()'s climb, without caps, in all lanes at once. This leaves x in z.
+    """Run water_level's climb, without caps, in all lanes at once. This leaves x in z.
 
     The loops over lanes have no branches, and compile to vector instructions. `lanes` ends up
     holding t, the sum of x and the largest x, each LANES long.

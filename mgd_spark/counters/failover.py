@@ -39,8 +39,10 @@ class Failover:
     """It has the methods of Counters, and they raise no CountersError."""
 
     def __init__(self, counters: Counters, offered_secret: bytes, on_secret: Callable[[bytes], None] | None) -> None:
-        """`on_secret` is given the shared secret, as soon as the counters answer."""
-        self._counters, self._secret, self._on_secret = counters, offered_secret, on_secret
+        """Greet the counters. `on_secret` is given the shared secret, as soon as the counters answer."""
+        self._counters = counters
+        self._secret = offered_secret
+        self._on_secret = on_secret
         self._stand_in: Ledger | None = None
         self.after_fork()
         follow_forks(self)
@@ -50,8 +52,13 @@ class Failover:
             self._fail(error)
 
     def after_fork(self) -> None:
-        """The parent hands over what was missed so far. If the counters are down, the child too must try them again."""
-        self.faults, self._lock, self._closed = 0, threading.Lock(), threading.Event()
+        """Start with nothing missed.
+
+        The parent hands over what was missed so far. If the counters are down, the child too must try them again.
+        """
+        self.faults = 0
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
         self._missed: deque[tuple[str, tuple[Any, ...]]] = deque(maxlen=MAX_MISSED)
         self._limits: tuple[Limits, Limits] | None = None
         if self._stand_in:
@@ -68,7 +75,8 @@ class Failover:
         with self._lock:
             if not self._stand_in:
                 log.error("the counters cannot be reached, so capped contracts are withheld: %s", error)
-                self._stand_in, self._limits = Ledger(MemoryStore()), None
+                self._stand_in = Ledger(MemoryStore())
+                self._limits = None
                 threading.Thread(target=self._recover, name="mgd-counters", daemon=True).start()
 
     def _hand_over(self) -> None:

@@ -31,9 +31,12 @@ EXPIRY, SHOWN, ELSEWHERE, REPORTED, REPORTED_AT, HELD, HOLDS = range(7)
 NEW_CONTRACT = bytes(8 * HOLDS)
 BLOCK = 1024  # So many serial numbers share one key.
 NEW_BLOCK = bytes(8 + BLOCK // 4)
-DOUBLE, CONTRACT_KEY, BLOCK_KEY = struct.Struct("d"), struct.Struct("<cd"), struct.Struct("<c8sq")
+DOUBLE = struct.Struct("d")
+CONTRACT_KEY = struct.Struct("<cd")
+BLOCK_KEY = struct.Struct("<c8sq")
 # A transaction adds about one key, so looking at four for each keeps expired ones to a third of the live ones.
-SWEEP_EVERY, SWEEP_KEYS = 16, 64
+SWEEP_EVERY = 16
+SWEEP_KEYS = 64
 
 
 class Transaction(Protocol):
@@ -65,7 +68,8 @@ def _contract(transaction: Transaction, key: bytes, limit: Limit, now: float) ->
         # A report lags behind the counters, so only one that is lower than the last can take impressions away.
         known = record[ELSEWHERE] if limit.reported >= record[REPORTED] else 0.0
         record[ELSEWHERE] = max(known, limit.reported - record[SHOWN])
-        record[REPORTED], record[REPORTED_AT] = limit.reported, limit.reported_at
+        record[REPORTED] = limit.reported
+        record[REPORTED_AT] = limit.reported_at
     record[EXPIRY] = max(record[EXPIRY], limit.ends + TOKEN_SECONDS)
     return record
 
@@ -90,7 +94,8 @@ def _note_flights(transaction: Transaction, limits: Sequence[Limit]) -> None:
 
 
 def _change_holds(record: "array[float]", expiry: float, change: float) -> None:
-    place, size = HOLDS, len(record)
+    place = HOLDS
+    size = len(record)
     while place < size and record[place] > expiry:
         place += 2
     if place < size and record[place] == expiry:
@@ -106,7 +111,9 @@ def _change_holds(record: "array[float]", expiry: float, change: float) -> None:
 
 def _is_first(transaction: Transaction, receipt: Receipt, event: int) -> bool:
     block, serial = divmod(receipt.serial, BLOCK)
-    key, place, bit = BLOCK_KEY.pack(b"t", receipt.server, block), 8 + serial // 4, 1 << serial % 4 * 2 + event
+    key = BLOCK_KEY.pack(b"t", receipt.server, block)
+    place = 8 + serial // 4
+    bit = 1 << serial % 4 * 2 + event
     bits = bytearray(transaction.get(key, NEW_BLOCK))
     if bits[place] & bit:
         return False
@@ -124,7 +131,9 @@ class Ledger:
     """It implements Counters."""
 
     def __init__(self, store: KeyValueStore) -> None:
-        self._store, self._holds, self._earliest = store, 0, math.inf
+        self._store = store
+        self._holds = 0
+        self._earliest = math.inf
 
     def hold(
         self, user: bytes, now: float, windows: WindowEnds, limits: Limits, candidates: Ints, draw: Draw
@@ -141,11 +150,13 @@ class Ledger:
         candidates: Ints,
         draw: Draw,
     ) -> list[int]:
-        seen, expiry = np.frombuffer(txn.get(b"u" + user, NO_RECORD)) if user else ANONYMOUS, hold_end(now)
+        seen = np.frombuffer(txn.get(b"u" + user, NO_RECORD)) if user else ANONYMOUS
+        expiry = hold_end(now)
         some_full = True
         while some_full:
             chosen = draw(closed(seen, now, *windows[:3], limits.caps, limits.full_until, candidates))
-            records, some_full = [], False
+            records = []
+            some_full = False
             for j in chosen:
                 if j >= 0:
                     limit = limits.listed[j]
@@ -154,7 +165,8 @@ class Ledger:
                     count = limits.counted[j] = record[SHOWN] + record[ELSEWHERE] + record[HELD] + 1
                     records.append((key, record, limit))
                     if count > limit.demand:
-                        limits.full_until[j], some_full = record[-2] if record[HELD] else math.inf, True
+                        limits.full_until[j] = record[-2] if record[HELD] else math.inf
+                        some_full = True
         changes: list[float] = []
         for key, record, limit in records:
             _change_holds(record, expiry, 1.0)
@@ -168,10 +180,12 @@ class Ledger:
 
     def _sweep(self, transaction: Transaction, now: float) -> None:
         """Go by the earliest of the latest times, so that one mistaken time in the future deletes nothing."""
-        self._holds, self._earliest = self._holds + 1, min(now, self._earliest)
+        self._holds = self._holds + 1
+        self._earliest = min(now, self._earliest)
         if self._holds == SWEEP_EVERY:
             self._store.sweep(transaction, self._earliest, SWEEP_KEYS)
-            self._holds, self._earliest = 0, math.inf
+            self._holds = 0
+            self._earliest = math.inf
 
     def show(self, receipt: Receipt, now: float, windows: WindowEnds) -> bool:
         return self._store.transact(self._show, receipt, now, windows)

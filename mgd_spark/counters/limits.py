@@ -62,7 +62,10 @@ Draw = Callable[[Flags], list[int]]
 
 
 def hold_end(decided_at: float) -> float:
-    """Holds lapse on whole seconds, so that a busy contract has no more than one entry for each."""
+    """Return when a hold lapses.
+
+    Holds lapse on whole seconds, so that a busy contract has no more than one entry for each.
+    """
     return float(math.ceil(decided_at) + HOLD_SECONDS)
 
 

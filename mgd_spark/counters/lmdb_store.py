@@ -34,7 +34,9 @@ def _grown(size: int) -> int:
 
 class LmdbStore:
     def __init__(self, folder: Path) -> None:
-        self._folder, self._users, self._cursor = folder, 0, b""
+        self._folder = folder
+        self._users = 0
+        self._cursor = b""
         self.lock = threading.Lock()
         self._opened: tuple[lmdb.Environment, int] | None = None
 
@@ -145,7 +147,7 @@ class LmdbStore:
 
 
 def _before_fork() -> None:
-    """LMDB's handles must not cross a fork, and a child would share its parent's file lock."""
+    """Close every store. LMDB's handles must not cross a fork, and a child would share its parent's file lock."""
     _registry.acquire()
     for store in _stores.values():
         store.lock.acquire()

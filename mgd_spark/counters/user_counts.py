@@ -24,18 +24,23 @@ def closed(
     record: Floats, now: float, hour: float, day: float, week: float, caps: Floats, full_until: Floats, candidates: Ints
 ) -> Flags:
     """Mark the candidates that are full, or at a cap for this user. A hold counts in every window."""
-    marked, ends, rows = np.empty(len(candidates), np.bool_), (hour, day, week), (len(record) - 1) // 4
+    marked = np.empty(len(candidates), np.bool_)
+    ends = (hour, day, week)
+    rows = (len(record) - 1) // 4
     for k, j in enumerate(candidates):
         marked[k] = full_until[j] > now
         for window in range(WINDOWS):
             if marked[k] or caps[j, 1 + window] == np.inf:
                 continue
-            low, high, count = 0, rows, 0.0
+            low = 0
+            high = rows
+            count = 0.0
             while low < high:
                 middle = (low + high) // 2
                 low, high = (middle + 1, high) if record[1 + 4 * middle] < caps[j, 0] else (low, middle)
             while low < rows and record[1 + 4 * low] == caps[j, 0]:
-                kind, expiry = record[1 + 4 * low + KIND], record[1 + 4 * low + EXPIRY]
+                kind = record[1 + 4 * low + KIND]
+                expiry = record[1 + 4 * low + EXPIRY]
                 if expiry > now and (
                     kind == HOLD or (kind == window and (kind == PER_FLIGHT or expiry == ends[window]))
                 ):
@@ -70,7 +75,8 @@ def updated(record: Floats, changes: Floats, now: float) -> Floats:
         for k in range(4):
             out[place + k] = changes[c + k]
         size += 4
-    kept, out[0] = 1, 0.0
+    kept = 1
+    out[0] = 0.0
     for place in range(1, size, 4):
         if out[place + COUNT] > 0 and out[place + EXPIRY] > now:
             for k in range(4):

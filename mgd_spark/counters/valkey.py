@@ -90,7 +90,7 @@ class ValkeyCounters:
         follow_forks(self)
 
     def after_fork(self) -> None:
-        """The client's pool sees for itself that it is in a new process."""
+        """Make a new lock. The client's pool sees for itself that it is in a new process."""
         self._lock = threading.Lock()
 
     def _run(self, keys: list[Any], *arguments: Any) -> Any:
@@ -110,14 +110,17 @@ class ValkeyCounters:
     def hold(
         self, user: bytes, now: float, windows: WindowEnds, limits: Limits, candidates: Ints, draw: Draw
     ) -> list[int]:
-        record, times = self._records.get(user, NO_RECORD), _packed(*windows[:3], hold_end(now))
-        caps, held = limits.caps[candidates], False
+        record = self._records.get(user, NO_RECORD)
+        times = _packed(*windows[:3], hold_end(now))
+        caps = limits.caps[candidates]
+        held = False
         capped = np.isfinite(caps[:, 1:].min(axis=1)) & bool(user)
         while not held:
             open_now = limits.full_until[candidates] <= now
             seen = np.frombuffer(record) if user else ANONYMOUS
             marked = closed(seen, now, *windows[:3], limits.caps, limits.full_until, candidates)
-            chosen, asked = draw(marked), capped & open_now
+            chosen = draw(marked)
+            asked = capped & open_now
             drawn = [(j, limits.listed[j]) for j in chosen if j >= 0]
             keys = [_user_key(user), *(_contract_key(limit.key) for _, limit in drawn)]
             terms = (x for _, limit in drawn for x in limit._replace(ends=limit.ends + TOKEN_SECONDS))
@@ -125,7 +128,8 @@ class ValkeyCounters:
                 keys, "hold", now, times, caps[asked].tobytes(), marked[asked].tobytes(), _packed(*terms)
             )
             for (j, _), (count, full_until) in zip(drawn, struct.iter_unpack("<dd", found), strict=False):
-                limits.counted[j], limits.full_until[j] = count, full_until
+                limits.counted[j] = count
+                limits.full_until[j] = full_until
         self._remember(user, record)
         return chosen
 

@@ -36,9 +36,12 @@ class AuctionSums(NamedTuple):
 
 
 def _outbid(block: Block, prices: Prices, shares: Shares, cost: Floats, short: Flags) -> Floats:
-    e, x = np.flatnonzero(short[block.contract]), np.zeros(len(block.gain))
+    e = np.flatnonzero(short[block.contract])
+    x = np.zeros(len(block.gain))
     x[shares.edge] = shares.x
-    i, j, x = owners(block.edge_start)[e], block.contract[e], x[e]
+    i = owners(block.edge_start)[e]
+    j = block.contract[e]
+    x = x[e]
     free = block.max_fill - np.bincount(owners(shares.start), shares.x, len(block.supply))
     pair = np.unique(owners(block.page_start)[i] * len(short) + j, return_inverse=True)[1]
     once_a_page = (1 - np.bincount(pair, block.slots[i] * x)[pair]) / block.slots[i]
@@ -51,17 +54,20 @@ def auction_sums(
     held: BlocksWithState, prices: Prices, layers: Layers | None, weight: float, short: Flags
 ) -> AuctionSums:
     """`held` has whole pages, and `weight` is the auction's."""
-    count, through = len(short), layers.through if layers else 1.0
+    count = len(short)
+    through = layers.through if layers else 1.0
     total = AuctionSums._make([0.0] * len(AuctionSums._fields))
     for (block, (rows, *_)), _ in held:
-        price, s = row_prices(rows), block.supply
+        price = row_prices(rows)
+        s = block.supply
         whole = s.sum(), s @ numbers(SUPPLY, rows, "auction_price"), band_prices(rows) @ s
         eligible = np.bincount(block.contract, np.repeat(s * price, np.diff(block.edge_start)), count)
         if layers:
             block, origins = split_block(block, layers)
             price = price[origins.request]
         shares = allocate(block, prices)
-        i, j = owners(shares.start), block.contract[shares.edge]
+        i = owners(shares.start)
+        j = block.contract[shares.edge]
         forgone, gain = (
             through * np.bincount(j, shares.x * block.supply[i] * value, count)
             for value in (price[i], block.gain[shares.edge] + weight * price[i])

@@ -23,9 +23,11 @@ class CappedPages(NamedTuple):
 def _add_views(block: Block, capped: Flags, on_page: Floats, views: Floats) -> None:
     """A page is viewed as often as its most viewed request, and a contract may be on it once."""
     for page in range(len(block.page_start) - 1):
-        first, last = block.page_start[page], block.page_start[page + 1]
+        first = block.page_start[page]
+        last = block.page_start[page + 1]
         for i in range(first, last):
-            seen, room = block.supply[i] / block.slots[i], block.supply[i] * min(block.cap[i], block.max_fill[i])
+            seen = block.supply[i] / block.slots[i]
+            room = block.supply[i] * min(block.cap[i], block.max_fill[i])
             for e in range(block.edge_start[i], block.edge_start[i + 1]):
                 j = block.contract[e]
                 on_page[j, 0], on_page[j, 1] = max(on_page[j, 0], seen), on_page[j, 1] + room
@@ -38,7 +40,9 @@ def _add_views(block: Block, capped: Flags, on_page: Floats, views: Floats) -> N
 
 def capped_pages(held: BlocksWithState, capped: Flags, pages: Ints) -> CappedPages:
     """`pages` holds the sorted hashes of some pages' ids."""
-    views, on_page, edges = np.zeros((2, len(capped))), np.zeros((len(capped), 2)), [np.empty(0, np.int64)]
+    views = np.zeros((2, len(capped)))
+    on_page = np.zeros((len(capped), 2))
+    edges = [np.empty(0, np.int64)]
     for (block, labels), _ in held:
         _add_views(block, capped, on_page, views)
         codes = page_hashes(labels.requests)

@@ -43,10 +43,13 @@ def pack_partition(
     """Check and pack a partition's supply and edge rows."""
     tables = receive(batches)
     digest = sum(map(rows_digest, tables.values())) % 2**64
-    supply, edges = tables.pop("supply"), tables.pop("edges")
+    supply = tables.pop("supply")
+    edges = tables.pop("edges")
     started = time.monotonic()
     graph, faults = check_graph(supply, edges, book, rules)
-    checked, eligibility, packing = time.monotonic(), measure_eligible_supply([], len(book)), 0.0
+    checked = time.monotonic()
+    eligibility = measure_eligible_supply([], len(book))
+    packing = 0.0
     if not graph:
         yield pickled_rows.row(
             CACHED, summary=GraphStats(len(supply), len(edges), 0, faults, eligibility, 0, [], digest, np.zeros(2))

@@ -118,7 +118,8 @@ class FilePartitions:
         """Look at the start of one local file on the driver. That spares most other layouts a wasted stage."""
         if not self.are_local:
             return True
-        place, supply = next(iter(self.files["edges"].sizes)), self._supply_only("request_id")
+        place = next(iter(self.files["edges"].sizes))
+        supply = self._supply_only("request_id")
         try:
             edges = read_rows(self.files["edges"].table, supply.schemas["supply"], place.text, row_groups=slice(1))
             known = supply.receive([pa.record_batch({"id": [self.partition_of[_number(place)]]})])["supply"]

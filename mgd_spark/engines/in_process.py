@@ -34,13 +34,16 @@ class LocalEngine:
     def __init__(self, supply: pa.Table, book: Book, edges: pa.Table, rules: PackingRules, threads: int | None) -> None:
         """`supply` and `edges` have only known columns, under their own names."""
         keep_freed_memory()
-        started, self.book = time.monotonic(), book
+        started = time.monotonic()
+        self.book = book
         self._pool = ThreadPoolExecutor(threads or cores())  # The pool starts no thread until it is used.
         self.width = threads or max(1, min(cores(), (len(edges) + len(supply)) // EDGES_PER_THREAD))
         graph, faults = check_graph(supply, edges, book, rules, self._map)
         refuse(faults)
         assert graph
-        self._graph, self.edges, checked = graph, graph.packed_edges, time.monotonic()
+        self._graph = graph
+        self.edges = graph.packed_edges
+        checked = time.monotonic()
         self.width = threads or max(1, min(cores(), self.edges // EDGES_PER_THREAD))
         size = min(block_size(BLOCK_EDGES, book), int(rows_before(graph)[-1]) // self.width + SPARE_ROWS)
         self.packed = list(pack(graph, book, rules, size, self._map))

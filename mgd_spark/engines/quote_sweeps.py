@@ -30,11 +30,16 @@ class UnsoldSupply(NamedTuple):
 
 def measure_unsold_supply(held: BlocksWithState, prices: Prices, proposal: int, days: Floats) -> UnsoldSupply:
     """An interval that spans several days is a part of one period, and so has its traffic evenly."""
-    in_the_way, by_day = np.zeros(len(prices.slope)), np.zeros(max(len(days) - 1, 0))
+    in_the_way = np.zeros(len(prices.slope))
+    by_day = np.zeros(max(len(days) - 1, 0))
     for (block, (rows, *_)), _ in held:
         found = exact_solution(_without_interest(block), prices)
-        i, j, page = found.request, block.contract[found.edge], owners(block.page_start)
-        impressions, own, wanted = found.x * block.supply[i], j == proposal, np.zeros(len(block.supply), bool)
+        i = found.request
+        j = block.contract[found.edge]
+        page = owners(block.page_start)
+        impressions = found.x * block.supply[i]
+        own = j == proposal
+        wanted = np.zeros(len(block.supply), bool)
         wanted[owners(block.edge_start)[block.contract == proposal]] = True
         share = np.bincount(i[own], found.x[own], len(wanted))
         wanted &= (share < np.minimum(block.cap, block.max_fill) * (1 - 1e-9)) & (

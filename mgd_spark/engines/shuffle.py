@@ -34,7 +34,8 @@ def _send_splits(
 def _sent(rows: DataFrame, files: ParquetFiles | None, send: Send) -> DataFrame:
     if not (files and files.are_local):
         return rows.mapInArrow(send, shuffle_batches.SCHEMA)
-    size, spark = sum(files.sizes.values()), rows.sparkSession
+    size = sum(files.sizes.values())
+    spark = rows.sparkSession
     tasks = max(math.ceil(size / TASK_BYTES), min(cores_of(spark), math.ceil(size / SPLIT_BYTES)))
     read = partial(_send_splits, files=files, schema=arrow_schema(rows), tasks=tasks, send=send)
     return spark.range(tasks, numPartitions=tasks).mapInArrow(read, shuffle_batches.SCHEMA)
@@ -44,7 +45,8 @@ def shuffled(
     tables: Mapping[str, DataFrame], by_page: bool, partitions: int, files: Mapping[str, ParquetFiles] | None = None
 ) -> DataFrame:
     """Return rows for shuffle_batches.receive. `files` may say where some of the tables lie."""
-    files, by_page = files or {}, by_page and partitions > 1 and "page_id" in tables["supply"].columns
+    files = files or {}
+    by_page = by_page and partitions > 1 and "page_id" in tables["supply"].columns
     sent = (
         _sent(rows, files.get(name), partial(shuffle_batches.send, name=name, partitions=partitions))
         for name, rows in tables.items()

@@ -55,12 +55,14 @@ def _addressed(name: str, rows: pa.Table, routes: Ints, partitions: int) -> Iter
 
 
 def _gathered(batches: Batches) -> Iterator[pa.Table]:
-    held, size = [], 0
+    held = []
+    size = 0
     for batch in batches:
         held.append(batch)
         if (size := size + batch.nbytes) >= HELD_BYTES:
             yield pa.Table.from_batches(held)
-            held, size = [], 0
+            held = []
+            size = 0
     if held:
         yield pa.Table.from_batches(held)
 

@@ -43,10 +43,12 @@ MOST_EDGES = 20_000_000
 FEWEST_EDGES = 100_000  # A task with fewer edges costs more than it saves.
 FAN_IN = 16  # At most so many summaries go straight to the driver.
 # Large summaries go to the driver in smaller numbers, to stay within spark.driver.maxResultSize.
-RESULT_BYTES, BYTES_PER_CONTRACT = 200_000_000, 48
+RESULT_BYTES = 200_000_000
+BYTES_PER_CONTRACT = 48
 T = TypeVar("T")
 HELD = ("block", "labels", "state")
-LOST, ATTEMPTS = "CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND|Checkpoint block", 4
+LOST = "CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND|Checkpoint block"
+ATTEMPTS = 4
 CACHED_SCHEMA = ", ".join(f"{name} binary" for name in executor_tasks.CACHED)
 
 
@@ -62,13 +64,17 @@ class SparkEngine:
         files: Mapping[str, ParquetFiles],
     ) -> None:
         """The tables are as LocalEngine takes them. `size` is about the number of edges and periods."""
-        self.book, self._spark, self._features = book, edges.sparkSession, RowFeatures.of_rows(supply.columns)
-        self._fan_in, self._steps = _fan_in(len(book)), list[Callable[[Block, PaperState | None], PaperState]]()
+        self.book = book
+        self._spark = edges.sparkSession
+        self._features = RowFeatures.of_rows(supply.columns)
+        self._fan_in = _fan_in(len(book))
+        self._steps = list[Callable[[Block, PaperState | None], PaperState]]()
         tables = {"supply": supply, "edges": edges}
         schemas = {name: arrow_schema(rows) for name, rows in tables.items()}
         wanted = max(partitions or self._enough_partitions(size), size // MOST_EDGES)
         with input_errors():
-            laid_out, graph_stats = FilePartitions.plan(files, schemas, wanted, bool(partitions)), None
+            laid_out = FilePartitions.plan(files, schemas, wanted, bool(partitions))
+            graph_stats = None
             if laid_out and laid_out.first_files_agree() and laid_out.keeps_pages_apart(self._spark):
                 graph_stats = self._pack(laid_out.frame(self._spark), laid_out.receive, laid_out.count, rules)
                 if graph_stats.faults:  # An edge may just lie in another file than its request. The shuffle will tell.
@@ -85,12 +91,10 @@ class SparkEngine:
         except InputError:
             self.close()
             raise
-        self.graph_stats, self.edges, self.eligibility, self.digest = (
-            graph_stats,
-            graph_stats.packed_edges,
-            graph_stats.eligibility,
-            graph_stats.digest,
-        )
+        self.graph_stats = graph_stats
+        self.edges = graph_stats.packed_edges
+        self.eligibility = graph_stats.eligibility
+        self.digest = graph_stats.digest
 
     def _pack(
         self, rows: DataFrame, receive: Callable[[Batches], Part], partitions: int, rules: PackingRules
@@ -181,7 +185,8 @@ class SparkEngine:
 
     def _replayed(self) -> DataFrame:
         """Return the blocks with the state that all steps so far give them."""
-        blocks, replay = self._packed.select(*HELD), partial(executor_tasks.replay, steps=tuple(self._steps))
+        blocks = self._packed.select(*HELD)
+        replay = partial(executor_tasks.replay, steps=tuple(self._steps))
         return blocks.mapInArrow(replay, CACHED_SCHEMA).select(*HELD) if self._steps else blocks
 
     def _release_state(self) -> None:

@@ -58,16 +58,22 @@ class OpenPart:
     """The totals that one writer is adding to."""
 
     def __init__(self, server: str) -> None:
-        self._server, self._number, self._sequence = server, 0, 0
-        self._rows, self._hour = TOTALS.empty_table(), -np.inf
+        self._server = server
+        self._number = 0
+        self._sequence = 0
+        self._rows = TOTALS.empty_table()
+        self._hour = -np.inf
 
     def add(self, hour: float, totals: pa.Table) -> tuple[str, pa.Table]:
         """Add an hour's totals, and return the name and the rows of the file that must now be written."""
         # Events that come a little out of order stay in the open part, or else midnight would open many.
         if hour > self._hour and (hour // DAY != self._hour // DAY or len(self._rows) > PART_ROWS):
-            self._number, self._rows = self._number + 1, TOTALS.empty_table()
-        self._hour, self._sequence = max(hour, self._hour), self._sequence + 1
-        self._rows, part = _summed(pa.concat_tables([self._rows, totals])), f"{self._server}-{self._number}"
+            self._number = self._number + 1
+            self._rows = TOTALS.empty_table()
+        self._hour = max(hour, self._hour)
+        self._sequence = self._sequence + 1
+        self._rows = _summed(pa.concat_tables([self._rows, totals]))
+        part = f"{self._server}-{self._number}"
         stamps = {"format_version": EVENTS_VERSION, "part": part, "sequence": self._sequence}
         columns = {name: self._rows[name] for name in (*KEYS, *COUNTS)}
         columns |= {name: pa.repeat(value, len(self._rows)) for name, value in stamps.items()}
@@ -94,8 +100,9 @@ class HourlyTotals(NamedTuple):
     def read(
         cls, root: Location, since: float, until: float, storage_options: Mapping[str, str] | None = None
     ) -> "HourlyTotals":
-        """Files that end before `since` are not opened."""
-        folder, parts = EventFolder(root, storage_options), {}
+        """Read the totals of a folder. Files that end before `since` are not opened."""
+        folder = EventFolder(root, storage_options)
+        parts = {}
         first = f"{as_datetime(max(since, 0)):%Y-%m-%d}"
 
         def read(name: str) -> pa.Table:
@@ -119,7 +126,8 @@ class HourlyTotals(NamedTuple):
     def by_contract(self, count: str, ids: pa.ChunkedArray, since: Floats, until: float = np.inf) -> Floats:
         """Add up a count for each contract, from the hour in which its `since` falls."""
         j = pc.index_in(self.rows["contract_id"].cast(ids.type), ids.combine_chunks())
-        rows, j = self.rows.select(["starts_at", count]).filter(j.is_valid()), j.drop_null().to_numpy()
+        rows = self.rows.select(["starts_at", count]).filter(j.is_valid())
+        j = j.drop_null().to_numpy()
         hour = micros(rows["starts_at"])
         within = (hour + HOUR > since[j]) & (hour < until)
         return np.bincount(j, rows[count].to_numpy() * within, len(ids)).astype(float)

@@ -46,10 +46,13 @@ def _impressions(folder: EventFolder, name: str, ids: pa.ChunkedArray, since: Fl
 
 def reach_and_frequency(root: Location, ids: pa.ChunkedArray, since: Floats) -> ReachAndFrequency:
     """Count each contract's impressions from its `since` on. An event that was delivered twice counts once."""
-    folder, first = EventFolder(root), f"{as_datetime(max(since.min(), 0)):%Y-%m-%d}"
+    folder = EventFolder(root)
+    first = f"{as_datetime(max(since.min(), 0)):%Y-%m-%d}"
     if not folder.exists():
         raise InputError(f"table events: {root} does not exist")
-    parts, held, step = [SAMPLE.empty_table()], 0, 1
+    parts = [SAMPLE.empty_table()]
+    held = 0
+    step = 1
 
     def sampled(rows: pa.Table) -> pa.Table:
         return rows.filter(rows["user"].to_numpy() % step == 0)
@@ -64,9 +67,12 @@ def reach_and_frequency(root: Location, ids: pa.ChunkedArray, since: Floats) -> 
                 held = len(parts[0])
     once = pa.concat_tables(parts).group_by(SAMPLE.names).aggregate([])
     seen = once.group_by(["user", "contract"]).aggregate([([], "count_all")])
-    j, times, bands = seen["contract"].to_numpy().astype(int), seen["count_all"].to_numpy(), len(FREQUENCIES)
+    j = seen["contract"].to_numpy().astype(int)
+    times = seen["count_all"].to_numpy()
+    bands = len(FREQUENCIES)
     users = np.bincount(j * bands + np.searchsorted(FREQUENCIES, times, "right") - 1, minlength=len(ids) * bands)
-    impressions, all_users = np.bincount(j, times, len(ids)).astype(float), len(seen["user"].unique())
+    impressions = np.bincount(j, times, len(ids)).astype(float)
+    all_users = len(seen["user"].unique())
     return ReachAndFrequency(
         step * users.reshape(-1, bands).astype(float), impressions * step, all_users * step, 1 / step
     )

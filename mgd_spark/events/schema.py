@@ -6,9 +6,12 @@ from mgd_spark.base.errors import InputError
 from mgd_spark.tables.plan_schemas import REAL, TEXT, TIME, WHOLE
 
 EVENTS_VERSION = 1
-DECISION, IMPRESSION, CLICK = "decision", "impression", "click"
+DECISION = "decision"
+IMPRESSION = "impression"
+CLICK = "click"
 # Spark and Arrow skip folders that begin with an underscore, so both read the whole folder as one table of events.
-TOTALS_FOLDER, COUNTERS_FOLDER = "_totals", "_counters"
+TOTALS_FOLDER = "_totals"
+COUNTERS_FOLDER = "_counters"
 
 EVENTS = pa.schema(
     {

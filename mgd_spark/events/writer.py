@@ -37,7 +37,8 @@ def _chunks(queue: deque[Any]) -> Iterator[list[Any]]:
 
 class EventWriter:
     def __init__(self, root: Location, storage_options: Mapping[str, str] | None) -> None:
-        self._root, self._options = root, storage_options
+        self._root = root
+        self._options = storage_options
         try:
             if root.local:
                 root.local.mkdir(parents=True, exist_ok=True)
@@ -49,13 +50,21 @@ class EventWriter:
 
     def after_fork(self) -> None:
         """Start empty, since the parent writes what it had queued."""
-        self._name, self._folder, self._files_made = secrets.token_hex(8), None, 0
-        self._part, self._server = OpenPart(self._name), ""
+        self._name = secrets.token_hex(8)
+        self._folder = None
+        self._files_made = 0
+        self._part = OpenPart(self._name)
+        self._server = ""
         self._decisions: deque[Decision] = deque()
         self._beacons: deque[Beacon] = deque()
         self._files: dict[str, pa.Table] = {}  # These files are due to be written, in this order.
-        self._in_files, self.dropped, self._reported, self._failing = 0, 0, 0, False
-        self._writing, self._counting, self._closed = threading.Lock(), threading.Lock(), threading.Event()
+        self._in_files = 0
+        self.dropped = 0
+        self._reported = 0
+        self._failing = False
+        self._writing = threading.Lock()
+        self._counting = threading.Lock()
+        self._closed = threading.Event()
         self._thread: threading.Thread | None = None
 
     @property
@@ -104,16 +113,21 @@ class EventWriter:
             self._in_files += len(chunk)
         if not tables:
             return
-        rows, totals = pa.concat_tables(tables).combine_chunks(), dict[str, pa.Table]()
+        rows = pa.concat_tables(tables).combine_chunks()
+        totals = dict[str, pa.Table]()
         hours = micros(rows["time"]) // HOUR * HOUR
         for hour in np.unique(hours).tolist():
-            own, self._files_made = rows.filter(hours == hour), self._files_made + 1
+            own = rows.filter(hours == hour)
+            self._files_made = self._files_made + 1
             self._files[f"{as_datetime(hour):date=%Y-%m-%d/hour=%H}/{self._name}-{self._files_made}.parquet"] = own
             totals.update([self._part.add(hour, totals_of(hour, own))])
         self._files |= totals
 
     def _write_files(self) -> None:
-        """A file that fails is tried again under the same name, so one that did land is not there twice."""
+        """Write the files that are due.
+
+        A file that fails is tried again under the same name, so one that did land is not there twice.
+        """
         for name in list(self._files):
             self._folder = self._folder or EventFolder(self._root, self._options)
             self._folder.write(name, self._files[name])
@@ -139,7 +153,8 @@ class EventWriter:
         """Write all that is queued. Raise OSError if that fails, or if events were dropped since the last call."""
         self._write()
         with self._counting:
-            lost, self._reported = self.dropped - self._reported, self.dropped
+            lost = self.dropped - self._reported
+            self._reported = self.dropped
         if lost:
             raise OSError(f"{lost:,} events were dropped while {self._root} could not be written")
 

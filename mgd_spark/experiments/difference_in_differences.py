@@ -11,7 +11,8 @@ from mgd_spark.core.model import Floats
 log = logging.getLogger("mgd_spark")
 
 AMOUNTS = ("impressions", "clicks", "payments", "ad_spend", "revenue", "payment_revenue", "users", "demand")
-GROUPS, PERIODS = ("treatment", "control"), ("baseline", "experiment")
+GROUPS = ("treatment", "control")
+PERIODS = ("baseline", "experiment")
 # Each metric has a title, a numerator and a denominator.
 METRICS = {
     "merchant_roi": ("Merchant ROI", "revenue", "ad_spend"),
@@ -37,7 +38,8 @@ def _effects(level: Floats) -> dict[str, Floats]:
 
 def _resampled(sums: Floats, resamples: int, rng: np.random.Generator) -> Floats:
     """Return totals by period, amount and resample. A POI is drawn with both of its periods."""
-    pois, flat = len(sums), sums.reshape(len(sums), -1)
+    pois = len(sums)
+    flat = sums.reshape(len(sums), -1)
     totals = [np.bincount(rng.integers(pois, size=pois), minlength=pois) @ flat for _ in range(resamples)]
     return np.transpose(totals).reshape(*sums.shape[1:], resamples)
 
@@ -54,7 +56,8 @@ def analyse(sums: list[Floats], confidence: float, resamples: int, seed: int) ->
         log.warning("a group has only %d POIs, so intervals are %s", pois, "rough" if pois > 1 else "left out")
     results: dict[str, dict[str, Any]] = {}
     for name, (title, top, bottom) in METRICS.items():
-        t, b = AMOUNTS.index(top), AMOUNTS.index(bottom)
+        t = AMOUNTS.index(top)
+        b = AMOUNTS.index(bottom)
         level = _ratio(totals[:, :, t], totals[:, :, b])
         spread = _effects(_ratio(draws[:, :, t], draws[:, :, b]))
         result: dict[str, Any] = {}

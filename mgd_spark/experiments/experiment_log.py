@@ -35,7 +35,8 @@ def _periods_of(texts: Sequence[str], periods: Sequence[Period], order: str | No
     dates = read_dates(texts, "table log, column date", order)
     days: set[date] = set(dates.values())
     for name, period in zip(PERIODS, periods, strict=True):
-        length, present = (period.last - period.first).days + 1, sum(period.first <= d <= period.last for d in days)
+        length = (period.last - period.first).days + 1
+        present = sum(period.first <= d <= period.last for d in days)
         if not present:
             raise InputError(f"table log: no rows in the {name} period {period}; the log runs {min(days)}:{max(days)}")
         if present < length:

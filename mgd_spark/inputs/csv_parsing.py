@@ -81,7 +81,8 @@ def parse(table: Table, head: bytes, whole: bool, hints: CsvHints, tail: bytes =
     if whole and multiline:
         _refuse_open_quote(table, text, delimiter)
     top = find_header(table, rows)[1]
-    header, body = rows[top] if rows else [], rows[top + 1 :]
+    header = rows[top] if rows else []
+    body = rows[top + 1 :]
     positions = table.match([cell.strip() for cell in header])
     last = body if whole else list(_records(tail.decode(name, "replace").removesuffix("\x1a"), delimiter))[1:]
     footer = last[footer_start(table, positions, header, last) :]

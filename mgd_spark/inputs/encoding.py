@@ -28,7 +28,8 @@ def declared_encoding(head: bytes, whole: bool, given: str | None) -> str | None
     """
     if marked := next((name for mark, name in MARKS.items() if head.startswith(mark)), None):
         return marked
-    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
+    even = head[:400:2].count(0)
+    odd = head[1:400:2].count(0)
     if max(even, odd) > len(head[:400]) / 5:
         return "utf-16-le" if odd > even else "utf-16-be"
     if given and head.isascii():

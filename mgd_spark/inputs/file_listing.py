@@ -113,7 +113,8 @@ class ArrowFolder:
                 raw.seek(max(file.size - size, 0) // 4 * 4)
                 return bytes(raw.read() or b"")
             raw.seek(0)
-            stream, last = gzip.GzipFile(fileobj=raw), b""
+            stream = gzip.GzipFile(fileobj=raw)
+            last = b""
             while more := stream.read(1 << 22):
                 last = last[-size:] + more
             return last[max(len(last) - size, 0) // 4 * 4 :]

@@ -17,7 +17,8 @@ from mgd_spark.lake.data_files import read_parquet
 from mgd_spark.tables.input_schemas import Table
 from mgd_spark.tables.to_arrow import select, union
 
-PARQUET, WORKBOOK = b"PAR1", b"PK\x03\x04"
+PARQUET = b"PAR1"
+WORKBOOK = b"PK\x03\x04"
 BLANK = b" \t\r\n\x00\xef\xbb\xbf\xff\xfe"  # These are the bytes of spaces and of byte-order marks.
 
 
@@ -35,7 +36,9 @@ def _no_rows(table: Table) -> pa.Table:
 
 def from_contents(table: Table, contents: Sequence[tuple[bytes, dict[str, str]]], hints: CsvHints) -> pa.Table:
     """Return the known columns of some files, given each one's content and what its folders say."""
-    parts, sheets, reports = {}, {}, {}
+    parts = {}
+    sheets = {}
+    reports = {}
     for k, (content, partition) in enumerate(contents):
         own = table.without(partition)
         if table.may_be_blank and not content.strip(BLANK):

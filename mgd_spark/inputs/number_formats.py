@@ -16,7 +16,9 @@ AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 UNSETTLED = " (ambiguous: pass --decimal point or --decimal comma)"
 CURRENCY = r"(?:[A-Z]{1,3})?\$|[€£¥￥₹₩₽₺₪฿₫₱円元]|USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|INR|BRL|MXN|SEK|NOK|DKK|PLN|kr\.?|zł"
 GAP = "[ \u00a0\u202f]?"
-WIDE, NARROW = "０１２３４５６７８９．，－％", "0123456789.,-%"  # East Asian keyboards type the wide forms.
+# East Asian keyboards type the wide forms.
+WIDE = "０１２３４５６７８９．，－％"
+NARROW = "0123456789.,-%"
 OTHER = {".": ",", ",": "."}
 
 
@@ -95,7 +97,8 @@ def _evidence(values: Iterable[str], at_most_one: bool) -> tuple[set[str], list[
     """Return the decimal marks that some value proves, and the values that could have either."""
     distinct = list(dict.fromkeys(values))
     fits = {mark: re.compile(pattern(mark)).match for mark in OTHER}
-    marks, doubtful = set(), []
+    marks = set()
+    doubtful = []
     for value in (v for v in distinct if "." in v or "," in v):
         possible = [mark for mark in OTHER if fits[mark](value)]
         if len(possible) == 2 and not at_most_one:

@@ -35,7 +35,9 @@ def find_header(table: Table, rows: Iterable[Row]) -> tuple[int, int]:
     """
     keys = {canonical(column.name): column for column in table.columns}
     required = {key for key, column in keys.items() if column.required}
-    best, before, widest = (-1, False, 0), None, (0, 0)
+    best = (-1, False, 0)
+    before = None
+    widest = (0, 0)
     for k, row in islice(((k, row) for k, row in enumerate(rows) if filled(row)), TITLE_ROWS):
         if before:
             top, header, named = before
@@ -46,7 +48,8 @@ def find_header(table: Table, rows: Iterable[Row]) -> tuple[int, int]:
                     break
         named = {canonical(cell) for cell in row if len(cell) < 200} & keys.keys()
         before = (k, row, named) if named else None
-        best, widest = max(best, (len(named), False, -k)), max(widest, (filled(row), -k))
+        best = max(best, (len(named), False, -k))
+        widest = max(widest, (filled(row), -k))
     return (best[0], -best[2]) if best[0] > 0 else (0, -widest[1])
 
 
@@ -55,7 +58,8 @@ def footer_start(table: Table, positions: dict[str, int], header: Row, rows: Seq
 
     Any other row without its number stays, so that the rules can report it.
     """
-    start, width = len(rows), filled(header)
+    start = len(rows)
+    width = filled(header)
     lowest = max(len(rows) - FOOTER_ROWS, 1)
     while start > lowest and not (filled(rows[start - 1]) > 1 and _is_data(table, positions, rows[start - 1])):
         start -= 1

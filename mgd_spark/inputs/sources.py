@@ -26,7 +26,8 @@ SUFFIXES = ("", ".parquet", ".csv", ".csv.gz", ".tsv", ".tsv.gz", ".xlsx")
 SMALL_BYTES = 2_000_000
 SMALL_ROWS = 20_000  # Parquet of up to so many rows is read on the driver too.
 # So much is read from the start of a folder's later files, and from the end of each file.
-OTHER_HEADS, TAIL_BYTES = 200_000, 20_000
+OTHER_HEADS = 200_000
+TAIL_BYTES = 20_000
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ class Inputs:
     def _named(self, name: str, root: Location) -> list[Location]:
         if not root.local:
             return [place for suffix in SUFFIXES if self.folder(place := root / (name + suffix)).files() is not None]
-        names, entries = {name + suffix for suffix in SUFFIXES}, root.local.glob("*")
+        names = {name + suffix for suffix in SUFFIXES}
+        entries = root.local.glob("*")
         return [root / entry.name for entry in sorted(entries) if entry.name.lower() in names]
 
     def expect(self, source: Source) -> Source:
@@ -135,7 +137,8 @@ class Inputs:
         return to_spark(self.session.spark, rows)
 
     def _in_catalog(self, table: Table, place: Location, source: Source) -> OpenedTable:
-        spark, name = self.session.spark, place.sql
+        spark = self.session.spark
+        name = place.sql
         if not spark.catalog.tableExists(name):
             raise InputError(f"table {table.name}: {place} does not exist")
         delta = any(
@@ -156,7 +159,8 @@ class Inputs:
             found, rows = read_version(place, source.version)
             empty = read_files(table, self.folder(place), [], self.hints)
             return OpenedTable(replace(source, version=found), select(table, empty if rows is None else rows))
-        spark, version = self.session.spark, source.version
+        spark = self.session.spark
+        version = source.version
         if version is None:
             version = spark.sql(f"DESCRIBE HISTORY {place.sql} LIMIT 1").collect()[0]["version"]
         reader = spark.read.format("delta").option("versionAsOf", version)
@@ -178,7 +182,7 @@ class Inputs:
     def _files(
         self, table: Table, place: Location, folder: Folder, files: list[File]
     ) -> tuple[Any, int | None, list[File]]:
-        """Return the fields of Opened that follow the source."""
+        """Return the fields of OpenedTable that follow the source."""
         parquet_files = []
         if files and not self.session.in_process:
             start = folder.head(files[0], SMALL_BYTES)

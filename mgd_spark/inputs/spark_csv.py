@@ -37,7 +37,8 @@ def _read(
     partition: dict[str, str],
     written: dict[str, number_formats.NumberFormat],
 ) -> DataFrame:
-    width, own = layout.width, table.without(partition)
+    width = layout.width
+    own = table.without(partition)
     rows = spark.read.csv(
         names,
         schema=", ".join(f"_{k} string" for k in range(width + SPARE)),
@@ -66,9 +67,11 @@ def _read(
         whole.rlike(f"(?iu){total_rows.WORD}"),
         F.coalesce(*(F.when(cell.rlike(f"(?iu){total_rows.LABEL}"), cell) for cell in cells[:width])),
     )
-    empty, others = F.lit(False), F.lit(False)
+    empty = F.lit(False)
+    others = F.lit(False)
     for cell in ids:
-        empty, others = empty | (cell == ""), others | ((cell != "") & ~cell.eqNullSafe(label))
+        empty = empty | (cell == "")
+        others = others | ((cell != "") & ~cell.eqNullSafe(label))
     hidden = F.coalesce(label, F.when(F.concat(*ids) == "", "")) if ids else label, empty & ~others
     extras = (*hidden, F.col("_metadata.file_path"), F.col("_metadata.file_block_start"))
     named = (column.alias(name) for column, name in zip(extras, (*total_rows.HIDDEN, *WHERE), strict=True))
@@ -79,10 +82,12 @@ def _scan(batches: Batches, table: Table) -> Iterator[pa.RecordBatch]:
     found: dict[tuple[str, int], total_rows.Stretch] = {}
     for batch in batches:
         rows = pa.Table.from_batches([batch])
-        file, block = rows[WHERE[0]].combine_chunks().dictionary_encode().indices.to_numpy(), rows[WHERE[1]].to_numpy()
+        file = rows[WHERE[0]].combine_chunks().dictionary_encode().indices.to_numpy()
+        block = rows[WHERE[1]].to_numpy()
         starts = np.r_[0, 1 + np.flatnonzero(np.diff(file) | np.diff(block)), len(rows)]
         for lo, hi in pairwise(starts):
-            key, more = (rows[WHERE[0]][lo].as_py(), block[lo]), total_rows.scan(table, rows[lo:hi])
+            key = (rows[WHERE[0]][lo].as_py(), block[lo])
+            more = total_rows.scan(table, rows[lo:hi])
             found[key] = found[key].then(more) if key in found else more
     yield summary_row(found)
 
@@ -120,7 +125,8 @@ def read_csv_on_spark(
     hints: CsvHints,
 ) -> DataFrame:
     """`sheets` are the heads of the files."""
-    groups, written = defaultdict(list), notations_of(table, sheets, hints)
+    groups = defaultdict(list)
+    written = notations_of(table, sheets, hints)
     for file, sheet in zip(files, sheets, strict=True):
         groups[sheet.layout, tuple(file.partition)].append((file, sheet))
     parts = [
@@ -147,7 +153,8 @@ def _id(table: Table, name: str, cell: Column) -> Column:
 
 
 def _plain(cell: Column, written: number_formats.NumberFormat) -> Column:
-    decimal, cell = written.decimal, F.translate(cell, number_formats.WIDE, number_formats.NARROW)
+    decimal = written.decimal
+    cell = F.translate(cell, number_formats.WIDE, number_formats.NARROW)
     if written.currency:
         cell = F.regexp_replace(cell, number_formats.money_sign(number_formats.literal(written.currency)), "$1")
     rewritten = cell

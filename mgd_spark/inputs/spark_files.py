@@ -21,7 +21,8 @@ LINE_BYTES = 100  # Spark reads a head in lines, so this guesses their length.
 
 class SparkFolder:
     def __init__(self, spark: Any, root: Location) -> None:
-        self._spark, self._root = spark, root
+        self._spark = spark
+        self._root = root
         self._contents: dict[Location, bytes] = {}
 
     def files(self) -> list[File] | None:
@@ -76,7 +77,8 @@ def folder_columns(table: Table, partition: Mapping[str, str], present: Sequence
     def decoded(text: Any) -> Any:
         return F.url_decode(F.regexp_replace(F.regexp_replace(text, r"\+", "%2B"), "%(?![0-9A-Fa-f]{2})", "%25"))
 
-    columns, path = [], decoded(F.col("_metadata.file_path"))
+    columns = []
+    path = decoded(F.col("_metadata.file_path"))
     for name, (place, *_) in table.positions(list(partition)).items():
         key = "".join(
             f"(?:\\x{{{ord(c):x}}}|(?i:{quote(c, safe='')}))"

@@ -31,7 +31,8 @@ HIDDEN = ("total label", "total bare")
 AGREEING = 0.9  # This part of a label's rows must add up for it to count as a total.
 ROUNDING = 1e-3
 MOST = 100_000  # At most so many labelled rows of one stretch are looked at.
-_is_label, _has_word = re.compile(LABEL, re.IGNORECASE).match, re.compile(WORD, re.IGNORECASE).search
+_is_label = re.compile(LABEL, re.IGNORECASE).match
+_has_word = re.compile(WORD, re.IGNORECASE).search
 Kind = tuple[str, bool]
 
 
@@ -79,7 +80,8 @@ def scan(table: Table, rows: pa.Table) -> Stretch:
         np.nan_to_num(typed[n].to_numpy(), posinf=0, neginf=0) if n in typed.column_names else np.zeros(len(rows))
         for n in adding
     ]
-    amounts, labelled = np.column_stack([*columns, np.ones(len(rows))]), np.asarray(rows[HIDDEN[0]].is_valid(), bool)
+    amounts = np.column_stack([*columns, np.ones(len(rows))])
+    labelled = np.asarray(rows[HIDDEN[0]].is_valid(), bool)
     running = np.cumsum(np.r_[amounts * ~labelled[:, None], np.zeros((1, len(adding) + 1))], axis=0)
     at = np.flatnonzero(labelled)[:MOST]
     kinds = list(zip(*(rows[name].take(at).to_pylist() for name in HIDDEN), strict=True))
@@ -103,7 +105,9 @@ def _spans(file: Stretch, whole: Floats) -> Iterable[float]:
 
 def totals(table: Table, files: Sequence[Stretch]) -> set[Kind]:
     """Return the kinds of row to leave out, and say so."""
-    spans, whole, last = defaultdict(list), np.sum([file.total for file in files], axis=0), set()
+    spans = defaultdict(list)
+    whole = np.sum([file.total for file in files], axis=0)
+    last = set()
     for file in files:
         for kind, rows in zip(file.kinds, _spans(file, whole), strict=True):
             spans[kind].append(rows)
@@ -114,7 +118,8 @@ def totals(table: Table, files: Sequence[Stretch]) -> set[Kind]:
     # To equal one other row may be chance, unless the report has other totals, or this looks like one in other ways.
     found = sure | {k for k, rows in adding.items() if rows and k[0] and (sure or k[1] or k in word & last)}
     if found:
-        count, names = sum(len(spans[kind]) for kind in found), sorted({kind[0] for kind in found})
+        count = sum(len(spans[kind]) for kind in found)
+        names = sorted({kind[0] for kind in found})
         log.warning(
             "table %s: left out %d total or subtotal row%s, labelled %s",
             table.name,
@@ -134,7 +139,8 @@ def totals(table: Table, files: Sequence[Stretch]) -> set[Kind]:
 def without_totals(table: Table, files: Sequence[pa.Table]) -> list[pa.Table]:
     """Take the files of one table, with their hidden columns."""
     some = any(rows[HIDDEN[0]].null_count < len(rows) for rows in files)
-    found, kept = totals(table, [scan(table, rows) for rows in files]) if some else set(), []
+    found = totals(table, [scan(table, rows) for rows in files]) if some else set()
+    kept = []
     for rows in files:
         marked = [
             pc.is_in(rows[HIDDEN[0]], pa.array([n for n, b in found if b == bare], pa.string()))

@@ -23,7 +23,8 @@ log = logging.getLogger("mgd_spark")
 
 def read_workbook(table: Table, content: bytes, hints: CsvHints) -> pa.Table:
     """Return the known columns as text, and the hidden ones of total_rows.py, from the one sheet that has them."""
-    sheets, formulas = _sheets(table, content, True), _sheets(table, content, False)
+    sheets = _sheets(table, content, True)
+    formulas = _sheets(table, content, False)
     shown = {
         name: [["" if c.value is None else str(c.value) for c in row] for row in rows] for name, rows in sheets.items()
     }
@@ -31,7 +32,8 @@ def read_workbook(table: Table, content: bytes, hints: CsvHints) -> pa.Table:
     if not headers or not sheets[sheet := _choose(table, {name: named for name, (named, _) in headers.items()})]:
         raise InputError(f"table {table.name}: empty (0 rows)")
     top = headers[sheet][1]
-    header, positions = shown[sheet][top], table.match(shown[sheet][top])
+    header = shown[sheet][top]
+    positions = table.match(shown[sheet][top])
     below = [[str(c.value) if c.value is not None else "" for c in row] for row in formulas[sheet][top + 1 :]]
     below = [
         [value or "0" * bool(formula) for value, formula in zip(*pair, strict=False)]

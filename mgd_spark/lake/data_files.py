@@ -68,7 +68,9 @@ class DataFile:
     def __init__(self, table: Path, partition: dict[str, str], schema: pa.Schema) -> None:
         folders = [f"{key}={quote(value, safe='')}" for key, value in partition.items()]
         self._name = "/".join([*folders, f"part-{uuid.uuid4()}.snappy.parquet"])
-        self._file, self._partition, self._rows = table / self._name, partition, 0
+        self._file = table / self._name
+        self._partition = partition
+        self._rows = 0
         self._file.parent.mkdir(parents=True, exist_ok=True)
         # Rows lie in no order that a reader could skip by, and doubles seldom repeat.
         repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]

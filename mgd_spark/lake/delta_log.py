@@ -25,7 +25,9 @@ V2_CHECKPOINT = re.compile(r"\d{20}\.checkpoint\.[0-9a-f-]{36}\.")
 NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
 CHECKPOINT_EVERY = 10  # A checkpoint is written after so many commits, as Spark does.
 MAPS = ("partitionValues", "configuration", "options")
-_TEXT, _LONG, _MAP = pa.string(), pa.int64(), pa.map_(pa.string(), pa.string())
+_TEXT = pa.string()
+_LONG = pa.int64()
+_MAP = pa.map_(pa.string(), pa.string())
 _FILE = {"path": _TEXT, "partitionValues": _MAP, "size": _LONG, "dataChange": pa.bool_()}
 _METADATA = {
     "id": _TEXT,
@@ -107,7 +109,8 @@ class DeltaLog:
 
     def _forget(self) -> None:
         # The log is complete if no part of it is in a form that is not known here.
-        self.version, self.complete = -1, True
+        self.version = -1
+        self.complete = True
         self.protocol: Action = {"minReaderVersion": 1, "minWriterVersion": 2}
         self.metadata: Action = {}
         self.files: dict[str, Action] = {}
@@ -128,10 +131,8 @@ class DeltaLog:
 
     def _apply(self, actions: Iterable[Action]) -> None:
         for action in actions:
-            self.protocol, self.metadata = (
-                action.get("protocol") or self.protocol,
-                action.get("metaData") or self.metadata,
-            )
+            self.protocol = action.get("protocol") or self.protocol
+            self.metadata = action.get("metaData") or self.metadata
             if added := action.get("add"):
                 self.files[added["path"]] = added
                 self.removed.pop(added["path"], None)
@@ -175,7 +176,8 @@ class DeltaLog:
         """Add the version after the last one read, unless another writer has. Return whether it was added."""
         note = {"commitInfo": {"timestamp": milliseconds(), "operation": operation, "engineInfo": "mgd_spark"}}
         lines = "".join(json.dumps(action) + "\n" for action in [note, *actions])
-        version, tombstones_since = self.version + 1, self.files_kept_since()
+        version = self.version + 1
+        tombstones_since = self.files_kept_since()
         if not version:
             self.folder.mkdir(parents=True, exist_ok=True)
             sync(self.folder.parent)
@@ -203,10 +205,8 @@ class DeltaLog:
         ]
         for kind, files in (("add", self.files), ("remove", self.removed)):
             actions += [{kind: one | {"dataChange": False}} for one in files.values()]
-        rows, pointer = (
-            pa.Table.from_pylist(actions, ACTIONS),
-            json.dumps({"version": self.version, "size": len(actions)}),
-        )
+        rows = pa.Table.from_pylist(actions, ACTIONS)
+        pointer = json.dumps({"version": self.version, "size": len(actions)})
         write_atomically(
             self.folder / f"{self.version:020}.checkpoint.parquet", lambda part: pq.write_table(rows, part)
         )

@@ -28,7 +28,9 @@ class LocalTable:
     """Rows are picked and replaced by the column `key`, whether or not the table is partitioned by it."""
 
     def __init__(self, folder: Path, key: str = "") -> None:
-        self.folder, self._key, self._log = folder, key, DeltaLog(folder)
+        self.folder = folder
+        self._key = key
+        self._log = DeltaLog(folder)
 
     def version(self) -> int:
         """Catch up with the log. A table that does not exist has version -1."""
@@ -132,7 +134,8 @@ class LocalTable:
             if not partitioned and old != rewritten:
                 kept = [self._read(file).filter(~pc.field(self._key).isin(list(replacing))) for file in old]
                 together = pa.concat_tables([rows, *kept], promote_options="permissive")
-                added, rewritten = list(write_file(self.folder, {}, together)), old
+                added = list(write_file(self.folder, {}, together))
+                rewritten = old
             gone = {"deletionTimestamp": milliseconds(), "dataChange": True, "extendedFileMetadata": True}
             removed = [
                 {"remove": {name: file[name] for name in ("path", "partitionValues", "size")} | gone} for file in old

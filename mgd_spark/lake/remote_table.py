@@ -91,7 +91,9 @@ class RemoteTable:
         self, uri: str, key: str = "", options: Mapping[str, str] | None = None, pinned: int | None = None
     ) -> None:
         self._pinned = pinned
-        self.uri, self._key, self._options = re.sub(r"^s3[an]:", "s3:", uri), key, dict(options or {})
+        self.uri = re.sub(r"^s3[an]:", "s3:", uri)
+        self._key = key
+        self._options = dict(options or {})
         self.read_at: int | None = None
         self._table: Any = None
         self._last_commit: object = None
@@ -168,7 +170,8 @@ class RemoteTable:
             raise SetupError(
                 f"{self.uri} gained a table feature while its files were being written. Run the job again."
             )
-        table, strict = self._open(), bool(replacing) or not partitioned
+        table = self._open()
+        strict = bool(replacing) or not partitioned
         if strict and self.read_at not in (None, table.version() if table else -1):
             raise CommitConflictError(f"{self.uri} has changed since it was read")
         how: dict[str, Any] = {
@@ -179,8 +182,10 @@ class RemoteTable:
         if replacing and table:
             how |= {"mode": "overwrite", "predicate": f"{self._key} in ({', '.join(map(_literal, sorted(replacing)))})"}
         if table and table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
-            rows, how["schema_mode"] = self._in_schema(rows, pa.schema(table.schema().to_arrow())), None
-        commit_id, version = uuid.uuid4().hex, table.version() if table else -1
+            rows = self._in_schema(rows, pa.schema(table.schema().to_arrow()))
+            how["schema_mode"] = None
+        commit_id = uuid.uuid4().hex
+        version = table.version() if table else -1
         self.read_at = self._table = None
         try:
             write_deltalake(
@@ -226,7 +231,8 @@ class RemoteTable:
             return
         if unknown := sorted(set(table.protocol().writer_features or ()) - VACUUM_KNOWS):
             raise InputError(f"the Delta table {self.uri} can be vacuumed only by Spark: it uses {', '.join(unknown)}")
-        properties, self._last_commit = table.metadata().configuration, None
+        properties = table.metadata().configuration
+        self._last_commit = None
         how = {
             "dry_run": False,
             "enforce_retention_duration": False,

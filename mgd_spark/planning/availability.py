@@ -25,13 +25,15 @@ FINE = 2e-3  # A softness above this may hide a long chain of small gains.
 ENOUGH = 5e-4  # This part of the matched impressions may be left unsold.
 SHORTFALL = 1e-7  # The booked contracts together may miss this part of the matched impressions.
 # A booked impression's worth rises in these steps, since on pages one can stand in the way of many.
-FIRST_WORTH, WORTH_STEP, MOST_WORTH = 4.0, 16.0, 2e4
+FIRST_WORTH = 4.0
+WORTH_STEP = 16.0
+MOST_WORTH = 2e4
 FINEST = 1e-11  # No solve is asked for a finer tolerance than this.
 
 
 class Available(NamedTuple):
     impressions: float
-    prices: Prices  # at which the proposal has them
+    prices: Prices  # At which the proposal has them.
 
 
 # A solve takes a tolerance and a warm start, and ignores interest.
@@ -39,6 +41,7 @@ Solve = Callable[[Contracts, float, Floats], Outcome]
 
 
 def _at_limit(engine: Engine, worth: Floats, group: Ints) -> DualEvaluation:
+    """Return what the linear programme delivers when impressions have these worths."""
     prices = Prices(np.where(worth > 0, worth, -np.inf), np.full(len(worth), STEEP), group)
     return engine.reduce(
         partial(sweep_without_interest, query=PassRequest(prices, np.zeros(len(worth)), False), edges=engine.edges)
@@ -46,26 +49,33 @@ def _at_limit(engine: Engine, worth: Floats, group: Ints) -> DualEvaluation:
 
 
 def possible(engine: Engine, c: Contracts, proposal: int) -> float:
+    """Return the most that a proposal could get with nothing booked."""
     return float(_at_limit(engine, 1.0 * (np.arange(len(c.demand)) == proposal), c.group).delivered[proposal])
 
 
 def available(engine: Engine, c: Contracts, kept: Floats, proposal: int, most: float, solve: Solve) -> Available:
-    """`kept` is what the plan gives each booked contract, and `most` is what is possible."""
-    own, matched, none = np.arange(len(kept)) == proposal, c.eligibility.supply[proposal], np.zeros(len(kept))
-    demand, eligibility = np.where(own, 2 * matched, kept), EligibleSupply(c.eligibility.supply, none, none, none)
+    """Return the most that a proposal can get, and the prices at which it does.
+
+    `kept` is what the plan gives each booked contract, and `most` is what is possible.
+    """
+    own = np.arange(len(kept)) == proposal
+    matched = c.eligibility.supply[proposal]
+    none = np.zeros(len(kept))
+    demand = np.where(own, 2 * matched, kept)
+    eligibility = EligibleSupply(c.eligibility.supply, none, none, none)
     theta = np.divide(demand, eligibility.supply, out=np.zeros(len(kept)), where=eligibility.supply > 0)
     tolerance = float(np.clip(SHORTFALL * matched / max(kept.sum(), matched), FINEST, 1e-7))
-    worth, price, before = FIRST_WORTH, SOFTNESS[0] * theta, -math.inf
+    worth = FIRST_WORTH
+    price = SOFTNESS[0] * theta
+    before = -math.inf
     for softness in SOFTNESS:
         while True:
             smoothness = softness * np.where(theta > 0, theta, 1)
             contracts = Contracts(demand, np.where(own, 1, worth) - smoothness, smoothness, eligibility, c.group)
             reachable = max(tolerance, float((contracts.least_smoothness(1) / smoothness).max()))
             outcome = solve(contracts, min(reachable, 1e-6), np.where(own, 0, worth - price))
-            price, short = (
-                np.where(own, 1, worth - outcome.alpha) * (theta > 0),
-                np.maximum(kept - outcome.delivered, 0) * ~own,
-            )
+            price = np.where(own, 1, worth - outcome.alpha) * (theta > 0)
+            short = np.maximum(kept - outcome.delivered, 0) * ~own
             if short[outcome.alpha == 0].sum() <= tolerance * kept.sum() or worth >= MOST_WORTH:
                 break
             worth *= WORTH_STEP

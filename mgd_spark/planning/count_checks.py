@@ -34,7 +34,8 @@ def _most_offered(
     """Return the most slots that each suspect contract can have been offered since some time, within its flight."""
     starts = schedule.book.counted_from
     ends = schedule.book.ends
-    begin, most = np.fmax(since, starts), np.full(len(since), np.inf)
+    begin = np.fmax(since, starts)
+    most = np.full(len(since), np.inf)
     if not suspect.any():
         return most
     begins = np.unique(np.r_[begin[suspect & (begin < at) & np.isfinite(begin)], at])
@@ -43,7 +44,8 @@ def _most_offered(
         hours_after = np.cumsum((reported(came, begins) * np.diff(begins))[::-1])[::-1]
         covered = np.interp(begin, begins[:-1], hours_after / (at - begins[:-1]), left=0)
     request, j = schedule.edges_of(suspect)
-    first, last = np.minimum(begin[j], at), np.clip(ends[j], np.minimum(begin[j], at), at)
+    first = np.minimum(begin[j], at)
+    last = np.clip(ends[j], np.minimum(begin[j], at), at)
     seen, forecast = (flow.until(request, last) - flow.until(request, first) for flow in (came, schedule.forecast))
     offered = np.bincount(j, seen + UNSEEN * forecast * (1 - covered[j] * came.listed[request]), len(since))
     # Nothing is known of traffic outside the forecast unless it was reported, and a sample may miss half of it.
@@ -68,8 +70,11 @@ def plausible_counts(
     A count is refused if it fell far, or rose by more than the traffic allows. If the next call says the same, it is
     the earlier count that was wrong, unless the new one cannot be true by itself.
     """
-    ids, known, scheduled = schedule.book.ids, before.delivered, schedule.scheduled(at)
-    rise, again = given - known, before.doubted_at < at
+    ids = schedule.book.ids
+    known = before.delivered
+    scheduled = schedule.scheduled(at)
+    rise = given - known
+    again = before.doubted_at < at
     leapt = (rise > LEAP * np.maximum(scheduled - before.scheduled, 0) + FEW) & (not trust_rises)
     too_high = rise > _most_offered(schedule, came, leapt, before.counted_at, at)
     too_high &= ~again | (given > _most_offered(schedule, came, too_high & again, np.full(len(ids), np.nan), at))

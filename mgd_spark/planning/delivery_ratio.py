@@ -74,21 +74,27 @@ def learn(
     Without the traffic that came, a shortfall may be the forecast's fault. The forecast then stands in for capped
     contracts, whose caps matter far more, and nothing is learnt of the others.
     """
-    curves, got, weight = schedule.curves, counted - last.counted, decay(at - last.at)
+    curves = schedule.curves
+    got = counted - last.counted
+    weight = decay(at - last.at)
     has_traffic = len(came.first) > 0 and at > last.at and reported(came, np.array([last.at, at]))[0] > 0.99
     usable = np.full(len(got), has_traffic)
     usable[curves.contract] = at > last.at
     usable &= (got >= 0) & (counted + 1 <= schedule.book.booked)  # Servers stop a contract that is full.
     if not usable.any():
         return DeliveryRatio(counted, weight * last.got, weight * last.due, shown)
-    layers, flow = Layers.of(last.layer, 1 / last.layer), came if has_traffic else schedule.forecast
+    layers = Layers.of(last.layer, 1 / last.layer)
+    flow = came if has_traffic else schedule.forecast
     offers, supply = schedule.replayed(last.alpha, last.theta, layers, flow, last.at, at)
-    due, j = shown * offers, curves.contract
+    due = shown * offers
+    j = curves.contract
     views = np.maximum(supply[j] * curves.views_per_impression, 1e-30)
     due[j] = curves.impressions(due[j] / views, views, np.nan_to_num(last.counted[j]))
-    stalled, most = (got == 0) & (due >= STALLED), MOST_SURPRISE * got + PRIOR
+    stalled = (got == 0) & (due >= STALLED)
+    most = MOST_SURPRISE * got + PRIOR
     most[j] = np.inf  # A cap may turn any part away. For other contracts, an hour of bots must not outweigh a day.
     due = np.fmin(due, most)
     usable &= ~stalled & (got <= MOST_SURPRISE * offers + PRIOR)  # Or else an earlier count was short.
-    got, due = weight * last.got + np.where(usable, got, 0), weight * last.due + np.where(usable, due, 0)
+    got = weight * last.got + np.where(usable, got, 0)
+    due = weight * last.due + np.where(usable, due, 0)
     return DeliveryRatio(np.where(stalled, np.nan, counted), got, due, shown)

@@ -54,29 +54,34 @@ class Planned(NamedTuple):
 
 class DailySchedule(NamedTuple):
     days: list[str]
-    supply: Floats  # by day, as is the next
+    supply: Floats  # By day, as is the next.
     planned: Floats
-    marks: Floats  # instants, evenly spaced
-    curves: Floats  # by contract and mark: impressions scheduled so far
+    marks: Floats  # Instants, evenly spaced.
+    curves: Floats  # By contract and mark: impressions scheduled so far.
 
 
 def _shares(block: Block, prices: Prices, layers: Layers | None) -> tuple[Ints, Ints, Floats]:
     """Return the row, the contract and the part of the row's supply that is shown, for each positive share."""
     if layers is None or len(layers.tops) == 1:
         shares = allocate(block, prices)
-        row, contract, x = owners(shares.start), block.contract[shares.edge], shares.x
+        row = owners(shares.start)
+        contract = block.contract[shares.edge]
+        x = shares.x
     else:
         split, origins = split_block(block, layers)
         row, contract, x = _shares(split, prices, None)
-        row, x = origins.request[row].astype(np.int64), x * np.diff(origins.bounds, axis=0)[0, row]
+        x = x * np.diff(origins.bounds, axis=0)[0, row]
+        row = origins.request[row].astype(np.int64)
     return row, contract, x if layers is None else x * layers.through[contract]
 
 
 def _planned(held: BlocksWithState, prices: Prices, layers: Layers | None, ids: pa.Array) -> Planned:
-    whole, real = np.empty(0, np.int64), np.empty(0)
+    whole = np.empty(0, np.int64)
+    real = np.empty(0)
     found = Planned(whole, real, real, whole, whole, real)
     for (block, (rows, *_)), _ in held:
-        first, last = micros(rows["starts_at"]), micros(rows["ends_at"])
+        first = micros(rows["starts_at"])
+        last = micros(rows["ends_at"])
         request = pc.index_in(rows["request_id"], ids).to_numpy()
         row, contract, x = _shares(block, prices, layers)
         found = found.merge(Planned(request, first, last, row, contract, x * band_share(rows)))
@@ -84,7 +89,7 @@ def _planned(held: BlocksWithState, prices: Prices, layers: Layers | None, ids: 
 
 
 class Replayed(NamedTuple):
-    impressions: Floats  # by contract, as is the next
+    impressions: Floats  # By contract, as is the next.
     eligible: Floats
 
     def merge(self, other: "Replayed") -> "Replayed":
@@ -98,7 +103,8 @@ def _replayed(
     found = Replayed(np.zeros(count), np.zeros(count))
     for (block, (rows, *_)), _ in held:
         first, last = (np.clip(micros(rows[name]), *span) for name in ("starts_at", "ends_at"))
-        during, came = np.flatnonzero(last > first), np.zeros(len(first))
+        during = np.flatnonzero(last > first)
+        came = np.zeros(len(first))
         request = pc.index_in(rows["request_id"].take(during), ids).to_numpy()
         came[during] = band_share(rows) * np.maximum(
             flow.until(request, last[during]) - flow.until(request, first[during]), 0
@@ -134,9 +140,11 @@ class DeliverySchedule:
         supply = supply.drop_columns(
             [n for n in AUCTION if n in supply.column_names and supply[n].null_count == len(supply)]
         )
-        self.supply, self.edges = scaled_supply(select(SUPPLY, supply), weight), select(EDGES.without(()), edges)
+        self.supply = scaled_supply(select(SUPPLY, supply), weight)
+        self.edges = select(EDGES.without(()), edges)
         coded = pc.dictionary_encode(self.supply["request_id"].cast(pa.large_string()).combine_chunks())
-        self.request_id, self.request = coded.dictionary, coded.indices.to_numpy()
+        self.request_id = coded.dictionary
+        self.request = coded.indices.to_numpy()
         leader = np.unique(self.request, return_index=True)[1]
         self.weight = weight[leader]
         self.page = number_pages(self.supply.take(leader))
@@ -193,6 +201,7 @@ class DeliverySchedule:
         return self.forecast.until(self._planned.request, self._planned.first)
 
     def _by(self, at: float) -> Floats:
+        """Return what the sample's allocation gives each contract up to an instant."""
         p = self._planned
         come = np.maximum(self.forecast.until(p.request, np.clip(at, p.first, p.last)) - self._begun, 0)
         return np.bincount(p.contract, p.x * come[p.row], len(self.book)).astype(float)
@@ -203,13 +212,13 @@ class DeliverySchedule:
         return self.told.delivered + part * self.duals["delivered"].to_numpy()
 
     def calendar(self) -> DailySchedule:
+        """Return the schedule by day, for the report."""
         first, last = self.horizon
         days = Clock(self.settings.time_zone).midnights(first, min(last, first + MOST_DAYS * DAY))
-        ends, marks = np.maximum(list(days.values()), first), np.linspace(first, last, CURVE_POINTS + 1)
-        planned, curves = (
-            np.diff([self.scheduled(at).sum() for at in ends]),
-            np.column_stack([self.scheduled(at) for at in marks]),
-        )
+        ends = np.maximum(list(days.values()), first)
+        marks = np.linspace(first, last, CURVE_POINTS + 1)
+        planned = np.diff([self.scheduled(at).sum() for at in ends])
+        curves = np.column_stack([self.scheduled(at) for at in marks])
         return DailySchedule(
             [str(day) for day in days][:-1], self.forecast.between(ends).sum(axis=0), planned, marks, curves
         )

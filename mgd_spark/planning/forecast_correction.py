@@ -13,21 +13,27 @@ log = logging.getLogger("mgd_spark")
 
 STEPS = 168  # Traffic counts for so many hours back, or for so many periods where those are longer.
 # These are the half-lives of two averages of traffic: of what is happening, and of what has been.
-FAST, SLOW = 2 * HOUR, 12 * HOUR
+FAST = 2 * HOUR
+SLOW = 12 * HOUR
 FADING = 8 * HOUR  # With this half-life, the forecast goes over from the fast average to the slow one.
 FEW = 50  # A page with fewer impressions goes mostly by the ratio of all pages.
 BURST = 5  # One or two steps in which a page has so many times its usual ratio are taken for bots.
 # A ratio stays within these bounds. More traffic is believed less, since being wrong about it costs more.
-LEAST, MOST = 0.001, 2.0
+LEAST = 0.001
+MOST = 2.0
 # At first the daily error is assumed to be FIRST_ERROR, which is worth FIRST_DAYS of observed days.
-FIRST_ERROR, FIRST_DAYS = 0.15, 1.0
-HEDGE, LEAST_MARGIN, MOST_MARGIN = 1.0, 0.03, 0.2  # The safety margin is HEDGE daily errors, within these two bounds.
+FIRST_ERROR = 0.15
+FIRST_DAYS = 1.0
+# The safety margin is HEDGE daily errors, within these two bounds.
+HEDGE = 1.0
+LEAST_MARGIN = 0.03
+MOST_MARGIN = 0.2
 
 
 class Correction(NamedTuple):
-    fast: Floats  # by page: actual over forecast
+    fast: Floats  # By page: actual over forecast.
     slow: Floats
-    margin: float  # the part of the expected traffic not to count on
+    margin: float  # The part of the expected traffic not to count on.
 
     def factor(self, page: Ints, lead: Floats) -> Floats:
         """Return what to multiply the forecast by, so long from now."""
@@ -54,13 +60,16 @@ def reported(actual: CumulativeTraffic, marks: Floats) -> Floats:
 
 
 def _ratio(came: Floats, due: Floats, age: Floats, half_life: float) -> Floats:
+    """Return each page's average ratio of actual to forecast traffic, drawn toward that of all pages."""
     weight = 0.5 ** (age / half_life)
-    came, due = came @ weight, due @ weight
+    came = came @ weight
+    due = due @ weight
     overall = (np.minimum(came, MOST * due + FEW).sum() + FEW) / (due.sum() + FEW)
     return np.asarray(np.clip((came + FEW * overall) / (due + FEW), LEAST, MOST))
 
 
 def _without_bursts(came: Floats, due: Floats) -> Floats:
+    """Replace the traffic of short bursts with what the page's other steps suggest."""
     usual = due * (np.minimum(came, BURST * due + FEW).sum(axis=1) / np.maximum(due.sum(axis=1), 1))[:, None]
     high = np.pad(came > BURST * (usual + FEW), ((0, 0), (2, 2)))
     three = high[:, :-2] & high[:, 1:-1] & high[:, 2:]
@@ -88,20 +97,25 @@ def _daily_error(came: Floats, due: Floats, step: float) -> float:
 
 
 def correct(forecast: CumulativeTraffic, actual: CumulativeTraffic, page: Ints, at: float) -> Correction:
-    """A request without a row, at a time that other requests have one, had no traffic. Other gaps count for nothing."""
+    """Compare the traffic that came with its forecast, page by page.
+
+    A request without a row, at a time that other requests have one, had no traffic. Other gaps count for nothing.
+    """
     pages = int(page.max(initial=-1)) + 1
     if not len(actual.first):
         return uncorrected(pages)
-    step, last = max(float(np.median(actual.last - actual.first)), HOUR), min(at, float(actual.last.max()))
+    step = max(float(np.median(actual.last - actual.first)), HOUR)
+    last = min(at, float(actual.last.max()))
     marks = last - step * np.arange(min(STEPS, np.ceil((last - actual.first.min()) / step)), -1, -1)
-    covered, came, due = reported(actual, marks), actual.between(marks), forecast.between(marks)
+    covered = reported(actual, marks)
+    came = actual.between(marks)
+    due = forecast.between(marks)
     within = (marks[:-1] >= max(actual.first.min(), forecast.first.min())) & (due.sum(axis=0) > FEW)
-    if (gaps := int((within & (covered < 0.5)).sum())) or at - last > 2 * step:
-        log.warning(
-            "table traffic: %.0f hours have no rows, and are taken to be unknown",
-            (gaps * step + (at - last) * (at - last > 2 * step)) / HOUR,
-        )
-    came, due = came * (due.sum(axis=0) > 0) * (marks[1:] > forecast.begins()[:, None]), due * covered
+    unknown = step * int((within & (covered < 0.5)).sum()) + (at - last if at - last > 2 * step else 0)
+    if unknown:
+        log.warning("table traffic: %.0f hours have no rows, and are taken to be unknown", unknown / HOUR)
+    came = came * (due.sum(axis=0) > 0) * (marks[1:] > forecast.begins()[:, None])
+    due = due * covered
     if (silent := ~actual.listed & (due.sum(axis=1) > FEW)).any():
         log.warning(
             "table traffic: %d requests with a forecast have no rows, and are taken to be like the rest", silent.sum()
@@ -110,7 +124,9 @@ def correct(forecast: CumulativeTraffic, actual: CumulativeTraffic, page: Ints, 
     by_page = np.zeros((2, pages, len(marks) - 1))
     np.add.at(by_page[0], page, came)
     np.add.at(by_page[1], page, due)
-    came, due, age = _without_bursts(*by_page), by_page[1], last - marks[1:]
+    came = _without_bursts(*by_page)
+    due = by_page[1]
+    age = last - marks[1:]
     slow, fast = (_ratio(came, due, age, max(half_life, step * half_life / SLOW * 2)) for half_life in (SLOW, FAST))
     fast = slow + (fast - slow) * 0.5 ** ((at - last) / FADING)
     gone = _gone(came, due, step)

@@ -22,14 +22,21 @@ log = logging.getLogger("mgd_spark")
 
 MOST_PAIRS = 6_000_000  # So many pairs of a view and a capped candidate are replayed in under a second.
 # A pass costs about half as many times as there are layers. So large graphs get fewer.
-FEWEST_LAYERS, MOST_LAYERS, LAYERED_EDGES = 3, 8, 4_000_000
+FEWEST_LAYERS = 3
+MOST_LAYERS = 8
+LAYERED_EDGES = 4_000_000
 MOST_EXPLAINED = 1000  # The cap that would fill it is sought for so many of the most short contracts.
-STEPS_TO_DOUBLE, MOST_STEPS = 8, 128  # The search for that cap goes up to 2^16 times the present one.
+# The search for that cap goes up to 2^16 times the present one.
+STEPS_TO_DOUBLE = 8
+MOST_STEPS = 128
 PLANNED_WITHOUT = "they are planned as if they had none, and pacing must find out what gets through"
 
 
 def layers_for(open_share: Floats, show_rate: Floats, impressions: Floats, edges: int) -> Layers:
-    """Fewer layers round the shares up further, so a large graph books more supply that goes unused."""
+    """Round open shares up to a few layers.
+
+    Fewer layers round the shares up further, so a large graph books more supply that goes unused.
+    """
     layer = rounded_up(
         open_share, impressions, int(np.clip(LAYERED_EDGES // max(edges, 1), FEWEST_LAYERS, MOST_LAYERS))
     )
@@ -55,7 +62,8 @@ def _least(fills: Callable[[Floats], Flags], low: Floats, high: Floats) -> Float
     while (low < high).any():
         middle = (low + high) // 2
         enough = fills(middle) | (low >= high)
-        low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
+        low = np.where(enough, low, middle + 1)
+        high = np.where(enough, middle, high)
     return high
 
 
@@ -63,7 +71,9 @@ class CapForecast:
     """What the sample of users says of a problem's capped contracts."""
 
     def __init__(self, problem: Problem, engine: Engine, capped: Flags) -> None:
-        graph_stats, count, j = engine.graph_stats, len(capped), np.flatnonzero(capped)
+        graph_stats = engine.graph_stats
+        count = len(capped)
+        j = np.flatnonzero(capped)
         candidates = max(graph_stats.edges / graph_stats.requests * len(j) / count, 1)
         sample = UserSample.of(problem.user_views, MOST_PAIRS / candidates)
         found = engine.inspect(partial(capped_pages, capped=capped, pages=sample.pages))
@@ -76,7 +86,8 @@ class CapForecast:
         self._demand = problem.book.demand
         self._edges = engine.edges
         self._views, room = found.views
-        views, supply = self._views[j], engine.eligibility.supply[j]
+        views = self._views[j]
+        supply = engine.eligibility.supply[j]
         ratios = (np.divide(a, b, out=np.ones(len(j)), where=b > 0) for a, b in ((views, supply), (room[j], views)))
         self.curves = CapCurves._make([j, *ratios, views / covered[j], *self._replayed(j, self._caps[j])])
 
@@ -99,8 +110,12 @@ class CapForecast:
         return replayed_curves(self._visits, j, caps, self._hours[j], self._to_monday[j], self._known[j])
 
     def open_shares(self, owed: Floats) -> Floats:
-        """A contract that has no cap, no demand or no supply is open on all views."""
-        shares, j = np.ones(len(owed)), self.curves.contract
+        """Return each contract's open share.
+
+        A contract that has no cap, no demand or no supply is open on all views.
+        """
+        shares = np.ones(len(owed))
+        j = self.curves.contract
         shares[j] = self.curves.open_share(owed[j], self._views[j], self._delivered[j])
         return np.where((owed > 0) & (self._views > 0), shares, 1.0)
 
@@ -113,12 +128,15 @@ class CapForecast:
 
         If no cap would do at that rate, its cap is still a reason where it could not be filled even with no rivals.
         """
-        demand, curves, texts = self._demand, self.curves, np.full(len(planned), None, object)
+        demand = self._demand
+        curves = self.curves
+        texts = np.full(len(planned), None, object)
         rows = np.flatnonzero((short & (self._views > 0))[curves.contract])
         j = curves.contract[rows]
         rows = rows[np.argsort(planned[j] / demand[j], kind="stable")[:MOST_EXPLAINED]]
         own = CapCurves._make(column[rows] for column in curves)
-        j, caps = own.contract, self._caps[own.contract]
+        j = own.contract
+        caps = self._caps[own.contract]
 
         def fills(tried: Floats, rate: Floats) -> Flags:
             by_window, by_flight = self._replayed(j, tried)
@@ -128,13 +146,15 @@ class CapForecast:
         def raised(steps: Floats) -> Floats:
             return np.ceil(caps * 2 ** (steps[:, None] / STEPS_TO_DOUBLE))
 
-        won, last = planned[j] / (self.open_shares(demand) * self._views)[j], np.full(len(j), float(MOST_STEPS))
+        won = planned[j] / (self.open_shares(demand) * self._views)[j]
+        last = np.full(len(j), float(MOST_STEPS))
         rate = np.where(fills(raised(last), won), won, own.top_rate)
         # All its caps are raised in step until it fills, and then each is lowered again as far as it can be.
         found = raised(_least(lambda steps: fills(raised(steps), rate), 0 * last, last))
         fillable = fills(found, rate)
         for kind in range(len(CAPS)):
-            sought, column = np.isfinite(caps[:, kind]) & fillable, np.arange(len(CAPS)) == kind
+            sought = np.isfinite(caps[:, kind]) & fillable
+            column = np.arange(len(CAPS)) == kind
 
             def with_cap(cap: Floats, sought: Flags = sought, column: Flags = column) -> Floats:
                 return np.where(sought[:, None] & column, cap[:, None], found)

@@ -37,7 +37,10 @@ def _spellings_with_edges(blocks: BlocksWithState, wanted: pa.Array) -> Spelling
 
 
 def warn_of_misspelt_ids(engine: Engine) -> None:
-    """It costs nothing unless some request has supply and no edges, and then about one pass."""
+    """Warn of requests whose edges seem to be under another spelling.
+
+    It costs nothing unless some request has supply and no edges, and then about one pass.
+    """
     if not (without_edges := engine.graph_stats.without_edges):
         return
     keys = _without_case_or_spaces(pa.array(without_edges, pa.large_string()))

@@ -72,13 +72,16 @@ def _through(
     any part away. What any other contract misses has used its slot. It can get more than was due only where bands
     stood for the views' own prices.
     """
-    j, shares, ratio = curves.contract, np.ones(len(owed)), learnt.ratio
+    j = curves.contract
+    shares = np.ones(len(owed))
+    ratio = learnt.ratio
     scale = np.minimum(ratio[j], MOST_SURPRISE)
     curves = curves._replace(top_rate=curves.top_rate * learnt.show_rate[j])
     forecast = (curves.open_share_now if now else curves.open_share)(
         owed[j] / scale, supply[j] * curves.views_per_impression, delivered[j]
     )
-    shares[j], ratio[j] = np.clip(scale * forecast, LEAST_OPEN, 1), 1.0
+    shares[j] = np.clip(scale * forecast, LEAST_OPEN, 1)
+    ratio[j] = 1.0
     return np.where(owed > 0, shares, 1.0), learnt.show_rate * np.clip(
         ratio, 1 / MOST_SURPRISE, MOST_SURPRISE if banded else 1
     )
@@ -92,7 +95,8 @@ def _asked(schedule: DeliverySchedule, left: Floats, eligible: Floats, at: float
     """
     starts, ends = schedule.book.flights
     horizon = schedule.horizon
-    left, within = left * ((ends > max(at, horizon.first)) & (starts < horizon.last)), eligible * (at < horizon.last)
+    left = left * ((ends > max(at, horizon.first)) & (starts < horizon.last))
+    within = eligible * (at < horizon.last)
     beyond = np.where(np.isfinite(ends), ends - max(at, horizon.last), DAY * (at >= horizon.last)).clip(min=0)
     if not (left * beyond).any():
         return left
@@ -113,28 +117,29 @@ def _repace(
 
     What is to come is worked out as if paused contracts resumed now. Once the forecast has ended, its last day is used.
     """
-    duals, supply, horizon = schedule.duals, schedule.supply, schedule.horizon
+    duals = schedule.duals
+    supply = schedule.supply
+    horizon = schedule.horizon
     since = horizon.since(at if at < horizon.last else horizon.last - DAY).first
-    left, alpha = state.owed(schedule.book), duals["alpha"].to_numpy()
-    first, last = micros(supply["starts_at"]), micros(supply["ends_at"])
+    left = state.owed(schedule.book)
+    alpha = duals["alpha"].to_numpy()
+    first = micros(supply["starts_at"])
+    last = micros(supply["ends_at"])
     factor = correction.factor(schedule.page[schedule.request], (np.maximum(first, since) + last) / 2 - since)
     # Less traffic is taken to mean fewer users, who use up a flight's cap sooner.
     ahead = supply["supply"].to_numpy() * (last > since)
     growth = float(ahead @ factor / ahead.sum()) if ahead.any() else 1.0
-    curves, banded = (
-        schedule.curves._replace(flight_views=growth * schedule.curves.flight_views),
-        has_bands(supply.column_names),
-    )
+    curves = schedule.curves._replace(flight_views=growth * schedule.curves.flight_views)
+    banded = has_bands(supply.column_names)
     with closing(schedule.engine(scaled_supply(supply, factor), since)) as whole:
-        eligible, tilt = (
-            whole.eligibility.supply / schedule.eligible_ratio,
-            schedule.planned_ratio / schedule.eligible_ratio,
-        )
+        eligible = whole.eligibility.supply / schedule.eligible_ratio
+        tilt = schedule.planned_ratio / schedule.eligible_ratio
         owed = _asked(schedule, left, eligible, at, growth)
 
         def solved(wanted: Floats, margin: float, warm: Floats) -> tuple[Contracts, Outcome, Layers, Floats]:
             # To plan on less traffic than is expected is the same as to plan for more demand.
-            demand, counted_on = wanted / (1 - margin), eligible * (1 - margin)
+            demand = wanted / (1 - margin)
+            counted_on = eligible * (1 - margin)
             shares, shown = _through(curves, learnt, wanted, counted_on, state.delivered, margin > 0, banded)
             layers = layers_for(shares, shown, np.minimum(demand, shares * eligible), whole.edges)
             engine = layered(whole, layers)
@@ -156,7 +161,8 @@ def _repace(
         hedged, outcome, layers, shares = solved(owed * ~state.paused, correction.margin, expected.alpha)
     # A contract that the sample no longer shows goes on as it was planned.
     unseen = (left > 0) & (schedule.book.ends > at) & ~state.paused & ~hedged.live
-    alpha, theta = np.where(unseen, alpha, outcome.alpha), np.where(unseen, duals["theta"].to_numpy(), hedged.theta)
+    alpha = np.where(unseen, alpha, outcome.alpha)
+    theta = np.where(unseen, duals["theta"].to_numpy(), hedged.theta)
     if at >= horizon.last:
         # The last day only stands in, so each contract is headed for as large a part of all that it is owed.
         filled = np.divide(to_come, owed, out=np.zeros(len(owed)), where=owed > 0)

@@ -28,7 +28,7 @@ REPEATED = "request_id, contract_id", "duplicate edge"
 
 
 def proposals_table(exclusive_by: str | None) -> Table:
-    """A proposal need not name its exclusion group."""
+    """Return the schema of the table `proposals`. A proposal need not name its exclusion group."""
     return replace(with_group(PROPOSALS, exclusive_by).without([exclusive_by or ""]), may_be_empty=False)
 
 

@@ -29,7 +29,8 @@ from mgd_spark.planning.solver import WARM_START, align_warm_start, contracts_of
 from mgd_spark.tables.input_schemas import LARGEST
 from mgd_spark.tables.timestamp_parsing import DAY
 
-REAL, TEXT = pa.float64(), pa.string()
+REAL = pa.float64()
+TEXT = pa.string()
 BY_CONTRACT = pa.list_(pa.struct({"contract_id": TEXT, "impressions": REAL}))
 QUOTES = pa.schema(
     {
@@ -60,15 +61,28 @@ class _Quoter:
     def __init__(
         self, problem: Problem, whole: Engine, booked: int, warm: Floats | None, days: dict[str, float]
     ) -> None:
-        """A capped proposal has the open share of its top rate, so that no quote passes what its caps allow."""
-        demand, caps = problem.book.demand, CapForecast.of(problem, whole)
+        """Cut the pages into layers.
+
+        A capped proposal has the open share of its top rate, so that no quote passes what its caps allow.
+        """
+        demand = problem.book.demand
+        caps = CapForecast.of(problem, whole)
         layers = caps.layers(np.where(np.arange(len(demand)) < booked, demand, LARGEST)) if caps else None
-        engine, self._matched, self._whole, self._caps = layered(whole, layers), whole.eligibility.supply, whole, caps
+        engine = layered(whole, layers)
+        self._matched = whole.eligibility.supply
+        self._whole = whole
+        self._caps = caps
         self._through = layers.through if layers else np.ones(len(demand))  # Solves count in booked impressions.
-        self._problem, self._engine, self._booked, self._warm, self._days = problem, engine, booked, warm, days
-        self._c, self._ids = contracts_of(engine), problem.book.ids[:booked]
+        self._problem = problem
+        self._engine = engine
+        self._booked = booked
+        self._warm = warm
+        self._days = days
+        self._c = contracts_of(engine)
+        self._ids = problem.book.ids[:booked]
         self._deadline = time.monotonic() + (problem.settings.time_limit or math.inf)
-        self._plan, self._forgone = cache(self._solve_booked), cache(self._solve_priced)
+        self._plan = cache(self._solve_booked)
+        self._forgone = cache(self._solve_priced)
 
     def _solve(
         self,
@@ -89,6 +103,7 @@ class _Quoter:
         return outcome
 
     def _solve_booked(self, without: int | None) -> tuple[Contracts, Outcome]:
+        """Plan the booked contracts, but for one that a proposal would replace."""
         j = np.arange(len(self._c.demand))
         c = replace(self._c, demand=np.where((j < self._booked) & (j != without), self._c.demand, 0.0))
         return c, self._solve(c, self._finest(c), self._warm)
@@ -101,10 +116,12 @@ class _Quoter:
         self, without: int | None, proposal: int | None = None, asked: float = 0.0
     ) -> tuple[float, float]:
         """Plan the book, and perhaps a proposal. Return the auction revenue forgone, and what the proposal gets."""
-        j, (booked, plan) = np.arange(len(self._c.demand)), self._plan(without)
+        j = np.arange(len(self._c.demand))
+        booked, plan = self._plan(without)
         demand = np.where(j == proposal, asked, booked.demand * self._through)
         layers = self._caps.layers(demand) if self._caps else None
-        engine, through = layered(self._whole, layers), layers.through if layers else 1.0
+        engine = layered(self._whole, layers)
+        through = layers.through if layers else 1.0
         c = replace(contracts_of(engine), demand=demand / through)
         outcome = self._solve(c, self._finest(c), np.where(booked.live, plan.alpha, np.nan), engine=engine)
         terms = {"prices": c.prices(outcome.alpha), "layers": layers, "weight": self._problem.settings.auction_weight}
@@ -112,12 +129,16 @@ class _Quoter:
         return float(sums.forgone.sum()), float((outcome.delivered * through)[j == proposal].sum())
 
     def _cost(self, without: int | None, proposal: int, asked: float) -> dict[str, float]:
-        """The others move to dearer slots to make room, so the cost is more than the worth of the proposal's own."""
+        """Return the auction revenue that booking a proposal would lose.
+
+        The others move to dearer slots to make room, so the cost is more than the worth of the proposal's own.
+        """
         forgone, got = self._forgone(without, proposal, asked)
         cost = forgone - self._forgone(without)[0]
         return {"cost": cost, "cost_per_thousand": 1000 * cost / got} if got else {}
 
     def _largest(self, impressions: Floats, least: float, own: tuple[int, str] | None = None) -> list[dict[str, Any]]:
+        """List the contracts with more than so many impressions, the largest first."""
         impressions = impressions * self._through
         order = (int(j) for j in np.argsort(-impressions, kind="stable") if impressions[j] > least)
         return [
@@ -132,9 +153,14 @@ class _Quoter:
         return "caps leave it no room" if matched else "no traffic matches it" + " within its flight" * bool(horizon)
 
     def quote(self, k: int, name: str, has_demand: bool) -> dict[str, Any]:
-        j, engine = self._booked + k, self._engine
-        matched, demand, most = self._c.eligibility.supply[j], self._c.demand[j], possible(engine, self._c, j)
-        through, asked = self._through[j], float(self._problem.book.demand[j])
+        """Return a row of QUOTES for the proposal of this number."""
+        j = self._booked + k
+        engine = self._engine
+        matched = self._c.eligibility.supply[j]
+        demand = self._c.demand[j]
+        most = possible(engine, self._c, j)
+        through = self._through[j]
+        asked = float(self._problem.book.demand[j])
         row = {
             "contract_id": name,
             "matched": self._matched[j],
@@ -147,7 +173,8 @@ class _Quoter:
         if not most:
             return row | {"reason": self._reason(j, matched)} | ({"demand": asked, "fits": False} if has_demand else {})
         replaced = pc.index(self._ids, name).as_py()
-        booked, plan = self._plan(without := replaced if replaced >= 0 else None)
+        without = replaced if replaced >= 0 else None
+        booked, plan = self._plan(without)
         kept = np.minimum(plan.delivered, booked.demand)
         free, prices = available(engine, booked, kept, j, most, partial(self._solve, reducer=sweep_without_interest))
         room = engine.inspect(
@@ -175,9 +202,11 @@ class _Quoter:
 
 
 def quote_problem(problem: Problem, proposals: Any, edges: Any, warm_start: Any, margin: float) -> pa.Table:
+    """Return a row of QUOTES for each proposal."""
     if not 0 <= margin < 1:
         raise InputError(f"margin must be from 0 to below 1, not {margin!r}")
-    booked, days = len(problem.book), {}
+    booked = len(problem.book)
+    days = {}
     problem, asked = with_proposals(problem, proposals, edges)
     if horizon := problem.horizon:
         midnights = clock_of(problem.settings).midnights(

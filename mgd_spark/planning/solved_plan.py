@@ -63,7 +63,8 @@ class SolvedPlan:
         """What the plan means in money, if the supply has prices. It takes one more sweep."""
         if not self.features.priced:
             return None
-        weight, short = self.problem.settings.auction_weight, self.short & self.contracts.live
+        weight = self.problem.settings.auction_weight
+        short = self.short & self.contracts.live
         return self.whole.inspect(
             partial(auction_sums, prices=self.prices, layers=self.layers, weight=weight, short=short)
         )

@@ -39,6 +39,7 @@ def align_warm_start(duals: Any, book: Book) -> Floats:
 
 
 def contracts_of(engine: Engine) -> Contracts:
+    """Return the optimisers' view of an engine's contracts."""
     book = engine.book
     return Contracts(book.demand, book.priority, book.smoothness, engine.eligibility, book.group)
 
@@ -79,10 +80,12 @@ def optimise(
 ) -> SolvedPlan:
     """Run the passes. The time limit counts from `started`, on the clock of time.monotonic."""
     warn_of_misspelt_ids(engine)
-    caps, whole = CapForecast.of(problem, engine), engine
+    caps = CapForecast.of(problem, engine)
+    whole = engine
     layers = caps.layers(problem.book.demand) if caps else None
     engine = layered(whole, layers)
-    settings, contracts = problem.settings, contracts_of(engine)
+    settings = problem.settings
+    contracts = contracts_of(engine)
     _warn_of_precision(contracts, engine.book, settings.tolerance)
     progress = Progress(settings.tolerance, settings.max_passes, started + (settings.time_limit or math.inf), on_pass)
 
@@ -104,6 +107,7 @@ def warn_of_auction(solved: SolvedPlan) -> None:
         return
     book = solved.problem.book
     if len(beaten := np.flatnonzero(solved.auction.outbid > NOTICEABLE * book.demand)):
+        priority = solved.contracts.priority[beaten[0]]
         log.warning(
             "table contracts, column priority: the auction outbids %d contracts that are short, such as %s. The mean "
             "auction_price is %.3g, and a priority of %.3g pays up to about %.3g. To keep their guarantees, raise "
@@ -111,7 +115,7 @@ def warn_of_auction(solved: SolvedPlan) -> None:
             len(beaten),
             quoted(book.ids.take(beaten[:EXAMPLES])),
             solved.auction.worth / solved.auction.supply,
-            priority := solved.contracts.priority[beaten[0]],
+            priority,
             priority / solved.problem.settings.auction_weight,
             solved.problem.settings.auction_weight,
         )

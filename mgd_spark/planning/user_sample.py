@@ -22,7 +22,8 @@ def _runs(first: Ints, counts: Ints) -> Ints:
 
 def supply_days(user_views: pa.Table) -> float:
     """Return the days that a supply without periods stands for: those that it was scaled to, or else the log's."""
-    stated, days = numbers(USER_VIEWS, user_views, "horizon_days", 0), numbers(USER_VIEWS, user_views, "day")
+    stated = numbers(USER_VIEWS, user_views, "horizon_days", 0)
+    days = numbers(USER_VIEWS, user_views, "day")
     return float(stated.max() or np.ptp(days) + 1)
 
 
@@ -38,8 +39,10 @@ class UserSample(NamedTuple):
     @classmethod
     def of(cls, rows: pa.Table, most_views: float) -> "UserSample":
         """Keep whole users, in the order of their hashes, until they have about so many views."""
-        known, views = np.asarray(rows["user"].is_valid()), numbers(USER_VIEWS, rows, "views")
-        user, code = hashes(rows["user"]), hashes(rows["page_id"])
+        known = np.asarray(rows["user"].is_valid())
+        views = numbers(USER_VIEWS, rows, "views")
+        user = hashes(rows["user"])
+        code = hashes(rows["page_id"])
         time = (24 * numbers(USER_VIEWS, rows, "day") + numbers(USER_VIEWS, rows, "hour")).astype(np.int64)
         days = time[known if known.any() else ~known] // 24
         order = np.flatnonzero(known)
@@ -50,7 +53,8 @@ class UserSample(NamedTuple):
         anonymous = views * ~known * (views[order].sum() / views[known].sum() if views[known].any() else 1)
         anonymous[order] = np.maximum(views - replayed, 0)[order]
         pages = np.union1d(code[order], code[~known])
-        page, end = np.minimum(np.searchsorted(pages, code), len(pages) - 1), 24 * (int(days.max()) + 1)
+        page = np.minimum(np.searchsorted(pages, code), len(pages) - 1)
+        end = 24 * (int(days.max()) + 1)
         return cls(
             pages,
             page[order],

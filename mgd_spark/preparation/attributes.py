@@ -30,7 +30,8 @@ def targeted_edges(
 ) -> pa.Table:
     """Return the edges that `prepare` would give the proposals."""
     ids = checked(Table("proposals", (identifier("contract_id"),)), proposals)["contract_id"]
-    known, rules = checked(ATTRIBUTES, attributes), []
+    known = checked(ATTRIBUTES, attributes)
+    rules = []
     names = term_names(known["attribute"], known["value"])
     if targeting is not None:
         rules = [attribute_rules(targeting, known["attribute"].unique().to_pylist(), ids, "proposals")]

@@ -17,20 +17,23 @@ def auction_prices(log: DataFrame, requests: DataFrame, spec: PrepareOptions) ->
     Each band is a quarter of the impressions, in order of price. A bin that straddles two bands is shared between them,
     so many equal prices, such as zeros, need no care.
     """
-    price, weight = F.coalesce("price", F.lit(0.0)), F.col("impressions")
+    price = F.coalesce("price", F.lit(0.0))
+    weight = F.col("impressions")
     # The logarithm of 0 is null, which sorts first.
     binned = log.where(weight > 0).groupBy(request_hash(spec), F.floor(F.log(BIN_RATIO, price)).alias("bin"))
     bins = binned.agg(F.sum(weight).alias("weight"), (F.sum(weight * price) / F.sum(weight)).alias("price"))
     bins = bins.join(requests.select("request_hash", "request_id"), "request_hash")
     own = Window.partitionBy("request_id")
-    total, so_far = F.sum("weight").over(own), F.sum("weight").over(own.orderBy("bin"))
+    total = F.sum("weight").over(own)
+    so_far = F.sum("weight").over(own.orderBy("bin"))
     bins = bins.withColumns({"bottom": (so_far - F.col("weight")) / total, "top": so_far / total})
 
     def mean_between(low: float, high: float) -> F.Column:
         overlap = F.greatest(F.least("top", F.lit(high)) - F.greatest("bottom", F.lit(low)), F.lit(0.0))
         return F.sum(overlap * F.col("price")) / (high - low)
 
-    mean, count = mean_between(0.0, 1.0), len(BANDS)
+    mean = mean_between(0.0, 1.0)
+    count = len(BANDS)
     bands = (
         F.coalesce(F.try_divide(mean_between(k / count, min((k + 1) / count, TRIMMED)), mean), F.lit(1.0)).alias(name)
         for k, name in enumerate(BANDS)

@@ -14,14 +14,17 @@ THIN = 0.1  # An hour with less than this part of its usual traffic is taken for
 PART = 0.7  # The log's first and last periods are often cut short, so they need this larger part.
 SURE = 20  # Where fewer impressions than this are usual, having none proves nothing.
 # A day is outlying if it is so many times off the others of its weekday: for all pages, and for one page.
-OUTLYING, PAGE_OUTLYING = 1.8, 4
+OUTLYING = 1.8
+PAGE_OUTLYING = 4
 GAP_DEVIATIONS = 5  # A gap of fewer standard deviations is allowed for too, but is not worth a warning.
 FEWEST_DAYS = 5  # Among fewer days than this, none is outlying.
 LEVEL_DAYS = 5  # The level follows the latest days with this half-life.
 # To a page, the common weekly pattern is worth so many weeks and so many impressions of its own.
-WEEKDAY_WEEKS, WEEKDAY_VIEWS = 0.4, 50
+WEEKDAY_WEEKS = 0.4
+WEEKDAY_VIEWS = 50
 # The common shape of a day is worth so many impressions to a page, and so many days to a weekday.
-SHAPE_VIEWS, SHAPE_DAYS = 5000, 0.5
+SHAPE_VIEWS = 5000
+SHAPE_DAYS = 0.5
 
 
 class Season(NamedTuple):
@@ -47,9 +50,12 @@ def _outlying(totals: Floats, seen: Flags, weekday: Ints, factor: float, floor: 
 
     Nor are the last days, if two or more are off: traffic has then changed, as it does when a page is opened or closed.
     """
-    values, same = np.log(totals[:, seen] + floor), weekday[seen][:, None] == weekday[seen]
+    values = np.log(totals[:, seen] + floor)
+    same = weekday[seen][:, None] == weekday[seen]
     np.fill_diagonal(same, False)
-    off, fellows, limit = np.abs(values - np.median(values, axis=1, keepdims=True)), same.sum(axis=1), np.log(factor)
+    off = np.abs(values - np.median(values, axis=1, keepdims=True))
+    fellows = same.sum(axis=1)
+    limit = np.log(factor)
     # The nearest of the same weekday, so that one odd day does not cast doubt on its fellows.
     nearest = np.stack(
         [np.abs(values[:, own] - values[:, [k]]).min(axis=1, initial=np.inf) for k, own in enumerate(same)], axis=1
@@ -67,7 +73,8 @@ def _since_last_change(totals: Floats, days: Ints) -> Ints:
     Every day from there on must be far off the week before. Only the same weekdays are compared, so a page that is
     quiet at weekends is not taken for closed on a Monday.
     """
-    first, changed = np.zeros(len(totals), np.int64), np.zeros(len(totals), bool)
+    first = np.zeros(len(totals), np.int64)
+    changed = np.zeros(len(totals), bool)
     values = totals + SURE
     for k in range(1, len(days) - 1):
         alike = (days[k] - 7 <= days[:k]) & np.isin(days[:k] % 7, days[k:] % 7)
@@ -77,7 +84,8 @@ def _since_last_change(totals: Floats, days: Ints) -> Ints:
         now = (values[:, k:].min(axis=1) > PAGE_OUTLYING * before) | (
             PAGE_OUTLYING * values[:, k:].max(axis=1) < before
         )
-        first, changed = np.where(now & ~changed, k, first), now
+        first = np.where(now & ~changed, k, first)
+        changed = now
     return first
 
 
@@ -91,7 +99,8 @@ def _by_weekday(totals: Floats, weight: Floats, weekday: Ints) -> tuple[Floats, 
 
 def season(days: Ints, totals: Floats) -> Season:
     """`totals` is all traffic, by day and hour."""
-    flat, busy = totals.ravel(), totals.sum(axis=1) > 0
+    flat = totals.ravel()
+    busy = totals.sum(axis=1) > 0
     usual = np.broadcast_to(np.median(totals[busy], axis=0), totals.shape).ravel()
     first, last = np.flatnonzero(flat)[[0, -1]]
     known = (flat >= THIN * usual * (totals.shape[1] > 1)) & (flat > 0) | (usual < SURE)
@@ -103,7 +112,8 @@ def season(days: Ints, totals: Floats) -> Season:
     known = known.reshape(totals.shape)
     mean = (totals * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     common = mean / mean.sum()
-    cover, weekday = known @ common, days % 7
+    cover = known @ common
+    weekday = days % 7
     daily = np.divide((totals * known).sum(axis=1), cover, out=np.zeros(len(days)), where=cover > 0)
     known[_outlying(daily[None], cover > 0, weekday, OUTLYING, SURE)[0]] = False
     shares = np.where(known & (daily > 0)[:, None], totals / np.maximum(daily, 1e-300)[:, None], common)
@@ -116,7 +126,8 @@ def season(days: Ints, totals: Floats) -> Season:
 
 def gaps(common: Season, totals: Floats) -> Flags:
     """Mark the days whose missing hours are more than the ups and downs of those hours on other days explain."""
-    known, days = common.known, np.maximum(common.known.sum(axis=0), 1)
+    known = common.known
+    days = np.maximum(common.known.sum(axis=0), 1)
     mean = (totals * known).sum(axis=0) / days
     spread = np.sqrt((np.square(totals - mean) * known).sum(axis=0) / days + mean + 1)
     return np.asarray((np.maximum(mean - totals, 0) / spread * ~known).sum(axis=1) > GAP_DEVIATIONS)
@@ -127,7 +138,8 @@ def forecast(common: Season, by_day: Floats, by_hour: Floats, days: Ints, hours:
 
     `by_day` and `by_hour` hold each page's impressions in the known hours.
     """
-    cover, weekday = common.cover, common.weekday
+    cover = common.cover
+    weekday = common.weekday
     daily = np.divide(by_day, cover, out=np.zeros(by_day.shape), where=cover > 0)
     odd = _outlying(daily / common.week[weekday].clip(min=1e-9), cover > 0, weekday, PAGE_OUTLYING, SURE)
     first = np.zeros(len(daily), np.int64)

@@ -61,11 +61,13 @@ def log_table(spec: PrepareOptions) -> input_schemas.Table:
 
 
 def open_log(given: DataFrame, spec: PrepareOptions, clock: Clock) -> TrafficLog:
-    table, rows = log_table(spec), numbered(given)
+    table = log_table(spec)
+    rows = numbered(given)
     places = table.match(given.columns)
     columns = {name: F.col(f"_{k}") for name, k in places.items()} | {EXACT_TIME.name: F.lit(0)}
     if spec.time and spec.columns["day"].time:
-        time, kind = columns[spec.time], given.schema[places[spec.time]].dataType
+        time = columns[spec.time]
+        kind = given.schema[places[spec.time]].dataType
         columns |= {spec.time: _rounded(time, kind, clock), EXACT_TIME.name: F.xxhash64(time)}
     rows = rows.select(*columns.values()).toDF(*columns)
     rows = screened(replace(table, columns=(*table.columns, EXACT_TIME)), rows)
@@ -94,7 +96,8 @@ def _with_roles(rows: DataFrame, spec: PrepareOptions) -> DataFrame:
     slots = F.lit(spec.slots or 1)
     if spec.slots_column:
         field = spec.field(spec.slots_column)
-        rows, slots = rows.withColumn(field, F.expr(f"try_cast({field} as int)")), F.col(field)
+        rows = rows.withColumn(field, F.expr(f"try_cast({field} as int)"))
+        slots = F.col(field)
     rows = rows.withColumns({"slots": slots, "impressions": F.col("views") * slots})
     if "shown" not in rows.columns:  # These are the ads that the row's clicks were on: its item, or all its slots.
         rows = rows.withColumn("shown", F.col("views" if spec.item else "impressions"))
@@ -129,7 +132,8 @@ def amounts(spec: PrepareOptions) -> list[str]:
 
 def hourly_sums(log: TrafficLog, spec: PrepareOptions) -> DataFrame:
     """Add the log up by request and rounded time. The hashes of rows that come in pairs cancel out in `rows`."""
-    rows, has_user = log.rows, F.col("user") != ""
+    rows = log.rows
+    has_user = F.col("user") != ""
     return rows.groupBy(*request_keys(spec), "day", *(["hour_of_day"] if spec.hour else [])).agg(
         *(F.sum(name).alias(name) for name in amounts(spec)),
         *([F.sum(F.when(has_user, F.col("views")).otherwise(0.0)).alias("views_with_user")] if spec.user else []),

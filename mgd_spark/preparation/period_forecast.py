@@ -115,7 +115,8 @@ class History(NamedTuple):
             for batch in (whole.slice(k, PAGES_AT_ONCE) for k in range(0, len(whole), PAGES_AT_ONCE)):
                 cells = batch["cells"].flatten()
                 page = np.repeat(np.arange(len(batch)), batch["cells"].value_lengths().to_numpy())
-                place, size = cells.field("cell").to_numpy() - self.first_cell, self.copies.size
+                place = cells.field("cell").to_numpy() - self.first_cell
+                size = self.copies.size
                 recent = place >= 0
                 counts = np.bincount(
                     (page * size + place)[recent], cells.field("views").to_numpy()[recent], len(batch) * size
@@ -129,7 +130,8 @@ def _pages(batches: Batches, history: History, common: Season, future: ForecastP
     periods = len(future.days)
     for ids, views, _ in history.grids(batches):
         if len(ids):
-            known, k = views * common.known, np.tile(np.arange(periods), len(ids))
+            known = views * common.known
+            k = np.tile(np.arange(periods), len(ids))
             columns = [
                 ids.take(np.arange(len(ids)).repeat(periods)),
                 pa.array(forecast(common, known.sum(axis=2), known.sum(axis=1), future.days, future.hours).ravel()),
@@ -141,7 +143,8 @@ def _pages(batches: Batches, history: History, common: Season, future: ForecastP
 
 def _totals(batches: Batches, history: History) -> Iterator[pa.RecordBatch]:
     """Give the pages' total by day and hour, and a few that had a burst."""
-    total, examples = np.zeros(history.copies.shape), list[str]()
+    total = np.zeros(history.copies.shape)
+    examples = list[str]()
     for ids, views, had_burst in history.grids(batches):
         total += views.sum(axis=0)
         examples = sorted(examples + ids.filter(had_burst).to_pylist())[:EXAMPLES]
@@ -171,10 +174,12 @@ def _history(cells: DataFrame, width: int, clock: Clock) -> History:
         raise InputError("table log: it has no impressions")
     last = int(cell.max()) // width
     recent = cell // width > last - HISTORY_DAYS
-    found, first = cell[recent].astype(np.int64), int(cell[recent].min()) // width
+    found = cell[recent].astype(np.int64)
+    first = int(cell[recent].min()) // width
     every = np.arange(first * width, (last + 1) * width)
     lengths = _lengths(every, clock) if width > 1 else np.ones(len(every))
-    copies, place = lengths.copy(), found - every[0]
+    copies = lengths.copy()
+    place = found - every[0]
     copies[place] *= 1 + sent_twice(found, views[recent] / lengths[place].clip(min=1), paired[recent] > 0, width)
     return History(int(every[0]), copies.clip(min=1).reshape(-1, width))
 
@@ -184,7 +189,8 @@ def _season(pages: DataFrame, history: History, clock: Clock) -> Season:
     found = pages.mapInArrow(partial(_totals, history=history), "summary binary").collect()
     parts, examples = zip(*(pickle.loads(row.summary) for row in found), strict=True)
     warn_of_bursts(sorted(chain(*examples))[:EXAMPLES])
-    totals, (days, width) = np.sum(parts, axis=0), history.copies.shape
+    totals = np.sum(parts, axis=0)
+    days, width = history.copies.shape
     common = season(history.first_cell // width + np.arange(days), totals)
     lengths = _lengths(history.first_cell + np.arange(totals.size), clock) if width > 1 else np.ones(days)
     _say_what_is_left_out(common, np.where(lengths.reshape(-1, width) > 0, totals, totals.mean(axis=0) * 2))
@@ -195,12 +201,14 @@ def page_forecast(
     sums: DataFrame, by_day: bool, spec: PrepareOptions, clock: Clock, held: ExitStack
 ) -> tuple[DataFrame, int]:
     """Return each page's `views` by period, and the number of periods. `held` frees what is cached."""
-    hourly, width = spec.period == "hour", 1 if by_day else 24
+    hourly = spec.period == "hour"
+    width = 1 if by_day else 24
     if hourly and by_day:
         raise InputError(
             "table log: its times are dates alone, so it gives no forecast by hour. Pass --period day, or --hour."
         )
-    fields, impressions = list(spec.page_fields.values()), F.col("views") * F.col("slots")
+    fields = list(spec.page_fields.values())
+    impressions = F.col("views") * F.col("slots")
     cell = F.floor(F.col("hour") * width / 24).alias("cell")
     cells = sums.where("views > 0").select(*fields, cell, impressions.alias("views"), "rows")
     history = _history(cells, width, clock)

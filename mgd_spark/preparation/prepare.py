@@ -155,7 +155,9 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions
         log = events_as_log(events, spec, clock)
     else:
         log = open_log(opened(log_table(spec)), spec, clock)
-    spark, fields, ids = log.rows.sparkSession, spec.fields, contracts["contract_id"]
+    spark = log.rows.sparkSession
+    fields = spec.fields
+    ids = contracts["contract_id"]
     rules = _rules(inputs, sources, spec, ids)
     with ExitStack() as held:
         with inputs.session.starting_workers():
@@ -177,11 +179,9 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions
         if spec.period:
             by_day = hours.are_dates and "events" not in sources  # A first hour of events is no date.
             pages, period_count = period_forecast.page_forecast(hours.added_to(sums), by_day, spec, clock, held)
-            supply, columns, count = (
-                _by_period(supply, pages, spec.scale),
-                [*columns, *input_schemas.TIMES],
-                count * period_count,
-            )
+            supply = _by_period(supply, pages, spec.scale)
+            columns = [*columns, *input_schemas.TIMES]
+            count = count * period_count
         supply = supply.withColumn("position", F.col("position").cast("int")).select(*columns)
         if spec.auction_price:
             supply = supply.join(auction_prices(log.rows, requests, spec), "request_id", "left")

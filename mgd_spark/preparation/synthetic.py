@@ -46,7 +46,8 @@ def _names(prefix: str, numbers: Ints) -> pa.Array:
 
 def _flights(spec: InstanceSpec) -> tuple[Ints, Ints]:
     """Return each contract's first day, and the day after its last."""
-    rng, days = np.random.default_rng([spec.seed, 4]), max(spec.days, 1)
+    rng = np.random.default_rng([spec.seed, 4])
+    days = max(spec.days, 1)
     length = rng.integers(1, min(LONGEST_FLIGHT, days) + 1, spec.contracts)
     # Flights are clipped, so that the first and last days are sold too.
     first = np.clip(rng.integers(1 - length, days), 0, days - length)
@@ -60,19 +61,22 @@ def _span(spec: InstanceSpec, first: Ints, last: Ints) -> dict[str, pa.Array]:
 def _targeting(spec: InstanceSpec, pairs: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
     """Draw this many distinct (page, contract) pairs. A few contracts are broad, and most are narrow."""
     breadth = np.cumsum(1 / (np.arange(spec.contracts) + 5.0) ** 0.8)
-    keys, pages = np.empty(0, np.int64), 0
+    keys = np.empty(0, np.int64)
+    pages = 0
     while len(keys) < pairs:
         degree = 1 + rng.poisson(spec.degree - 1, int(1.2 * (pairs - len(keys)) / spec.degree) + 1)
         page = np.repeat(np.arange(pages, pages + len(degree)), degree)
         drawn = np.sort(page * spec.contracts + np.searchsorted(breadth, rng.random(len(page)) * breadth[-1]))
-        keys, pages = np.concatenate([keys, drawn[np.diff(drawn, prepend=-1) > 0]]), pages + len(degree)
+        keys = np.concatenate([keys, drawn[np.diff(drawn, prepend=-1) > 0]])
+        pages = pages + len(degree)
     return np.divmod(keys[:pairs], spec.contracts)
 
 
 def chunk(spec: InstanceSpec, index: int) -> tuple[pa.Table, pa.Table, Ints]:
     """Return a chunk's supply and edges, and each contract's impressions if all requests were split evenly."""
     rng = np.random.default_rng([spec.seed, 1, index])
-    size, slots = min(CHUNK_EDGES, spec.edges - index * CHUNK_EDGES), spec.slots
+    size = min(CHUNK_EDGES, spec.edges - index * CHUNK_EDGES)
+    slots = spec.slots
     page, contract = _targeting(spec, -(-size // slots), rng)
     pages = int(page[-1]) + 1
     views = np.ceil(rng.lognormal(4.0, 1.0, pages))
@@ -96,7 +100,8 @@ def chunk(spec: InstanceSpec, index: int) -> tuple[pa.Table, pa.Table, Ints]:
         "contract_id": _names("c", np.arange(spec.contracts)).take(np.repeat(contract, slots)[:size]),
         "interest": (interest[:, None] * 0.75 ** np.arange(slots)).ravel()[:size],
     }
-    rows, (first, last) = pa.table(supply), _flights(spec)
+    rows = pa.table(supply)
+    first, last = _flights(spec)
     by_day = (
         np.ceil(views * np.resize(WEEK, (spec.days, 1)) * rng.lognormal(0, 0.2, (spec.days, pages)))
         if spec.days
@@ -118,8 +123,10 @@ def chunk(spec: InstanceSpec, index: int) -> tuple[pa.Table, pa.Table, Ints]:
 
 def _caps(spec: InstanceSpec) -> dict[str, pa.Array]:
     """Most capped contracts have a daily cap. The others have one for the flight, or both."""
-    rng, count = np.random.default_rng([spec.seed, 5]), spec.contracts
-    capped, kind = rng.permutation(count) < spec.capped * count, rng.random(count)
+    rng = np.random.default_rng([spec.seed, 5])
+    count = spec.contracts
+    capped = rng.permutation(count) < spec.capped * count
+    kind = rng.random(count)
     return {
         "cap_per_day": pa.array(rng.choice([1, 2, 3, 5], count), mask=~(capped & (kind < 0.85))),
         "cap_per_flight": pa.array(rng.choice([4, 6, 10, 15], count), mask=~(capped & (kind > 0.6))),

@@ -41,7 +41,8 @@ def _edges(batches: Batches, index: TargetingIndex, names: list[str], ids: pa.Ar
 
 def match(requests: DataFrame, fields: Mapping[str, str], ids: pa.ChunkedArray, rules: pa.Table) -> DataFrame:
     """Return the eligible pairs of a request and a contract."""
-    index, texts = TargetingIndex(rules, ids), ids.cast(pa.string()).combine_chunks()
+    index = TargetingIndex(rules, ids)
+    texts = ids.cast(pa.string()).combine_chunks()
     return requests.select("request_id", *fields.values()).mapInArrow(
         partial(_edges, index=index, names=list(fields), ids=texts), "request_id string, contract_id string"
     )

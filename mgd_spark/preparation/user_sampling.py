@@ -59,19 +59,22 @@ def user_views(log: DataFrame, sums: DataFrame, hours: LocalHours, spec: Prepare
     days = days[days[:, 0] > days[:, 0].max(initial=-np.inf) - DAYS]
     if not len(days):
         return SCHEMA.empty_table()
-    first, (with_user, views_in_all) = int(days[:, 0].min()), days[:, 1:].sum(axis=0)
+    first = int(days[:, 0].min())
+    with_user, views_in_all = days[:, 1:].sum(axis=0)
     if not with_user:
         logger.warning(
             "table log, column %s: no recent view has a user, so capped contracts can get nothing", spec.user
         )
-    part, least = min(VIEWS / max(with_user, 1), 1.0), (views_in_all - with_user) / ANONYMOUS_ROWS
+    part = min(VIEWS / max(with_user, 1), 1.0)
+    least = (views_in_all - with_user) / ANONYMOUS_ROWS
     found = _sample(log, hours, spec, first, part, least)
     while part < 1 and (users := _most_users_in_a_day(found)) < FEWEST_USERS:
         part = min(part * 1.25 * FEWEST_USERS / max(users, 1), 1.0)  # The margin makes a third reading rare.
         found = _sample(log, hours, spec, first, part, least)
     horizon_days = None if spec.period else spec.horizon_days
     found = found.sort_by([(name, "ascending") for name in ("chance", "hour", "page_id")])
-    anonymous, views = np.asarray(found["chance"].is_null()), found["views"].to_numpy()
+    anonymous = np.asarray(found["chance"].is_null())
+    views = found["views"].to_numpy()
     hour = found["hour"].fill_null(24 * first).to_numpy()
     columns = {
         "user": pa.array(np.unique(found["chance"].fill_null(1.0), return_inverse=True)[1], mask=anonymous),

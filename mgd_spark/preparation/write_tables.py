@@ -42,7 +42,8 @@ def save(
         spark.sql(f"CREATE SCHEMA IF NOT EXISTS {root.sql}")
 
     def write(name: str) -> DataFrame:
-        rows, place = portable(tables[name]), places[name]
+        rows = portable(tables[name])
+        place = places[name]
         if form == "delta" or place.table:
             rows = rows.toDF(*(re.sub(NOT_IN_DELTA_NAMES, "_", column) for column in rows.columns))
         writer = rows.write.format(form).mode("overwrite").options(**options)

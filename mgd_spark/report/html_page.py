@@ -22,9 +22,10 @@ BANDS = [
 def reason(contract: dict[str, Any], shortage: dict[str, Any] | None, margin: float) -> tuple[str, str, float]:
     """Return the main cause, a sentence on it, and how many more impressions the contract could get if it came first.
 
-    `contract` is a row of contract_duals, and `shortage` its entry of workflows.explain.shortages.
+    `contract` is a row of contract_duals, and `shortage` its entry of ReportData.shortages.
     """
-    demand, eligible = contract["demand"], contract["eligible_supply"]
+    demand = contract["demand"]
+    eligible = contract["eligible_supply"]
     if not shortage:
         return "supply", "No traffic is eligible.", 0.0
     alone = shortage["alone"]
@@ -59,9 +60,12 @@ class Exhibit(NamedTuple):
 
 
 def _contracts(data: ReportData, before: dict[str, float]) -> list[dict[str, Any]]:
-    rows, paced = [], {row["contract_id"]: row for row in data.pacing.to_pylist()} if data.pacing else {}
+    rows = []
+    paced = {row["contract_id"]: row for row in data.pacing.to_pylist()} if data.pacing else {}
     for j, contract in enumerate(data.duals.to_pylist()):
-        name, demand, planned = contract["contract_id"], contract["demand"], contract["delivered"]
+        name = contract["contract_id"]
+        demand = contract["demand"]
+        planned = contract["delivered"]
         row = {
             "id": name,
             "demand": demand,
@@ -97,7 +101,8 @@ def _contracts(data: ReportData, before: dict[str, float]) -> list[dict[str, Any
 
 
 def html_page(data: ReportData, simulation: Exhibit | None, evaluation: Exhibit | None) -> str:
-    before, moved = {}, None
+    before = {}
+    moved = None
     if data.previous:
         before = {c["contract_id"]: c["delivered"] for c in data.previous[1].to_pylist()}
         moved = change(data.previous[1], data.duals, data.run.takes_over_at)

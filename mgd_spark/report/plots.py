@@ -18,7 +18,9 @@ from mgd_spark.simulation.simulate import MEASURES
 from mgd_spark.tables.timestamp_parsing import as_datetime
 from mgd_spark.workflows.report_data import TradeOff
 
-BLUE, GREY, RED = "#2563a8", "#b4bcc6", "#c2452d"
+BLUE = "#2563a8"
+GREY = "#b4bcc6"
+RED = "#c2452d"
 
 
 def _axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 2.7), **shared: Any) -> Any:
@@ -49,7 +51,8 @@ def convergence(passes: Sequence[Mapping[str, Any]], tolerance: float) -> str:
 
 
 def fulfilment(shares: Sequence[float]) -> str:
-    axes, ordered = _axes(), np.sort(shares)
+    axes = _axes()
+    ordered = np.sort(shares)
     cuts = np.unique(np.linspace(0, len(ordered), 1001).astype(int))
     if len(ordered):
         axes.stairs(np.ones(len(cuts) - 1), cuts, fill=True, color=RED, alpha=0.3)
@@ -64,7 +67,8 @@ def sell_through(days: Sequence[str], supply: Floats, planned: Floats) -> str:
     """A calendar, with a row for each week."""
     dates = [date.fromisoformat(day) for day in days]
     week, weekday = np.divmod(dates[0].weekday() + np.arange(len(dates)), 7)
-    axes, grid = _axes(size=(5.2, max(2.7, 0.5 + 0.25 * week[-1]))), np.full((week[-1] + 1, 7), np.nan)
+    axes = _axes(size=(5.2, max(2.7, 0.5 + 0.25 * week[-1])))
+    grid = np.full((week[-1] + 1, 7), np.nan)
     grid[week, weekday] = np.divide(planned, supply, out=np.full(len(dates), np.nan), where=supply > 0)
     axes.pcolormesh(grid, cmap="Blues", vmin=0, vmax=1, edgecolors="white", linewidth=2)
     for row, column in zip(*np.nonzero(np.isfinite(grid)), strict=True):

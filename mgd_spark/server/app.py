@@ -23,7 +23,9 @@ from mgd_spark.serving.ad_server import Decider, View
 
 log = logging.getLogger("mgd_spark")
 
-GET, POST, OK = ("GET", "HEAD"), ("POST",), Answer(200, b"ok\n", b"text/plain")
+GET = ("GET", "HEAD")
+POST = ("POST",)
+OK = Answer(200, b"ok\n", b"text/plain")
 PREFLIGHT = (
     (b"access-control-allow-methods", b"GET, POST"),
     (b"access-control-allow-headers", b"authorization, content-type, x-openrtb-version"),
@@ -41,7 +43,8 @@ class Route(NamedTuple):
 
 class App:
     def __init__(self, settings: ServerSettings, metrics_folder: Path) -> None:
-        self._settings, self._metrics = settings, Metrics(metrics_folder)
+        self._settings = settings
+        self._metrics = Metrics(metrics_folder)
         self._key = settings.key and f"Bearer {settings.key}".encode()
         schema = Answer(200, msgspec.json.encode(openapi(bool(settings.key))))
         self._routes = {
@@ -65,7 +68,8 @@ class App:
         return self._follower.server
 
     def _decide(self, body: bytes) -> Answer:
-        started, view = time.perf_counter(), DECIDE_REQUEST.decode(body)
+        started = time.perf_counter()
+        view = DECIDE_REQUEST.decode(body)
         plan, ads = self._server.decide_view(View(view.attributes, view.user, view.slots, view.auction_price))
         decided = [
             ad and DecidedAd(ad.contract_id, ad.token, self._settings.notice_url("shown", ad.token)) for ad in ads
@@ -75,7 +79,8 @@ class App:
         return answer
 
     def _auction(self, body: bytes) -> Answer:
-        started, version = time.perf_counter(), ((b"x-openrtb-version", b"2.6"),)
+        started = time.perf_counter()
+        version = ((b"x-openrtb-version", b"2.6"),)
         response, slots = auction(msgspec.json.decode(body), self._server, self._settings)
         if slots:
             bids = sum(len(seat.bid) for seat in response.seatbid) if response else 0

@@ -25,7 +25,8 @@ class BoundedProtocol(HttpToolsProtocol):
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
-        self._is_whole, self._other_bytes = False, self._other_bytes + len(data)
+        self._is_whole = False
+        self._other_bytes = self._other_bytes + len(data)
         super().data_received(data)
         if not self._is_whole:
             self._start_timer()
@@ -41,7 +42,8 @@ class BoundedProtocol(HttpToolsProtocol):
         super().on_body(body)
 
     def on_message_complete(self) -> None:
-        self._is_whole, self._other_bytes = True, 0
+        self._is_whole = True
+        self._other_bytes = 0
         self._stop_timer()
         super().on_message_complete()
 

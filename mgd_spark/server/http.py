@@ -53,10 +53,12 @@ async def read_json(receive: Receive, headers: dict[bytes, bytes]) -> bytes:
         raise _too_large()
     if headers.get(b"content-encoding", b"identity") != b"identity":
         raise RefusedError(415, "the body must not be compressed")
-    body, more = b"", True
+    body = b""
+    more = True
     while more:
         message = await receive()
-        body, more = body + message.get("body", b""), message.get("more_body", False)
+        body = body + message.get("body", b"")
+        more = message.get("more_body", False)
         if len(body) > MAX_BODY_BYTES:
             raise _too_large()
     _refuse_deep(body)

@@ -35,7 +35,8 @@ GAUGES = {
 }
 BUCKETS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.5, 1)
 PLACE = {name: k for k, name in enumerate([*COUNTERS, *GAUGES])}
-SECONDS, FIRST_BUCKET = len(PLACE), len(PLACE) + 1
+SECONDS = len(PLACE)
+FIRST_BUCKET = len(PLACE) + 1
 SIZE = FIRST_BUCKET + len(BUCKETS) + 1
 
 
@@ -69,7 +70,8 @@ class Metrics:
 
     def watch(self, server: Decider) -> None:
         """Take in the state of this worker's server."""
-        snapshot, now = server.plan_now.snapshot, time.time()
+        snapshot = server.plan_now.snapshot
+        now = time.time()
         state = vars(server.health) | {
             "workers_ready": 1,
             "plan_age_seconds": now - snapshot.run.finished_at.timestamp(),
@@ -82,7 +84,8 @@ class Metrics:
         """The counts of a worker that died still count, and its gauges do not."""
         files = {file: numbers for file in self._folder.glob("*.metrics") if len(numbers := np.fromfile(file)) == SIZE}
         every = np.array([*files.values()])
-        totals, live = every.sum(axis=0), every[[_is_alive(int(file.name.partition("-")[0])) for file in files]]
+        totals = every.sum(axis=0)
+        live = every[[_is_alive(int(file.name.partition("-")[0])) for file in files]]
         for name, meaning in COUNTERS.items():
             yield CounterMetricFamily(f"mgd_{name}", meaning, totals[PLACE[name]])
         for name, meaning in GAUGES.items():

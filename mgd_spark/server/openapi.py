@@ -32,7 +32,8 @@ def openapi(has_key: bool) -> dict[str, Any]:
     schemas["BidRequest"]["properties"]["imp"]["items"] = {"$ref": "#/components/schemas/Imp"}
     guarded: dict[str, Any] = {"security": [{"key": []}]} if has_key else {}
     token = [{"name": "token", "in": "query", "required": True, "schema": {"type": "string"}}]
-    counted, well = {204: {"description": "It is counted, or was before"}}, {200: {"description": "Yes"}}
+    counted = {204: {"description": "It is counted, or was before"}}
+    well = {200: {"description": "Yes"}}
     decided = {200: {"description": "An ad or null for each slot", **_json("DecideResponse")}}
     bids = {200: {"description": "Bids", **_json("BidResponse")}, 204: {"description": "No bid"}}
 

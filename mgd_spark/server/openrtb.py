@@ -20,7 +20,9 @@ from mgd_spark.serving.ad_request import MAX_LENGTH
 from mgd_spark.serving.ad_server import Ad, Decider, View
 from mgd_spark.serving.inventory import Creative, SlotTerms
 
-BANNER, VIDEO = 1, 2  # These are values of Bid.mtype.
+# These are values of Bid.mtype.
+BANNER = 1
+VIDEO = 2
 VAST = re.compile(r"\s*(<\?xml[^>]*>\s*)?<VAST\b")
 PIXEL = '<img src="{}" width="1" height="1" alt="" style="position:absolute">'
 PLACEHOLDER = '<div style="font:16px sans-serif;padding:1em">{}</div>'
@@ -41,7 +43,8 @@ def _attributes(source: Any, settings: ServerSettings, of_imp: bool) -> dict[str
 
 
 def _user(request: BidRequest, settings: ServerSettings) -> str | None:
-    regs, device = request.regs, request.device
+    regs = request.regs
+    device = request.device
     gdpr = regs and (regs.gdpr or (regs.ext and regs.ext.gdpr)) and not settings.consent_checked
     if gdpr or (regs and regs.coppa) or (device and (device.lmt or device.dnt)) or not request.user:
         return None
@@ -50,7 +53,8 @@ def _user(request: BidRequest, settings: ServerSettings) -> str | None:
 
 def _imps(request: BidRequest) -> Iterator[tuple[Imp, Any]]:
     """Give each imp that can be read, beside its JSON. Raise if none can."""
-    seen, problem = set(), ""
+    seen = set()
+    problem = ""
     for given in request.imp:
         try:
             imp = msgspec.convert(given, Imp)
@@ -102,7 +106,8 @@ def _seat(imp: Imp, given: Any, contract_id: str, settings: ServerSettings) -> s
 
 def _bid(imp: Imp, ad: Ad, creative: Creative, settings: ServerSettings) -> Bid:
     """Only the operator's own text goes into the markup. An ad of a test has no token, and so counts nothing."""
-    kind, markup = _kind(creative), creative.markup or PLACEHOLDER.format(html.escape(ad.contract_id))
+    kind = _kind(creative)
+    markup = creative.markup or PLACEHOLDER.format(html.escape(ad.contract_id))
     shown, clicked = (settings.notice_url(event, ad.token) if ad.token else "" for event in ("shown", "clicked"))
     markup = markup.replace("${SHOWN_URL}", shown).replace("${CLICKED_URL}", clicked)
     banner = imp.banner if kind == BANNER else None
@@ -133,7 +138,8 @@ def auction(body: Any, server: Decider, settings: ServerSettings) -> tuple[BidRe
     blocked = {_domain(one[:MAX_LENGTH]) for one in request.badv or ()} - {""}
     slots = [_attributes(given, settings, True) for _, given in imps]
     terms = [_terms(imp, blocked, settings) for imp, _ in imps]
-    user, attributes = _user(request, settings), _attributes(body, settings, False)
+    user = _user(request, settings)
+    attributes = _attributes(body, settings, False)
     plan, ads = server.decide_view(View(attributes, user, slots, terms=terms, is_rehearsal=bool(request.test)))
     seats = defaultdict(list)
     for (imp, given), ad in zip(imps, ads, strict=True):

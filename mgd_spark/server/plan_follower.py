@@ -18,7 +18,10 @@ class PlanFollower:
 
     def __init__(self, settings: ServerSettings, metrics: Metrics) -> None:
         self.server: Decider | None = None
-        self._settings, self._metrics, self._stopping, self._trouble = settings, metrics, threading.Event(), ""
+        self._settings = settings
+        self._metrics = metrics
+        self._stopping = threading.Event()
+        self._trouble = ""
         self._refresh()
         threading.Thread(target=self._run, name="mgd-refresh", daemon=True).start()
 
@@ -42,7 +45,8 @@ class PlanFollower:
             self._trouble = str(error)
 
     def _run(self) -> None:
-        every, refreshed = self._settings.refresh_seconds, time.monotonic()
+        every = self._settings.refresh_seconds
+        refreshed = time.monotonic()
         while True:
             if self.server:
                 self._metrics.watch(self.server)

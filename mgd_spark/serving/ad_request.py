@@ -52,7 +52,7 @@ def _texts(attributes: Any, what: str) -> dict[str, tuple[str, str]]:
 
 
 def _position(text: str, slot: int) -> str:
-    """A slot that names no position has its place in the list."""
+    """Return a slot's position as `prepare` writes it. A slot that names no position has its place in the list."""
     try:
         number = float(text or slot + 1)
     except ValueError:
@@ -67,7 +67,8 @@ def slot_attributes(attributes: Any, slots: Any, columns: LogColumns) -> list[di
         raise InputError(f"slots must be a whole number, or a list with each slot's attributes, not {slots!r:.80}")
     if not 1 <= (count := int(slots) if counted else len(slots)) <= MAX_SLOTS_PER_PAGE:
         raise InputError(f"a view must have from 1 to the limit of {MAX_SLOTS_PER_PAGE} slots, not {count:,}")
-    shared, merged = _texts(attributes, "attributes"), []
+    shared = _texts(attributes, "attributes")
+    merged = []
     for k in range(count):
         own = shared | ({} if counted else _texts(slots[k], f"slots[{k}]"))
         if columns.user:

@@ -59,7 +59,7 @@ class View(NamedTuple):
 class Health:
     """This process's troubles since it started."""
 
-    counter_faults: int  # calls that had to do without the counters
+    counter_faults: int  # Calls that had to do without the counters.
     events_waiting: int
     events_dropped: int
 
@@ -89,7 +89,8 @@ class AdServer:
     ) -> None:
         if secret is not None and not (secret and isinstance(secret, str | bytes)):
             raise InputError("secret must be text or bytes, and not empty")
-        self._place, self._closed = (Location.parse(output), storage_options), False
+        self._place = (Location.parse(output), storage_options)
+        self._closed = False
         self.after_fork()
         self._random = random.Random(None if seed is None else int(seed))
         reader = StoreReader(*self._place)
@@ -107,10 +108,13 @@ class AdServer:
         follow_forks(self)
 
     def after_fork(self) -> None:
-        """Each process has a name and a stream of draws of its own."""
-        self._name, self._random = secrets.token_bytes(8), random.Random()
+        """Give this process a name and a stream of draws of its own."""
+        self._name = secrets.token_bytes(8)
+        self._random = random.Random()
         self._reader: StoreReader | None = None
-        self._loading, self._numbering, self._serial = threading.Lock(), threading.Lock(), 0
+        self._loading = threading.Lock()
+        self._numbering = threading.Lock()
+        self._serial = 0
 
     @property
     def plan_id(self) -> str:
@@ -196,8 +200,10 @@ class AdServer:
         return plan, ads
 
     def _count(self, event: str, token: str, at: datetime | None) -> bool:
-        (receipt, contract_id), (plan, instant) = self._signer.read(token), self._in_force(at)
-        now, counters = instant / SECOND, self._counters
+        receipt, contract_id = self._signer.read(token)
+        plan, instant = self._in_force(at)
+        now = instant / SECOND
+        counters = self._counters
         if now > receipt.decided_at + TOKEN_SECONDS:
             return False
         first = counters.click(receipt, now) if event == CLICK else counters.show(receipt, now, plan.windows(now))
@@ -221,10 +227,8 @@ class AdServer:
         """
         with self._loading:
             reader = self._reader = self._reader or StoreReader(*self._place)
-            before, self._plans = (
-                self._plans,
-                PlansInForce(reader.runs(), None, partial(LivePlan.load, reader), self._plans),
-            )
+            before = self._plans
+            self._plans = PlansInForce(reader.runs(), None, partial(LivePlan.load, reader), self._plans)
             self._extend_flights()
             return before.newest is not self._plans.newest or not self._plans.loaded.items() <= before.loaded.items()
 

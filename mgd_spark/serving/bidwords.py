@@ -79,7 +79,8 @@ class BidwordQuery:
                 odds = np.array([self._odds(word, [contracts[j] for j in js]) for word, js in available.items()])
                 last = list(available)[rng.choice(len(odds), p=odds / odds.sum() if odds.any() else None)]
                 found = available[last]
-            chosen[i], retrieved[i, found] = last, True
+            chosen[i] = last
+            retrieved[i, found] = True
         return chosen, retrieved
 
     def _odds(self, word: str, contracts: list[str]) -> float:

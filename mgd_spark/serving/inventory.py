@@ -29,7 +29,8 @@ from mgd_spark.targeting.log_columns import request_id
 
 V = TypeVar("V")
 # Each of two caches holds CACHE_BYTES, and Python adds about ENTRY_BYTES to each entry.
-CACHE_BYTES, ENTRY_BYTES = 64_000_000, 1000
+CACHE_BYTES = 64_000_000
+ENTRY_BYTES = 1000
 IDS_AT_ONCE = 5000  # Ids are loaded so many at a time, which lets other threads run every few milliseconds.
 NO_TARGETING = (
     "has no targeting, so it cannot find a view's candidates. `mgd solve` stores it with the plan when its input "
@@ -61,7 +62,8 @@ class Cache(dict[Hashable, V], Generic[V]):
         if self.size > CACHE_BYTES:
             self.clear()
             self.size = 0
-        self[key], self.size = value, self.size + size + ENTRY_BYTES
+        self[key] = value
+        self.size += size + ENTRY_BYTES
         return value
 
 
@@ -79,8 +81,13 @@ def _fill(
     auction_price: float,
     auction_weight: float,
 ) -> Ints:
-    """If the price is NaN, the seed's first digits draw a band, and the rest of them draw the ads."""
-    interest, terms, slots = interest.copy(), terms.copy(), np.empty(len(interest), np.int64)
+    """Solve a page, and draw a contract or -1 for each slot.
+
+    If the price is NaN, the seed's first digits draw a band, and the rest of them draw the ads.
+    """
+    interest = interest.copy()
+    terms = terms.copy()
+    slots = np.empty(len(interest), np.int64)
     band, seed = divmod(seed * (len(terms) - PRICE), 1.0)
     for i in range(len(interest)):
         slots[i] = terms[SLOTS, i]
@@ -107,10 +114,10 @@ class Audience(NamedTuple):
     contract: Ints
     interest: Floats
     group: Ints
-    order: Ints  # the caller's slots, request by request
-    changes: list[float]  # the instants at which the terms change
+    order: Ints  # The caller's slots, request by request.
+    changes: list[float]  # The instants at which the terms change.
     terms: list[Floats]
-    request_ids: list[str]  # by the caller's slot
+    request_ids: list[str]  # By the caller's slot.
 
     def fill(self, plan: PlanSnapshot, at: float, seed: float, auction_price: float, closed: Flags) -> list[int]:
         """Return a contract's number, or -1, for each slot."""
@@ -137,7 +144,8 @@ class Audience(NamedTuple):
         """
         terms = self.terms[bisect_right(self.changes, at)]
         row = np.repeat(np.arange(terms.shape[1]), terms[SLOTS].astype(int))
-        terms, interest = terms[:, row].copy(), self.interest[row]
+        terms = terms[:, row].copy()
+        interest = self.interest[row]
         terms[SUPPLIES] /= terms[SLOTS]
         terms[SHARE_CAP] = np.where(terms[SHARE_CAP] < 1 / terms[SLOTS], terms[SHARE_CAP], 1.0)
         terms[SLOTS] = 1.0
@@ -153,10 +161,13 @@ class Inventory:
     """Pacing changes nothing here, so one Inventory lasts as long as its plan."""
 
     def __init__(self, reader: StoreReader, snapshot: PlanSnapshot) -> None:
-        run, ids = snapshot.run, pa.chunked_array([snapshot.ids], pa.string())
+        run = snapshot.run
+        ids = pa.chunked_array([snapshot.ids], pa.string())
         if not run.record.log_columns:
             raise InputError(f"run {run.run_id!r} {NO_TARGETING}")
-        self.columns, self._plan_id, self._prices = run.record.log_columns, run.plan_id, snapshot.prices
+        self.columns = run.record.log_columns
+        self._plan_id = run.plan_id
+        self._prices = snapshot.prices
         rules, bookings, edges = (
             reader.rows(name, run.plan_id) for name in ("targeting_rules", "bookings", "candidates")
         )
@@ -174,9 +185,11 @@ class Inventory:
         self.creatives = creatives_of(self.bookings)
         self._mean_interest = self.bookings["mean_interest"].to_numpy()
         request = requests.indices.to_numpy()
-        order, self._edge_start = np.argsort(request, kind="stable"), offsets(request, len(requests.dictionary))
+        order = np.argsort(request, kind="stable")
+        self._edge_start = offsets(request, len(requests.dictionary))
         self._contract = pc.index_in(edges["contract_id"], ids.combine_chunks()).to_numpy()[order]
-        self._interest, self._request = edges["interest"].to_numpy()[order], dict[str, int]()
+        self._interest = edges["interest"].to_numpy()[order]
+        self._request = dict[str, int]()
         for first in range(0, len(requests.dictionary), IDS_AT_ONCE):
             names = requests.dictionary[first : first + IDS_AT_ONCE].to_pylist()
             self._request.update(zip(names, range(first, first + len(names)), strict=True))
@@ -206,7 +219,10 @@ class Inventory:
         return found if key is None else self._views.keep(key, found, size + audience.interest.nbytes)
 
     def _candidates(self, request: int | None, values: list[str]) -> tuple[Ints, Floats]:
-        """The plan's edges are the index's answer for a request that it knows, and have its own interest."""
+        """Return a request's candidates and their interest.
+
+        The plan's edges are the index's answer for a request that it knows, and have its own interest.
+        """
         if request is None:
             contract = self._index.candidates(zip(self.columns.attributes, values, strict=True))
             return contract, self._mean_interest[contract]
@@ -214,8 +230,12 @@ class Inventory:
         return self._contract[edges], self._interest[edges]
 
     def _audience(self, by_slot: tuple[tuple[str, ...], ...]) -> Audience:
-        """Slots with the same values are one request."""
-        alike, columns, ids, requests, found = Counter(by_slot), self.columns, {}, [], []
+        """Build and keep the audience of a view. Slots with the same values are one request."""
+        alike = Counter(by_slot)
+        columns = self.columns
+        ids = {}
+        requests = []
+        found = []
         for given, slots in alike.items():
             values = [
                 str(slots) if name == columns.slots else v for name, v in zip(columns.attributes, given, strict=True)
@@ -229,7 +249,8 @@ class Inventory:
             row[np.searchsorted(contract, own)] = own_interest
         order = np.array([k for given in alike for k, own in enumerate(by_slot) if own == given])
         changes, terms = self._terms.of(requests, np.array([*alike.values()], float))
-        group, request_ids = page_groups(self._prices, contract), [ids[given] for given in by_slot]
+        group = page_groups(self._prices, contract)
+        request_ids = [ids[given] for given in by_slot]
         size = 2 * interest.nbytes + 200 * len(terms) + 2 * sum(map(len, ids.values()))
         return self._audiences.keep(
             by_slot, Audience(contract, interest, group, order, changes, terms, request_ids), size

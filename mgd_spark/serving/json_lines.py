@@ -71,7 +71,7 @@ class LineServer:
     roulette: Roulette | None = None  # None fills exactly
     bidwords: BidwordIndex | None = None
     by_inventory: bool = False
-    at: Any = None  # for lines that give no time
+    at: Any = None  # For lines that give no time.
 
     def answer(self, number: int, line: bytes) -> dict[str, Any]:
         """Answer one line. Its draw depends on the seed and its number alone, so a bad line disturbs no other."""

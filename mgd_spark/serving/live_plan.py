@@ -41,14 +41,19 @@ def _limits(snapshot: PlanSnapshot, inventory: Inventory) -> Limits:
 
 class LivePlan:
     def __init__(self, snapshot: PlanSnapshot, inventory: Inventory) -> None:
-        self.snapshot, self.inventory, self.clock = snapshot, inventory, Clock(snapshot.run.chosen.time_zone)
+        self.snapshot = snapshot
+        self.inventory = inventory
+        self.clock = Clock(snapshot.run.chosen.time_zone)
         self.limits = _limits(snapshot, inventory)
         self.token_parts = [contract_part(*pair) for pair in zip(snapshot.ids, self.limits.listed, strict=True)]
         self._windows = WindowEnds(-math.inf, -math.inf, -math.inf, math.inf)
 
     @classmethod
     def load(cls, reader: StoreReader, run: Run, before: "LivePlan | None") -> "LivePlan":
-        """`before` is what was loaded of the same plan. It is returned itself if nothing is new."""
+        """Load a plan with its latest pacing.
+
+        `before` is what was loaded of the same plan. It is returned itself if nothing is new.
+        """
         if before:
             paced = before.snapshot.paced(reader)
             return before if paced is before.snapshot else cls(paced, before.inventory)
@@ -60,7 +65,8 @@ class LivePlan:
 
     def compile(self) -> None:
         """Decide one view on counters of its own, so that the first real one does not wait for the compiler."""
-        audience, limits = self.inventory.view({}, 1)[0], _limits(self.snapshot, self.inventory)
+        audience = self.inventory.view({}, 1)[0]
+        limits = _limits(self.snapshot, self.inventory)
         draw = partial(audience.fill, self.snapshot, 0.0, 0.0, 0.0)
         Ledger(MemoryStore()).hold(b"", 0.0, self._windows, limits, audience.contract, draw)
         updated(np.frombuffer(NO_RECORD), ANONYMOUS.copy(), 0.0)

@@ -59,7 +59,10 @@ class PageLayout:
 
 
 def _layout(requests: Sequence[Request] | int) -> PageLayout:
-    """Prices differ from view to view, so they are put into a copy of what the other terms give."""
+    """Return the layout of some requests, or of so many single slots.
+
+    Prices differ from view to view, so they are put into a copy of what the other terms give.
+    """
     if isinstance(requests, int):
         return _unpriced_layout(((1.0, 1, 1.0, None, None),) * requests)
     layout = _unpriced_layout(tuple([(r.supply, r.slots, r.max_fill, r.pv_cap, r.position) for r in requests]))

@@ -17,11 +17,15 @@ def _offsets(sizes: Ints) -> Ints:
 
 class PageGrids:
     def __init__(self, requests: pa.Table, edges: pa.Table, contract_id: pa.ChunkedArray) -> None:
-        page, position = number_pages(requests), numbers(SUPPLY, requests, "position")
+        page = number_pages(requests)
+        position = numbers(SUPPLY, requests, "position")
         keys = pa.table({"page": page, "position": position, "id": requests["request_id"]})
         order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
-        requests, page, position = requests.take(order), page[order], position[order]
-        self.row_start, self.request_id = _offsets(np.bincount(page)), requests["request_id"].combine_chunks()
+        requests = requests.take(order)
+        page = page[order]
+        position = position[order]
+        self.row_start = _offsets(np.bincount(page))
+        self.request_id = requests["request_id"].combine_chunks()
         row = np.arange(len(page)) - self.row_start[page]
         supply, slots, max_fill = (numbers(SUPPLY, requests, name) for name in ("supply", "slots", "max_fill"))
         positions = np.where(np.isnan(position), row + 1, position).astype(int).tolist()
@@ -39,8 +43,10 @@ class PageGrids:
         pairs, self._column = np.unique(page[i] * len(contract_id) + j, return_inverse=True)
         width = np.bincount(pairs // len(contract_id), minlength=len(self.names))
         self.contract: Ints = pairs % len(contract_id)
-        self.column_start, self.cell_start = _offsets(width), _offsets(width * np.diff(self.row_start))
-        self.edge_request, self.edge_contract = i, j
+        self.column_start = _offsets(width)
+        self.cell_start = _offsets(width * np.diff(self.row_start))
+        self.edge_request = i
+        self.edge_contract = j
         self._cell = self.cell_start[page[i]] + row[i] * width[page[i]] + self._column - self.column_start[page[i]]
 
     def cells(self, by_edge: Floats, elsewhere: float) -> Floats:
@@ -61,5 +67,6 @@ class PageGrids:
         return cells[self.cell_start[page] : self.cell_start[page + 1]].reshape(rows, -1)
 
     def layout(self, page: int) -> PageLayout:
-        rows, whole = slice(self.row_start[page], self.row_start[page + 1]), self.requests
+        rows = slice(self.row_start[page], self.row_start[page + 1])
+        whole = self.requests
         return PageLayout(whole.terms[:, rows], whole.slots[rows], whole.positions[rows])

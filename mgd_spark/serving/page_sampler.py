@@ -39,9 +39,14 @@ def _walk(y: Floats, low: Ints, path: Ints, seen: Ints, start: int) -> tuple[int
     Vertices are the rows, then the columns. No row has an open cell before its `low` column.
     """
     rows, columns = y.shape
-    path[0], seen[start], last, cycle = start, 0, 0, -1
+    path[0] = start
+    seen[start] = 0
+    last = 0
+    cycle = -1
     while cycle < 0:
-        here, before, onward = path[last], path[last - 1] if last else -1, -1
+        here = path[last]
+        before = path[last - 1] if last else -1
+        onward = -1
         if here < rows:
             while low[here] < columns and y[here, low[here]] == 0:
                 low[here] += 1
@@ -57,7 +62,9 @@ def _walk(y: Floats, low: Ints, path: Ints, seen: Ints, start: int) -> tuple[int
         if onward < 0:
             break
         last += 1
-        path[last], cycle, seen[onward] = onward, seen[onward], last
+        path[last] = onward
+        cycle = seen[onward]
+        seen[onward] = last
     for k in range(last + 1):
         seen[path[k]] = -1
     return cycle, last
@@ -66,17 +73,20 @@ def _walk(y: Floats, low: Ints, path: Ints, seen: Ints, start: int) -> tuple[int
 @leaf
 def _gamble(y: Floats, path: Ints, first: int, last: int, shown: Ints, state: Ints) -> None:
     rows = len(y)
-    up, down = 1.0, 1.0
+    up = 1.0
+    down = 1.0
     for k in range(first, last):
         value = y[min(path[k], path[k + 1]), max(path[k], path[k + 1]) - rows]
         up, down = (min(up, value), min(down, 1 - value)) if k & 1 else (min(up, 1 - value), min(down, value))
     move = up if uniform(state) * (up + down) < down else -down
     for k in range(first, last):
-        i, j = min(path[k], path[k + 1]), max(path[k], path[k + 1]) - rows
+        i = min(path[k], path[k + 1])
+        j = max(path[k], path[k + 1]) - rows
         value = y[i, j] + (-move if k & 1 else move)
         y[i, j] = value if value > DUST else 0.0
     for k in range(first, last):
-        i, j = min(path[k], path[k + 1]), max(path[k], path[k + 1]) - rows
+        i = min(path[k], path[k + 1])
+        j = max(path[k], path[k + 1]) - rows
         if y[i, j] >= 1 - DUST:
             # Whatever rounding error has left in its row and column goes, so that a duplicate is impossible.
             shown[i] = j
@@ -88,9 +98,13 @@ def _gamble(y: Floats, path: Ints, first: int, last: int, shown: Ints, state: In
 
 @leaf
 def _round(y: Floats, shown: Ints, work: Ints, state: Ints) -> None:
-    rows, size = len(y), len(y) + y.shape[1]
-    low, seen, path = work[:rows], work[rows : rows + size], work[rows + size :]
-    low[:], seen[:] = 0, -1
+    rows = len(y)
+    size = len(y) + y.shape[1]
+    low = work[:rows]
+    seen = work[rows : rows + size]
+    path = work[rows + size :]
+    low[:] = 0
+    seen[:] = -1
     for row in range(rows):
         while True:
             cycle, last = _walk(y, low, path, seen, row)
@@ -111,12 +125,16 @@ def _bundle(x: Floats, slots: Ints, group: Ints, load: Floats, bundle: Ints, sta
     for j in range(columns):
         for i in range(len(x)):
             load[group[j] if len(group) else np.uint32(j)] += slots[i] * x[i, j]
-    first, bundles, room = int(uniform(state) * columns), 0, -1.0
+    first = int(uniform(state) * columns)
+    bundles = 0
+    room = -1.0
     for k in range(first, first + columns):
         j = k - columns * (k >= columns)
         if load[j] > room:
-            bundles, room = bundles + 1, 1.0
-        bundle[j], room = bundles - 1, max(room - load[j], 0.0)
+            bundles = bundles + 1
+            room = 1.0
+        bundle[j] = bundles - 1
+        room = max(room - load[j], 0.0)
     for j in range(len(group)):
         bundle[j] = bundle[group[j]]
     return bundles
@@ -125,8 +143,10 @@ def _bundle(x: Floats, slots: Ints, group: Ints, load: Floats, bundle: Ints, sta
 @kernel
 def round_page(x: Floats, slots: Ints, group: Ints, state: Ints) -> Ints:
     """Return a column of x, or -1, for each slot. Row i of x stands for slots[i] slots."""
-    request, bundle = np.empty(slots.sum(), np.int64), np.empty(x.shape[1], np.int64)
-    rows, bundles = 0, _bundle(x, slots, group, np.zeros(x.shape[1]), bundle, state)
+    request = np.empty(slots.sum(), np.int64)
+    bundle = np.empty(x.shape[1], np.int64)
+    rows = 0
+    bundles = _bundle(x, slots, group, np.zeros(x.shape[1]), bundle, state)
     y = np.zeros((len(request), bundles))
     for i in range(len(x)):
         for _ in range(slots[i]):
@@ -142,7 +162,8 @@ def round_page(x: Floats, slots: Ints, group: Ints, state: Ints) -> Ints:
             ball = uniform(state) * y[row, chosen]
             for j in range(x.shape[1]):
                 if bundle[j] == chosen and x[request[row], j] > 0:
-                    shown[row], ball = j, ball - x[request[row], j]
+                    shown[row] = j
+                    ball = ball - x[request[row], j]
                     if ball < 0:
                         break
     return shown

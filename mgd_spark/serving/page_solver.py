@@ -29,14 +29,18 @@ def price_list(book: Book, alpha: Floats, theta: Floats) -> Floats:
 @kernel
 def page_groups(listed: Floats, contract: Ints) -> Ints:
     """Return Prices.group for a page's columns, which is empty unless two of them share a group."""
-    columns, grouped = len(contract), 0
+    columns = len(contract)
+    grouped = 0
     for j in contract:
         grouped += listed[j, GROUP] >= 0
     if grouped < 2:
         return np.empty(0, np.uint32)
-    group, seats, shared = np.empty(columns, np.uint32), np.full(2 * grouped + 1, -1, np.int64), False
+    group = np.empty(columns, np.uint32)
+    seats = np.full(2 * grouped + 1, -1, np.int64)
+    shared = False
     for k in range(columns):
-        own, group[k] = listed[contract[k], GROUP], k
+        own = listed[contract[k], GROUP]
+        group[k] = k
         if own >= 0:
             seat = int(own) * 40503 % len(seats)
             while seats[seat] >= 0 and listed[contract[seats[seat]], GROUP] != own:
@@ -64,20 +68,17 @@ def solve_page(
     prices = Prices(np.empty(columns), np.empty(columns), group)
     for j in range(columns):
         running = listed[contract[j], FIRST] <= at < listed[contract[j], LAST]
-        prices.offset[j], prices.slope[j] = (
-            listed[contract[j], OFFSET] if running else -np.inf,
-            listed[contract[j], SLOPE],
-        )
-    start, column, gain = (
-        np.zeros(rows + 3, np.uint32),
-        np.empty(interest.size + 1, np.uint32),
-        np.empty(interest.size + 1),
-    )
+        prices.offset[j] = listed[contract[j], OFFSET] if running else -np.inf
+        prices.slope[j] = listed[contract[j], SLOPE]
+    start = np.zeros(rows + 3, np.uint32)
+    column = np.empty(interest.size + 1, np.uint32)
+    gain = np.empty(interest.size + 1)
     edges = 0
     for i in range(rows):
         cost = auction_weight * terms[PRICE, i]
         for j in range(columns):
-            column[edges], gain[edges] = j, listed[contract[j], WEIGHT] * interest[i, j] - cost
+            column[edges] = j
+            gain[edges] = listed[contract[j], WEIGHT] * interest[i, j] - cost
             edges += gain[edges] + prices.offset[j] > 0  # The comparison is false for NaN, which marks a missing edge.
         start[i + 3] = edges
     start[1] = rows

@@ -35,7 +35,8 @@ class Plan:
 
     def __init__(self, reader: StoreReader, run_id: str | None, duals_only: bool) -> None:
         self._place = reader.root, reader.options
-        self._name, self._duals_only = run_id, duals_only
+        self._name = run_id
+        self._duals_only = duals_only
         self._plans = PlansInForce(reader.runs(), run_id, partial(self._load, reader), None)
         self._owner = os.getpid(), reader, threading.Lock()
         _compile(self._plans.newest)
@@ -154,6 +155,7 @@ def _weights(
     query: BidwordQuery | None,
     rng: np.random.Generator | None,
 ) -> Weights:
+    """Return a page's weights, without the candidates that the filters leave out."""
     allowed: Flags | None = None
     some = exhausted is not None and (not isinstance(exhausted, Sized) or len(exhausted) > 0)
     grid = page if isinstance(page, Page) else now.stored(page, at, exhausted if some else ())

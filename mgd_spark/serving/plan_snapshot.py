@@ -30,7 +30,9 @@ class PlanSnapshot:
         duals = reader.rows("contract_duals", run.plan_id)
         self.book = Book(duals)
         self._planned = {name: duals[name].to_numpy() for name in ("alpha", "theta")}
-        self.run, self.exclusive, self.timed = run, run.page_exclusivity, bool(run.horizon)
+        self.run = run
+        self.exclusive = run.page_exclusivity
+        self.timed = bool(run.horizon)
         self._clock = Clock(run.chosen.time_zone) if self.timed else None
         self.auction_weight = float(run.chosen.auction_weight) if run.record.auction else 0.0
         self.ids: list[str] = self.book.ids.to_pylist()
@@ -100,15 +102,21 @@ class PlanSnapshot:
         return time.time() * SECOND if at is None else self._clock.at(at)
 
     def stored(self, page_id: Any, at: float, exhausted: Container[str] = ()) -> Weights:
-        """A plan for frequency caps counts on others to take the place of a contract that is at its cap."""
+        """Return the weights of a stored page.
+
+        A plan for frequency caps counts on others to take the place of a contract that is at its cap.
+        """
         if self.pages is None:
             raise InputError("only the duals were loaded, so give a Page rather than a page id")
         grids = self.pages.grids
         if (page := grids.number.get(as_id(page_id))) is None:
             raise InputError(f"page {page_id!r} is not in the plan; give a Page with its candidates instead")
-        numbers, layout, cells = grids.contracts(page), self.pages.layout(page, at), grids.grid(self.pages.cells, page)
+        numbers = grids.contracts(page)
+        layout = self.pages.layout(page, at)
+        cells = grids.grid(self.pages.cells, page)
         score = None if self.pages.score is None else grids.grid(self.pages.score, page)
-        contracts, solving = [self.ids[j] for j in numbers.tolist()], isinstance(self.pages, TimedPages)
+        contracts = [self.ids[j] for j in numbers.tolist()]
+        solving = isinstance(self.pages, TimedPages)
         if solving and self._capped:
             cells = np.where(among(contracts, exhausted), np.nan, cells)
         return self._weights(contracts, numbers, cells, layout, score, at if solving else None)
@@ -118,6 +126,7 @@ class PlanSnapshot:
         return np.fromiter(map(self.number.get, page.contracts, repeat(-1)), np.int64, len(page.contracts))
 
     def solved(self, page: Page, allowed: Flags | None, at: float) -> Weights:
+        """Return the weights of a caller's page, on the cells that are allowed."""
         interest = page.interest if allowed is None else np.where(allowed, page.interest, np.nan)
         return self._weights(page.contracts, self.numbers(page), interest, page.layout, page.score, at)
 
@@ -130,9 +139,10 @@ class PlanSnapshot:
         score: Floats | None,
         at: float | None,
     ) -> Weights:
-        """With `at`, the cells hold interest. Without, they hold x."""
+        """Return a page's weights. With `at`, the cells hold interest. Without, they hold x."""
         group = page_groups(self.prices, numbers) if self._grouped else NO_GROUPS
-        terms, weight = layout.terms, self.auction_weight
+        terms = layout.terms
+        weight = self.auction_weight
         if at is None:
             x = cells.copy()
         elif len(terms) == PRICE + 1:

@@ -24,7 +24,10 @@ class PlansInForce(Generic[T]):
         load: Callable[[Run, T | None], T],
         before: "PlansInForce[T] | None",
     ) -> None:
-        """`load` is given a run, and what was loaded of it before, if anything. A named plan is always in force."""
+        """Load the plans that are in force from now on.
+
+        `load` is given a run, and what was loaded of it before, if anything. A named plan is always in force.
+        """
         self._runs = succession(runs) if name is None else [find(runs, name)]
         self._starts = [run.takes_over_at for run in self._runs[1:]]
         held: dict[str, T] = before.loaded if before else {}
@@ -35,11 +38,13 @@ class PlansInForce(Generic[T]):
         self.newest = self.loaded[self._runs[-1].plan_id]
 
     def at(self, instant: float, load: Callable[[Run], T]) -> T:
+        """Return the plan that is in force at an instant."""
         if not self._starts or instant >= self._starts[-1]:
             return self.newest
         run = self._runs[bisect_right(self._starts, instant)]
         if (plan := self.loaded.get(run.plan_id)) is None:
-            plan, self.replayed = load(run), run.plan_id
+            plan = load(run)
+            self.replayed = run.plan_id
             self.loaded = self.loaded | {run.plan_id: plan}
         return plan
 

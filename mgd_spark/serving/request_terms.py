@@ -14,7 +14,9 @@ from mgd_spark.tables.validate import numbers
 
 class RequestTerms:
     def __init__(self, intervals: pa.Table, request_ids: pa.Array, usual_prices: list[float]) -> None:
-        """`intervals` is the plan's request_duals. Rows that say only what is assumed anyway are left out.
+        """Keep each request's terms in order of time.
+
+        `intervals` is the plan's request_duals. Rows that say only what is assumed anyway are left out.
 
         A request that it does not have gets the usual price of each band.
         """
@@ -25,9 +27,11 @@ class RequestTerms:
         telling = (
             np.asarray(intervals["page_id"].is_valid(), bool) | (max_fill < 1) | np.isfinite(share) | any(usual_prices)
         )
-        kept, first = np.flatnonzero(np.isin(request, request[telling]) & (request >= 0)), period_starts(intervals)
+        kept = np.flatnonzero(np.isin(request, request[telling]) & (request >= 0))
+        first = period_starts(intervals)
         kept = kept[np.lexsort((first[kept], request[kept]))]
-        self._start, self._first = offsets(request[kept], len(request_ids)), first[kept]
+        self._start = offsets(request[kept], len(request_ids))
+        self._first = first[kept]
         self._values = np.vstack([supply / slots, max_fill, share, band_prices(intervals)])[:, kept]
 
     def of(self, requests: list[int | None], slots: Floats) -> tuple[list[float], list[Floats]]:
@@ -42,7 +46,8 @@ class RequestTerms:
         views, max_fill, share, *prices = values
         # Only the ratios of a page's supplies matter. Where the plan expected none of some request, they are equal.
         views = np.where(views.all(axis=1, keepdims=True), views, 1.0)
-        supply, cap = slots * views / views.max(axis=1, keepdims=True), np.minimum(share, 1 / slots)
+        supply = slots * views / views.max(axis=1, keepdims=True)
+        cap = np.minimum(share, 1 / slots)
         terms = np.stack([supply, np.broadcast_to(slots, supply.shape), max_fill, cap, *prices], axis=1)
         new = np.flatnonzero(~np.isclose(terms[1:], terms[:-1], rtol=1e-9, atol=0).all(axis=(1, 2))) + 1
         return starts[new].tolist(), [terms[k].copy() for k in (0, *new)]

@@ -37,7 +37,8 @@ def _rank(recalled: Ints, score: Floats) -> None:
     """Drop those with a negative score, and sort the rest by it, best first. Ties keep the order of recall."""
     kept = 0
     for k in range(len(recalled)):
-        j, recalled[k] = recalled[k], -1
+        j = recalled[k]
+        recalled[k] = -1
         if j >= 0 and score[j] >= 0:
             place = kept
             while place > 0 and score[recalled[place - 1]] < score[j]:
@@ -51,7 +52,8 @@ def _rank(recalled: Ints, score: Floats) -> None:
 def spin_page(weights: Floats, slots: Ints, score: Floats, owner: Ints, recall: int, state: Ints) -> Ints:
     """Return a column, or -1, for each slot. Columns with the same owner count as one."""
     ranked = np.full((slots.sum(), min(recall, weights.shape[1])), -1, np.int64)
-    wheel, slot = np.empty(weights.shape[1]), 0
+    wheel = np.empty(weights.shape[1])
+    slot = 0
     for i in range(len(weights)):
         for _ in range(slots[i]):
             for j in range(len(wheel)):
@@ -60,7 +62,8 @@ def spin_page(weights: Floats, slots: Ints, score: Floats, owner: Ints, recall: 
             _rank(ranked[slot], score[i])
             slot += 1
     # Rank by rank, an owner is bound to the first slot that lists it; a slot shows the first that is bound to it.
-    shown, bound = np.full(len(ranked), -1, np.int64), np.zeros(len(wheel), np.bool_)
+    shown = np.full(len(ranked), -1, np.int64)
+    bound = np.zeros(len(wheel), np.bool_)
     for rank in range(ranked.shape[1]):
         for slot in range(len(ranked)):
             j = ranked[slot, rank]
@@ -97,7 +100,8 @@ class Roulette:
         self, weights: Weights, rng: np.random.Generator, *, query: BidwordQuery | None = None
     ) -> list[str | None]:
         """Return a contract id or None for each slot. Unlike Plan.fill_page, this does not keep to the weights."""
-        x, layout = weights.x, weights.layout
+        x = weights.x
+        layout = weights.layout
         if query:
             x = x * query.retrieve(weights.contracts, x > 0, layout.positions, rng)[1]
         score = np.zeros(x.shape) if weights.score is None else np.fmax(weights.score, 0)

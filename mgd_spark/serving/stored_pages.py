@@ -34,13 +34,12 @@ class TimedPages(StoredPages):
         # The other requests' periods are over.
         planned = pc.is_in(candidates["request_id"], requests["request_id"].combine_chunks())
         super().__init__(requests, candidates.filter(planned), "interest", contract_id)
-        i, first = (
-            pc.index_in(intervals["request_id"], self.grids.request_id).to_numpy(),
-            np.maximum(period_starts(intervals), -LARGEST),
-        )
+        i = pc.index_in(intervals["request_id"], self.grids.request_id).to_numpy()
+        first = np.maximum(period_starts(intervals), -LARGEST)
         page = np.searchsorted(self.grids.row_start, i, "right") - 1
         order = np.lexsort((first, page))
-        self._first, self._start = first[order], np.searchsorted(page[order], np.arange(len(self.grids.names) + 1))
+        self._first = first[order]
+        self._start = np.searchsorted(page[order], np.arange(len(self.grids.names) + 1))
         self._row = (i - self.grids.row_start[page])[order]
         supply, slots, max_fill = (numbers(SUPPLY, intervals, name) for name in ("supply", "slots", "max_fill"))
         # Where no traffic was forecast, some may still come. Its caps cannot be known as shares.
@@ -53,7 +52,8 @@ class TimedPages(StoredPages):
 
     def layout(self, page: int, at: float) -> PageLayout:
         """Return the requests of the page's latest interval that has begun, or else of its first."""
-        whole, lo = self.grids.layout(page), self._start[page]
+        whole = self.grids.layout(page)
+        lo = self._start[page]
         starts = self._first[lo : self._start[page + 1]]
         begun = starts[max(int(starts.searchsorted(at, "right")) - 1, 0)]
         own = slice(lo + starts.searchsorted(begun), lo + starts.searchsorted(begun, "right"))

@@ -9,7 +9,8 @@ from mgd_spark.base.errors import InputError
 from mgd_spark.counters.limits import Limit, Receipt
 
 TOKEN_VERSION = 1
-USER_BYTES, SIGNATURE_BYTES = 12, 16
+USER_BYTES = 12
+SIGNATURE_BYTES = 16
 NO_USER = bytes(USER_BYTES)
 # A token is these two, the contract's id and the signature, in hexadecimal.
 # A decision's part has the version, the time, the server, the serial number and the user.
@@ -43,7 +44,8 @@ class Signer:
         return hashed.digest()
 
     def token(self, now: float, server: bytes, serial: int, user: bytes, contract: bytes) -> str:
-        body, mac = DECISION.pack(TOKEN_VERSION, now, server, serial, user) + contract, self._macs[0].copy()
+        body = DECISION.pack(TOKEN_VERSION, now, server, serial, user) + contract
+        mac = self._macs[0].copy()
         mac.update(body)
         return (body + mac.digest()).hex()
 
@@ -53,7 +55,8 @@ class Signer:
             packed = bytes.fromhex(token)
         except (TypeError, ValueError):
             packed = b""
-        body, signature = packed[:-SIGNATURE_BYTES], packed[-SIGNATURE_BYTES:]
+        body = packed[:-SIGNATURE_BYTES]
+        signature = packed[-SIGNATURE_BYTES:]
         for keyed in self._macs:
             mac = keyed.copy()
             mac.update(body)

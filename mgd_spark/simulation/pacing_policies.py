@@ -24,12 +24,14 @@ class Paced:
     """The step of `mgd pace`, with no store."""
 
     def __init__(self, market: Market) -> None:
-        problem, self._market = market.problem, market
+        problem = market.problem
+        self._market = market
         assert problem.horizon
         engine = problem.engine()
         solved = optimise(problem, engine, 0.0)
         engine.close()
-        supply, curves = checked(SUPPLY, problem.supply), solved.caps.curves if solved.caps else None
+        supply = checked(SUPPLY, problem.supply)
+        curves = solved.caps.curves if solved.caps else None
         self._schedule = DeliverySchedule(
             solved.duals, supply, problem.edges, problem.settings, problem.horizon, curves
         )
@@ -37,10 +39,12 @@ class Paced:
         self._state = self._schedule.told
 
     def policy(self, tick: int, until: int, delivered: Floats, came: list[Floats]) -> replay.Policy:
-        """`came` has each earlier tick's impressions, by request."""
-        schedule, marks = self._schedule, self._market.calendar.marks
+        """Pace the plan, and return it as a policy. `came` has each earlier tick's impressions, by request."""
+        schedule = self._schedule
+        marks = self._market.calendar.marks
         requests = len(schedule.request_id)
-        when, request = np.arange(tick).repeat(requests), np.tile(np.arange(requests), tick)
+        when = np.arange(tick).repeat(requests)
+        request = np.tile(np.arange(requests), tick)
         rows = pa.table(
             {"supply": np.ravel(came), "starts_at": timestamps(marks[when]), "ends_at": timestamps(marks[when + 1])}
         )
@@ -58,18 +62,22 @@ class MostBehindFirst:
     """The contract that is furthest behind its schedule goes first, at the rate that would catch it up."""
 
     def __init__(self, market: Market) -> None:
-        self._market, self._whole = market, self._eligible(market, 0, len(market.calendar.marks) - 1)
+        self._market = market
+        self._whole = self._eligible(market, 0, len(market.calendar.marks) - 1)
 
     @staticmethod
     def _eligible(market: Market, first: int, last: int) -> Floats:
-        calendar, pages = market.calendar, market.pages
+        calendar = market.calendar
+        pages = market.pages
         supply = calendar.during(calendar.forecast, calendar.marks[first], calendar.marks[last])[market.order]
         return np.bincount(pages.edge_contract, supply[pages.edge_request], len(market.demand)).astype(float)
 
     def policy(self, tick: int, until: int, delivered: Floats, came: list[Floats]) -> replay.Policy:
-        market, tiny = self._market, np.finfo(float).tiny
+        market = self._market
+        tiny = np.finfo(float).tiny
         due = market.demand * np.minimum(LEAD * self._eligible(market, 0, until) / (self._whole + tiny), 1)
-        lag, listed = np.maximum(due - delivered, 0), market.unpriced()
+        lag = np.maximum(due - delivered, 0)
+        listed = market.unpriced()
         listed[:, replay.TURN] = -lag / (due + tiny)
         listed[:, replay.RATE] = np.minimum(lag / (self._eligible(market, tick, until) + 1e-9), 1)
         return market.policy(replay.BEHIND, listed)

@@ -58,12 +58,14 @@ class Market:
         self.problem = problem
         # The replay's own edges keep to the flights, and its users to the caps.
         self.book = problem.book.without_flights().without_caps().without_pauses()
-        supply, edges = problem.supply, problem.edges
+        supply = problem.supply
+        edges = problem.edges
         if self.timed:
             supply, edges, self.calendar = written_out(problem)
         else:
             problem.engine().close()  # Packing the graph applies the input rules to it.
-        self.supply, self.edges = checked(SUPPLY, supply), checked(EDGES.without(()), edges)
+        self.supply = checked(SUPPLY, supply)
+        self.edges = checked(EDGES.without(()), edges)
         self.demand: Floats = self.book.demand
         pages = self.pages = PageGrids(self.supply, self.edges, self.book.ids)
         # These are in the order of the grids' rows.
@@ -86,7 +88,8 @@ class Market:
 
     def page_hashes(self) -> Ints:
         """Return the hash of the id that each page has in the input."""
-        first, supply = self.order[self.pages.row_start[:-1]], self.supply
+        first = self.order[self.pages.row_start[:-1]]
+        supply = self.supply
         if self.timed:
             supply = checked(SUPPLY, self.problem.supply)
             first = lookup(pa.chunked_array([self.calendar.request_id]), supply["request_id"])[
@@ -104,7 +107,8 @@ class Market:
     def policy(self, kind: int, listed: Floats, recall: int | None = None) -> replay.Policy:
         terms = self.pages.requests.terms.copy()
         if kind == replay.SLOT_BY_SLOT:
-            terms[SLOTS], terms[SHARE_CAP] = 1.0, np.inf
+            terms[SLOTS] = 1.0
+            terms[SHARE_CAP] = np.inf
         return replay.Policy(
             kind, listed, terms, recall or 0, np.zeros(len(self.site.interest)), np.ones(len(self.views), bool)
         )
@@ -131,7 +135,10 @@ class Market:
         return _with(self.supply, supply=horizon * numbers(SUPPLY, self.supply, "supply"), pv_cap=pv_cap)
 
     def _within_caps(self, demand: Floats, horizon: Floats, tick: int) -> Floats:
-        """Caps go by the clock and by the input's own pages, so this plans on the problem as it was given."""
+        """Return the price list of a plan within frequency caps.
+
+        Caps go by the clock and by the input's own pages, so this plans on the problem as it was given.
+        """
         book = self.problem.book.with_demand(demand)
         problem = replace(self.problem, book=book, state=DeliveryState.of_counts(book, self.demand - demand))
         if problem.horizon:
@@ -159,11 +166,10 @@ class Market:
 
     def _high_water_marks(self, demand: Floats, horizon: Floats) -> Floats:
         """Return each contract's turn and rate (Chen et al., "Ad Serving Using a Compact Allocation Plan", 2012)."""
-        i, j = self.pages.edge_request, self.pages.edge_contract
-        supply, left = (
-            horizon[self.order] * self.pages.requests.terms[SUPPLIES],
-            self.pages.requests.terms[MAX_FILL].copy(),
-        )
+        i = self.pages.edge_request
+        j = self.pages.edge_contract
+        supply = horizon[self.order] * self.pages.requests.terms[SUPPLIES]
+        left = self.pages.requests.terms[MAX_FILL].copy()
         requests = np.split(i[np.argsort(j, kind="stable")], np.cumsum(np.bincount(j, minlength=len(demand)))[:-1])
         listed = self.unpriced()
         for turn, contract in enumerate(np.argsort(np.bincount(j, supply[i], len(demand)), kind="stable")):

@@ -13,7 +13,9 @@ from mgd_spark.serving.roulette import spin_page
 from mgd_spark.simulation.simulated_users import SeenAds, count_impression, is_at_cap
 
 EXACT, ROULETTE, SLOT_BY_SLOT, HIGH_WATER_MARK, GREEDY, BEHIND = range(6)
-TURN, RATE = OFFSET, SLOPE  # A policy that has no prices keeps these in their columns of its price list.
+# A policy that has no prices keeps these in their columns of its price list.
+TURN = OFFSET
+RATE = SLOPE
 
 
 class Site(NamedTuple):
@@ -48,7 +50,8 @@ class Tally(NamedTuple):
 
 @kernel
 def _high_water_mark(listed: Floats, contract: Ints, interest: Floats, max_fill: Floats) -> Floats:
-    x, order = np.zeros(interest.shape), np.argsort(listed[:, TURN][contract])
+    x = np.zeros(interest.shape)
+    order = np.argsort(listed[:, TURN][contract])
     for i in range(len(x)):
         left = max_fill[i]
         for j in order:
@@ -61,7 +64,9 @@ def _high_water_mark(listed: Floats, contract: Ints, interest: Floats, max_fill:
 @kernel
 def _in_turn(listed: Floats, contract: Ints, interest: Floats, terms: Floats, group: Ints) -> Floats:
     """Give each contract in turn its rate, as far as caps and the limit of once a page allow."""
-    x, left, room = np.zeros(interest.shape), terms[MAX_FILL].copy(), np.ones(len(contract))
+    x = np.zeros(interest.shape)
+    left = terms[MAX_FILL].copy()
+    room = np.ones(len(contract))
     for j in np.argsort(listed[:, TURN][contract]):
         column = group[j] if len(group) else np.uint32(j)
         for i in range(len(x)):
@@ -76,13 +81,16 @@ def _in_turn(listed: Floats, contract: Ints, interest: Floats, terms: Floats, gr
 
 @kernel
 def _greedy(listed: Floats, contract: Ints, interest: Floats, slots: Ints, offered: Flags) -> Ints:
-    shown, taken, slot = np.full(slots.sum(), -1, np.int64), np.zeros(len(contract), np.bool_), 0
+    shown = np.full(slots.sum(), -1, np.int64)
+    taken = np.zeros(len(contract), np.bool_)
+    slot = 0
     for i in range(len(slots)):
         for _ in range(slots[i]):
             best = -np.inf
             for j in range(len(contract)):
                 if offered[i] and interest[i, j] > best and not taken[j] and np.isfinite(listed[contract[j], TURN]):
-                    shown[slot], best = j, interest[i, j]
+                    shown[slot] = j
+                    best = interest[i, j]
             if shown[slot] >= 0:
                 taken[shown[slot]] = True
             slot += 1
@@ -91,7 +99,8 @@ def _greedy(listed: Floats, contract: Ints, interest: Floats, slots: Ints, offer
 
 @kernel
 def _slot_by_slot(x: Floats, slots: Ints, state: Ints) -> Ints:
-    shown, slot = np.full(slots.sum(), -1, np.int64), 0
+    shown = np.full(slots.sum(), -1, np.int64)
+    slot = 0
     for i in range(len(slots)):
         for _ in range(slots[i]):
             ball = uniform(state)
@@ -116,10 +125,12 @@ def _shares(policy: Policy, contract: Ints, interest: Floats, terms: Floats, gro
 @kernel
 def _under_caps(seen: SeenAds, user: int, contract: Ints, interest: Floats) -> tuple[Floats, bool]:
     """Return the interest without the contracts that are at a cap for this user, and whether there are any."""
-    left, some = interest, False
+    left = interest
+    some = False
     for j in range(len(contract)):
         if is_at_cap(seen, user, contract[j]):
-            left, some = left if some else interest.copy(), True
+            left = left if some else interest.copy()
+            some = True
             for i in range(len(left)):
                 left[i, j] = np.nan
     return left, some
@@ -128,13 +139,20 @@ def _under_caps(seen: SeenAds, user: int, contract: Ints, interest: Floats) -> t
 @kernel
 def replay(views: Ints, users: Ints, seen: SeenAds, site: Site, policy: Policy, tally: Tally, seed: float) -> None:
     """Serve these pages in order. The seed gives every policy the same requests on each view. `users` may be empty."""
-    traffic, state = stream(seed), stream(1 - seed)
+    traffic = stream(seed)
+    state = stream(1 - seed)
     for view, page in enumerate(views):
-        first, last = site.row_start[page], site.row_start[page + 1]
-        contract, slots = site.contract[site.column_start[page] : site.column_start[page + 1]], site.slots[first:last]
-        lo, hi, shape = site.cell_start[page], site.cell_start[page + 1], (last - first, len(contract))
-        interest, x = site.interest[lo:hi].reshape(shape), policy.x[lo:hi].reshape(shape)
-        group, some_closed = page_groups(policy.listed, contract), False
+        first = site.row_start[page]
+        last = site.row_start[page + 1]
+        contract = site.contract[site.column_start[page] : site.column_start[page + 1]]
+        slots = site.slots[first:last]
+        lo = site.cell_start[page]
+        hi = site.cell_start[page + 1]
+        shape = (last - first, len(contract))
+        interest = site.interest[lo:hi].reshape(shape)
+        x = policy.x[lo:hi].reshape(shape)
+        group = page_groups(policy.listed, contract)
+        some_closed = False
         if len(users):
             interest, some_closed = _under_caps(seen, users[view], contract, interest)
         if (some_closed or policy.stale[page]) and policy.kind != GREEDY:
@@ -144,7 +162,8 @@ def replay(views: Ints, users: Ints, seen: SeenAds, site: Site, policy: Policy, 
                     policy.x[lo + k] = value
                 policy.stale[page] = False
 
-        present, offered = np.empty(shape[0], np.bool_), np.empty(shape[0], np.bool_)
+        present = np.empty(shape[0], np.bool_)
+        offered = np.empty(shape[0], np.bool_)
         for i in range(shape[0]):
             present[i] = uniform(traffic) < site.presence[first + i]
             # The roulette and greedy fill every slot that they are given, so max_fill withholds some.
@@ -153,7 +172,8 @@ def replay(views: Ints, users: Ints, seen: SeenAds, site: Site, policy: Policy, 
         if policy.kind in (EXACT, BEHIND):
             shown = round_page(x, slots, group, state)
         elif policy.kind == ROULETTE:
-            weights, score = x.copy(), site.score[lo:hi].reshape(shape)
+            weights = x.copy()
+            score = site.score[lo:hi].reshape(shape)
             for i in range(shape[0]):
                 for j in range(shape[1]):
                     weights[i, j] *= offered[i]
@@ -163,7 +183,8 @@ def replay(views: Ints, users: Ints, seen: SeenAds, site: Site, policy: Policy, 
         else:
             shown = _slot_by_slot(x, slots, state)
 
-        slot, taken = -1, np.zeros(shape[1], np.bool_)
+        slot = -1
+        taken = np.zeros(shape[1], np.bool_)
         for i in range(shape[0]):
             for _ in range(slots[i]):
                 slot += 1

@@ -17,7 +17,8 @@ from mgd_spark.tables.time_columns import micros
 from mgd_spark.tables.timestamp_parsing import HOUR
 from mgd_spark.tables.validate import checked
 
-FEWEST_TICKS, MOST_TICKS = 200, 1000
+FEWEST_TICKS = 200
+MOST_TICKS = 1000
 
 
 class ReplayTimeline(NamedTuple):
@@ -30,7 +31,9 @@ class ReplayTimeline(NamedTuple):
 
     def during(self, flow: CumulativeTraffic, begin: float, end: float, rows: Any = slice(None)) -> Floats:
         """Return the traffic that these rows have between two instants."""
-        request, first, last = self.request[rows], self.first[rows], self.last[rows]
+        request = self.request[rows]
+        first = self.first[rows]
+        last = self.last[rows]
         return np.maximum(
             flow.until(request, np.clip(end, first, last)) - flow.until(request, np.clip(begin, first, last)), 0
         )
@@ -45,7 +48,8 @@ def written_out(problem: Problem) -> tuple[pa.Table, pa.Table, ReplayTimeline]:
     refuse(faults)
     assert graph
     rows, row, edge = by_interval(graph, problem.rules())
-    first, ids = micros(rows["starts_at"]), given["request_id"].unique()
+    first = micros(rows["starts_at"])
+    ids = given["request_id"].unique()
     columns = {
         name: rows[name] for name in ("supply", "pv_cap", "slots", "max_fill", "position") if name in rows.column_names
     }

@@ -14,7 +14,10 @@ from mgd_spark.simulation.simulate import Scenario, draw_traffic, serve
 from mgd_spark.tables.date_parsing import Period
 
 # Made-up economics: the input says nothing of money.
-PRICE_PER_IMPRESSION, CONVERSION, ORDER_VALUE, REVENUE_PER_PAYMENT_REVENUE = 0.01, 0.1, 30.0, 1.25
+PRICE_PER_IMPRESSION = 0.01
+CONVERSION = 0.1
+ORDER_VALUE = 30.0
+REVENUE_PER_PAYMENT_REVENUE = 1.25
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,10 @@ class Rollout:
 
 
 def rollout_log(market: Market, scenario: Scenario, rollout: Rollout, seed: int) -> pd.DataFrame:
-    """Each day is one horizon. Treated POIs get their figures from a replay of the same day under the new policy."""
+    """Simulate the log of a rollout.
+
+    Each day is one horizon. Treated POIs get their figures from a replay of the same day under the new policy.
+    """
     poi = pc.coalesce(market.book.pois, market.book.ids).to_pylist()
     treated = np.array([in_treatment(one, rollout.share) for one in poi])
     rng = np.random.default_rng([seed, 0, 1])

@@ -63,7 +63,8 @@ def _views(true: Floats, rng: np.random.Generator) -> Ints:
 
 
 def draw_traffic(market: Market, scenario: Scenario, seed: Sequence[int]) -> Traffic:
-    rng, problem = np.random.default_rng(seed), market.problem
+    rng = np.random.default_rng(seed)
+    problem = market.problem
     traffic = _draw_views(market, scenario, rng)
     if not market.has_users:
         return traffic
@@ -79,20 +80,19 @@ def draw_traffic(market: Market, scenario: Scenario, seed: Sequence[int]) -> Tra
 
 
 def _draw_views(market: Market, scenario: Scenario, rng: np.random.Generator) -> Traffic:
-    """With periods, a page's error is drawn anew for each day."""
+    """Draw each tick's page views. With periods, a page's error is drawn anew for each day."""
     if not market.timed:
         true = market.views * _noise(scenario, rng, len(market.views))
         weight = max(1.0, true.sum() / scenario.max_views)
         return Traffic(np.array_split(_views(true / weight, rng), TICKS), weight, rng.random(TICKS))
-    calendar, site = market.calendar, market.site
+    calendar = market.calendar
+    site = market.site
     ticks: list[Ints] = []
     busiest = np.flatnonzero(site.presence == 1)  # A page's views are those of its most viewed request.
     page, first = np.unique(np.searchsorted(site.row_start, busiest, "right") - 1, return_index=True)
-    rows, slots, weight = (
-        market.order[busiest[first]],
-        site.slots[busiest[first]],
-        max(1.0, scenario.traffic * market.views.sum() / scenario.max_views),
-    )
+    rows = market.order[busiest[first]]
+    slots = site.slots[busiest[first]]
+    weight = max(1.0, scenario.traffic * market.views.sum() / scenario.max_views)
     day = ((calendar.marks - calendar.marks[0]) // DAY).astype(int)
     for tick, (begin, end) in enumerate(pairwise(calendar.marks)):
         if tick == 0 or day[tick] != day[tick - 1]:
@@ -112,7 +112,8 @@ def _still_to_come(market: Market, tick: int) -> Floats:
 
 def _impressions(market: Market, views: Ints) -> Floats:
     """Return what these views offer, by timeless request."""
-    site, calendar = market.site, market.calendar
+    site = market.site
+    calendar = market.calendar
     offered = (
         np.repeat(np.bincount(views, minlength=len(market.views)), np.diff(site.row_start)) * site.presence * site.slots
     )
@@ -121,12 +122,12 @@ def _impressions(market: Market, views: Ints) -> Floats:
 
 def serve(market: Market, name: str, scenario: Scenario, traffic: Traffic) -> Tally:
     """Return what a policy delivers over the horizon, in real impressions."""
-    contracts, demand, ticks = len(market.demand), market.demand, len(traffic.ticks)
+    contracts = len(market.demand)
+    demand = market.demand
+    ticks = len(traffic.ticks)
     tally = Tally(np.zeros(contracts), np.zeros(contracts), np.zeros(contracts), np.zeros(3))
-    plans, pacer = (
-        {ticks * k // (scenario.replans + 1) for k in range(scenario.replans + 1)},
-        PACERS[name](market) if name in PACERS else None,
-    )
+    plans = {ticks * k // (scenario.replans + 1) for k in range(scenario.replans + 1)}
+    pacer = PACERS[name](market) if name in PACERS else None
     every = max(round(scenario.pace_hours * HOUR / np.diff(market.calendar.marks)[0]), 1) if pacer else 0
     came: list[Floats] = []
     slots = np.add.reduceat(market.site.slots, market.site.row_start[:-1])
@@ -139,7 +140,8 @@ def serve(market: Market, name: str, scenario: Scenario, traffic: Traffic) -> Ta
             policy = market.plan(name, left, _still_to_come(market, tick), scenario.recall, tick)
         offset = policy.listed[:contracts, OFFSET]
         if scenario.stop_when_full and (full := (left == 0) & np.isfinite(offset)).any():
-            offset[full], policy.stale[:] = -np.inf, True
+            offset[full] = -np.inf
+            policy.stale[:] = True
         if traffic.windows and tick:
             seen.move_on(traffic.windows[tick - 1], traffic.windows[tick])
         users = traffic.users[tick] if traffic.users else np.empty(0, np.int64)

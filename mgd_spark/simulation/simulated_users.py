@@ -54,7 +54,8 @@ def _is_capped(seen: SeenAds, j: int) -> bool:
 def is_at_cap(seen: SeenAds, user: int, contract: int) -> bool:
     if not _is_capped(seen, contract):
         return False
-    seat, closed = _seat(seen, user, contract)[0], user == NOBODY
+    seat = _seat(seen, user, contract)[0]
+    closed = user == NOBODY
     for window in range(WINDOWS):
         closed |= seen.counts[window, seat] >= seen.caps[contract, window]
     return closed
@@ -77,8 +78,11 @@ def _one_day(sample: UserSample, day: int, page: Ints, rng: np.random.Generator)
     """
     rows = np.flatnonzero((sample.hours - 1 - sample.age) // 24 == day % (sample.hours // 24))
     rows = rows[np.argsort(sample.page[rows], kind="stable")]
-    rows, pages, users = rows.repeat(sample.views[rows]), len(sample.pages) + 1, rng.integers(2**62, size=len(page))
-    start, anonymous = offsets(sample.page[rows], pages), np.r_[sample.anonymous, 0.0]
+    rows = rows.repeat(sample.views[rows])
+    pages = len(sample.pages) + 1
+    users = rng.integers(2**62, size=len(page))
+    start = offsets(sample.page[rows], pages)
+    anonymous = np.r_[sample.anonymous, 0.0]
     nobody = rng.random(len(page)) * (anonymous + np.bincount(sample.page, sample.views, pages))[page] < anonymous[page]
     own = np.flatnonzero(~nobody & (np.diff(start)[page] > 0))
     own = own[np.argsort(page[own], kind="stable")]

@@ -82,9 +82,11 @@ def _as_label(table: Table, name: str, value: Column, kind: T.DataType) -> Colum
 
 def select(table: Table, rows: DataFrame) -> DataFrame:
     """Return the known columns under their own names: ids as text, and numbers as doubles or as the given text."""
-    fields, columns = rows.schema.fields, []
+    fields = rows.schema.fields
+    columns = []
     for name, k in table.match([field.name for field in fields]).items():
-        kind, value = fields[k].dataType, F.col(f"_{k}")
+        kind = fields[k].dataType
+        value = F.col(f"_{k}")
         textual = isinstance(kind, T.StringType | T.VarcharType | T.CharType | T.NullType | T.BinaryType)
         if table[name].carried:
             simple = isinstance(kind, T.NumericType | T.BooleanType | T.DateType | T.TimestampType)

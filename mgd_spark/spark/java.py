@@ -58,7 +58,8 @@ def has_archives() -> bool:
 
 def java_command() -> str:
     """Return the java that Spark will launch. If Spark does not run on it, set JAVA_HOME to one that will do."""
-    home, supported = os.environ.get("JAVA_HOME"), java_versions(_spark())
+    home = os.environ.get("JAVA_HOME")
+    supported = java_versions(_spark())
     java = str(Path(home, "bin", "java")) if home else shutil.which("java") or "java"
     if _version(java) in supported:
         return java

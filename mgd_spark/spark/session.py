@@ -78,7 +78,10 @@ class Session:
         self.engine = (
             "spark" if engine == "auto" and (master or conf or not SPARK_VARIABLES.isdisjoint(os.environ)) else engine
         )
-        self._master, self._conf, self._name, self._archive = master, dict(conf or {}), name, archive
+        self._master = master
+        self._conf = dict(conf or {})
+        self._name = name
+        self._archive = archive
         self.defaults = dict(DEFAULTS)  # A job may add its own before Spark starts.
         self._owned: SparkSession | None = None
         self._jvm: Jvm | None = None
@@ -141,7 +144,8 @@ class Session:
         from pyspark import SparkContext
 
         java_command()
-        conf, path = {"spark.driver.memory": "4g"} | self._conf, "spark.driver.extraClassPath"
+        conf = {"spark.driver.memory": "4g"} | self._conf
+        path = "spark.driver.extraClassPath"
         check_delta(
             name
             for key in (path, "spark.jars", "spark.jars.packages")

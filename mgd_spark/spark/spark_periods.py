@@ -35,11 +35,13 @@ def with_periods(table: str, rows: DataFrame, clock: Clock) -> DataFrame:
         raise InputError(f"table {table}: more than {MAX_PAIRS:,} different periods as text; store them as timestamps")
     spans = read_pairs(table, pairs["starts_at"].to_pylist(), pairs["ends_at"].to_pylist(), clock)
     placed = pa.table([*pairs.columns, *map(timestamps, spans)], [*TIMES, *spans._fields])
-    joined, end = rows.join(F.broadcast(to_spark(rows.sparkSession, placed)), [*TIMES]), "through"
+    joined = rows.join(F.broadcast(to_spark(rows.sparkSession, placed)), [*TIMES])
+    end = "through"
     if (spans.through > spans.last).any() and not (spans.first == spans.last).all():
         before = F.lag("through").over(Window.partitionBy("request_id").orderBy("first"))
         end = "last" if joined.select((F.col("first") < before).alias("overlap")).where("overlap").take(1) else end
-    first, last = F.col("first"), F.col(end)
+    first = F.col("first")
+    last = F.col(end)
     if np.isfinite(spans.repeat).any():
         same = Window.partitionBy("request_id", "early_first")
         joined = joined.withColumn("place", F.monotonically_increasing_id())

@@ -8,9 +8,12 @@ import ssl
 import struct
 from pathlib import Path
 
-JKS, VERSION, TRUSTED_ENTRY = 0xFEEDFEED, 2, 2
+JKS = 0xFEEDFEED
+VERSION = 2
+TRUSTED_ENTRY = 2
 # These are Java's default password and the format's constant. The file holds no secret.
-PASSWORD, SALT = "changeit", b"Mighty Aphrodite"
+PASSWORD = "changeit"
+SALT = b"Mighty Aphrodite"
 
 
 def _text(text: str) -> bytes:

@@ -12,7 +12,8 @@ import pyarrow as pa
 from mgd_spark.base.errors import SetupError
 
 DELTA_JAR = re.compile(r"delta-(?:spark|core)(?:_(\d+\.\d+))?_(2\.1\d)[-:](\d+(?:\.\d+)+)")
-OLDEST_SPARK, NEWEST_SPARK = (3, 5), (4, 2)
+OLDEST_SPARK = (3, 5)
+NEWEST_SPARK = (4, 2)
 NEWEST_DELTA = "4.4.1"
 CHUNK_ROWS = 50_000
 
@@ -53,7 +54,8 @@ def _scala() -> str:
 
 def _fits(spark: str, delta: str, built_for: str | None) -> bool:
     """From 4.1 on, Delta is built for several versions of Spark, and a jar's name says for which."""
-    have, lake = numbers(spark)[:2], numbers(delta)[:2]
+    have = numbers(spark)[:2]
+    lake = numbers(delta)[:2]
     if built_for:
         return numbers(built_for) == have
     if have > NEWEST_SPARK:

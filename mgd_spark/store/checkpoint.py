@@ -31,8 +31,11 @@ def fingerprint(graph_digest: int, book: Book, settings: Settings) -> str:
 
 class Checkpoints:
     def __init__(self, store: PlanStore, problem: str, seconds: float) -> None:
-        self._store, self._problem, self._seconds = store, problem, seconds
-        self._attempt, self._saved = new_plan_id(), time.monotonic()
+        self._store = store
+        self._problem = problem
+        self._seconds = seconds
+        self._attempt = new_plan_id()
+        self._saved = time.monotonic()
 
     def latest(self, runs: Sequence[Run]) -> Floats | None:
         """Return the newest alpha of this problem, unless a run has finished the job since."""

@@ -37,7 +37,8 @@ class PlanStore:
     def __init__(
         self, session: Session, output: str | os.PathLike[str], storage_options: Mapping[str, str] | None = None
     ) -> None:
-        self.session, self.root = session, Location.parse(output)
+        self.session = session
+        self.root = Location.parse(output)
         if not self.root.local:
             session.input_bytes = math.inf  # By default, a remote store is reached through Spark.
         self.direct = StoreReader(self.root, storage_options) if self.root.local or session.in_process else None
@@ -66,11 +67,14 @@ class PlanStore:
         return parse_runs(self.rows("runs"))
 
     def takes_files(self, name: str) -> bool:
-        """Whether tasks may write a table's files themselves."""
+        """Say whether tasks may write a table's files themselves."""
         return bool(self.direct and isinstance(self.direct.table(name, writing=True), LocalTable))
 
     def check_present(self, name: str, plan_id: str) -> None:
-        """Spark commits the files of a local table even if its executors wrote them to disks of their own."""
+        """Check that a plan's files are there.
+
+        Spark commits the files of a local table even if its executors wrote them to disks of their own.
+        """
         if self.direct and self.root.local and isinstance(table := self.direct.table(name), LocalTable):
             table.check_present(plan_id)
 

@@ -45,7 +45,7 @@ def _drop_runs(store: PlanStore, keep: int) -> list[Run]:
 
 
 def prune(store: PlanStore, keep: int, dry_run: bool = False) -> Pruned:
-    """A plan leaves `runs` before its data goes, so no reader finds a part of one."""
+    """Remove old and abandoned plans. A plan leaves `runs` before its data goes, so no reader finds a part of one."""
     present = {name: store.plans(name) for name in BY_PLAN}
     if not store.runs() and not any(present.values()):
         raise InputError(f"there is no plan store at {store.root}")

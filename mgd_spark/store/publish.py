@@ -22,7 +22,8 @@ from mgd_spark.tables.validate import numbers
 STAMP = "%Y%m%dT%H%M%S"
 # Pruning takes a plan without a row in `runs` for abandoned after twice this, so a slower writer must give up.
 WRITING_TIME = timedelta(hours=12)
-BACKFILL, HELD = "backfill", "held until it is verified"
+BACKFILL = "backfill"
+HELD = "held until it is verified"
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,8 @@ def publish(store: PlanStore, run: Run, tables: Mapping[str, Any], rules: Promot
     def record() -> Run:
         if age(run.plan_id) > WRITING_TIME:
             raise TimeoutError(f"writing took over {WRITING_TIME}, so the plan may have been pruned as abandoned")
-        runs, final = store.runs(), replace(run, finished_at=datetime.now(timezone.utc))
+        runs = store.runs()
+        final = replace(run, finished_at=datetime.now(timezone.utc))
         if run.status == "optimal":
             objection = _objection(store, runs, run, tables["contract_duals"], rules)
             final = replace(final, held_back=objection, promoted_at=None if objection else _next_promotion(runs))

@@ -75,7 +75,8 @@ def _racing(spark: SparkSession, place: Location, version: int) -> Iterator[None
 
 
 def write(spark: SparkSession, root: Location, name: str, rows: Any, replacing: Collection[str], only_if: str) -> None:
-    given, place = portable(to_spark(spark, rows)), root / name
+    given = portable(to_spark(spark, rows))
+    place = root / name
     given = given.coalesce(1) if isinstance(rows, pa.Table) else given
     if (there := delta_table(spark, place)) is None:
         with _racing(spark, place, -1):
@@ -106,7 +107,10 @@ def _commit(rows: DataFrame, place: Location, options: dict[str, str], replaces:
 
 
 def _has_commit(spark: SparkSession, place: Location, commit_id: str) -> bool:
-    """An object store may carry out a request and still answer it with an error, so only the log can tell."""
+    """Say whether a commit is in the log.
+
+    An object store may carry out a request and still answer it with an error, so only the log can tell.
+    """
     with suppress(Exception):  # The write's own error says more than this one would.
         history = spark.sql(f"DESCRIBE HISTORY {place.sql} LIMIT {RECENT_COMMITS}")
         return any(row["userMetadata"] == commit_id for row in history.collect())
@@ -114,7 +118,10 @@ def _has_commit(spark: SparkSession, place: Location, commit_id: str) -> bool:
 
 
 def vacuum(spark: SparkSession, place: Location, history: bool) -> None:
-    """Spark frees no more than a table's properties allow, so a table that needs no history is given short ones."""
+    """Free a table's old files.
+
+    Spark frees no more than a table's properties allow, so a table that needs no history is given short ones.
+    """
     if not history:
         properties = spark.sql(f"DESCRIBE DETAIL {place.sql}").collect()[0]["properties"]
         if unset := [f"'{name}' = '{SHORT_RETENTION}'" for name in RETENTIONS if name not in properties]:

@@ -19,7 +19,8 @@ class StoreReader:
     def __init__(self, root: Location, storage_options: Mapping[str, str] | None = None) -> None:
         if root.table:
             raise InputError(f"{root} {ONLY_SPARK}")
-        self.root, self.options = root, dict(storage_options or {})
+        self.root = root
+        self.options = dict(storage_options or {})
         self._tables: dict[str, LocalTable | RemoteTable] = {}
         self._runs: tuple[object, list[Run]] = (None, [])
 

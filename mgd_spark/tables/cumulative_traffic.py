@@ -23,11 +23,17 @@ def _so_far(start: Ints, first: Floats, last: Floats, total: Floats, request: In
 
 class CumulativeTraffic:
     def __init__(self, rows: pa.Table, request: Ints, requests: int) -> None:
-        """`rows` has periods that do not overlap, and `request` numbers them."""
-        first, last = micros(rows["starts_at"]), micros(rows["ends_at"])
+        """Add up each request's traffic over time.
+
+        `rows` has periods that do not overlap, and `request` numbers them.
+        """
+        first = micros(rows["starts_at"])
+        last = micros(rows["ends_at"])
         order = np.lexsort((first, request))
         order = order[last[order] > first[order]]
-        self.requests, self.first, self.last = requests, first[order], last[order]
+        self.requests = requests
+        self.first = first[order]
+        self.last = last[order]
         self._start = np.searchsorted(request[order], np.arange(requests + 1))
         self.listed = np.diff(self._start) > 0
         self._rate = rows["supply"].to_numpy()[order] / (self.last - self.first)

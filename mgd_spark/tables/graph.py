@@ -72,10 +72,8 @@ def check_graph(
         supply, periods, period_faults = split_periods(supply)
         supply_faults += period_faults
     requests = supply["request_id"]
-    wanted, among = (
-        (edges["contract_id"], edges["request_id"], requests),
-        (book.ids, requests, requests),
-    )
+    wanted = (edges["contract_id"], edges["request_id"], requests)
+    among = (book.ids, requests, requests)
     j, i, first = each(lookup, wanted, among)
     faults = [
         *supply_faults,
@@ -85,7 +83,9 @@ def check_graph(
         *fault("edges", "contract_id", "not in contracts", edges, j == -1),
     ]
     if not (known := (i >= 0) & (j >= 0)).all():
-        edges, i, j = edges.filter(known), i[known], j[known]
+        edges = edges.filter(known)
+        i = i[known]
+        j = j[known]
 
     if book.names_groups and "page_id" in supply.column_names:
         clash = np.asarray(supply["page_id"].is_null()) & (lookup(requests, supply["page_id"]) >= 0)

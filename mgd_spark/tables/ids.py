@@ -14,7 +14,7 @@ PLAIN = {str}
 
 
 def is_missing(value: Any) -> bool:
-    """Whether this is None, or NaN or one of pandas' stand-ins for it."""
+    """Say whether this is None, or NaN or one of pandas' stand-ins for it."""
     return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)
 
 

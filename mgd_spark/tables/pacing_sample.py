@@ -18,7 +18,8 @@ from mgd_spark.core.solution import owners
 from mgd_spark.tables.pack import PackedBlock
 
 # The sample's periods and edges by interval are bounded, so that it is solved in a few seconds.
-ROWS, ROWS_PER_CONTRACT = 4_000_000, 100
+ROWS = 4_000_000
+ROWS_PER_CONTRACT = 100
 LEAST_IMPORTANCE = 1e-30  # A page that no contract wants is kept only if all the others are.
 COLUMNS = pa.schema(
     {"request_id": pa.large_string(), "key": pa.float64(), "importance": pa.float64(), "rows": pa.float64()}
@@ -32,7 +33,8 @@ class Sample(NamedTuple):
 
     def merge(self, other: "Sample") -> "Sample":
         both = pa.concat_tables([self.requests, other.requests]).sort_by("key")
-        key, threshold = both["key"].to_numpy(), min(self.threshold, other.threshold)
+        key = both["key"].to_numpy()
+        threshold = min(self.threshold, other.threshold)
         over = key[(np.cumsum(both["rows"].to_numpy()) > self.room) & (key > key[:1])]
         threshold = float(over.min(initial=threshold))
         return Sample(both.filter(key < threshold), threshold, self.room)
@@ -45,8 +47,11 @@ class Sample(NamedTuple):
 
 
 def _draw(packed: PackedBlock, eligible: Floats, room: int) -> Sample:
-    block, rows = packed.block, packed.labels.requests
-    page, request, i = rows["page"].to_numpy(), rows["request"].to_numpy(), owners(block.edge_start)
+    block = packed.block
+    rows = packed.labels.requests
+    page = rows["page"].to_numpy()
+    request = rows["request"].to_numpy()
+    i = owners(block.edge_start)
     share = block.supply[i] / np.where(eligible > 0, eligible, np.inf)[block.contract]
     importance = np.bincount(page[i], share, page.max() + 1) + LEAST_IMPORTANCE
     chance = np.random.default_rng(zlib.crc32(rows["request_id"][0].as_py().encode())).random(len(importance))

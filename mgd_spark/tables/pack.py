@@ -57,11 +57,14 @@ def _timeless(graph: Graph, first: int, last: int) -> _Part:
 
 
 def _timed(graph: Graph, line: Timeline, rules: PackingRules, first: int, last: int) -> _Part:
-    lo, hi = line.page_start[first], line.page_start[last]
+    lo = line.page_start[first]
+    hi = line.page_start[last]
     rows = line.intervals[lo:hi]
-    starts, edges = np.empty(len(rows) + 1, np.int64), np.empty(line.edge_start[hi] - line.edge_start[lo], np.int64)
+    starts = np.empty(len(rows) + 1, np.int64)
+    edges = np.empty(line.edge_start[hi] - line.edge_start[lo], np.int64)
     intervals.live_edges(line.pages, rows, starts, edges)
-    request, pv_cap = rows[:, intervals.REQUEST].astype(np.int64), rows[:, intervals.PV_CAP]
+    request = rows[:, intervals.REQUEST].astype(np.int64)
+    pv_cap = rows[:, intervals.PV_CAP]
     given = graph.supply.take(graph.request_order[request])
     columns = {name: given[name] for name in given.column_names} | {
         "starts_at": timestamps(rows[:, intervals.FIRST]),
@@ -90,20 +93,22 @@ def by_interval(graph: Graph, rules: PackingRules) -> tuple[pa.Table, Ints, Ints
 def pack(
     graph: Graph, book: Book, rules: PackingRules, block_edges: int, each: Callable[..., Any] = map
 ) -> Iterator[PackedBlock]:
-    """With the plain map, each block is made only when it is asked for. A block holds all intervals of its pages."""
+    """Give a graph's blocks.
+
+    With the plain map, each block is made only when it is asked for. A block holds all intervals of its pages.
+    """
     rates = graph.edges.select([name for name in ("ctr", "cvr") if name in graph.edges.column_names])
     interest: Floats = numbers(EDGES, graph.edges, "interest")
-    weight, line = book.interest_weight, graph.timeline
+    weight = book.interest_weight
+    line = graph.timeline
     part = partial(_timed, graph, line, rules) if line else partial(_timeless, graph)
 
     def cut(span: tuple[int, int]) -> PackedBlock:
         pages, starts, requests, e = part(*span)
         s, slots, max_fill = (numbers(SUPPLY, requests, name) for name in ("supply", "slots", "max_fill"))
-        cap, j, given = (
-            share_cap(s, numbers(SUPPLY, requests, "pv_cap", np.inf), slots),
-            graph.contract[e],
-            graph.edge_order[e],
-        )
+        cap = share_cap(s, numbers(SUPPLY, requests, "pv_cap", np.inf), slots)
+        j = graph.contract[e]
+        given = graph.edge_order[e]
         offsets = pages.astype(np.uint32), starts.astype(np.uint32)
         block = Block(*offsets, s, slots, max_fill, cap, j.astype(np.uint32), interest[given] * weight[j])
         own = rates.take(given) if rates.columns else rates

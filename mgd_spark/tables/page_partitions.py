@@ -27,11 +27,14 @@ def page_routes(tables: Part) -> dict[str, Ints]:
 
     Rows that break a rule travel too. Those of one request stay together, even if they name several pages.
     """
-    supply, routes = tables["supply"], {name: own_routes(rows) for name, rows in tables.items()}
+    supply = tables["supply"]
+    routes = {name: own_routes(rows) for name, rows in tables.items()}
     if "page_id" not in supply.column_names:
         return routes
-    own, named = routes["supply"], supply["page_id"].cast(pa.large_string())
-    first, rows = lookup(supply["request_id"], supply["request_id"]), np.arange(len(supply))
+    own = routes["supply"]
+    named = supply["page_id"].cast(pa.large_string())
+    first = lookup(supply["request_id"], supply["request_id"])
+    rows = np.arange(len(supply))
     first = np.where(first < 0, rows, first)
     page = np.full(len(supply), np.iinfo(np.int64).max)
     np.minimum.at(page, first, np.where(pc.not_equal(named, "").fill_null(False), hashes(named), own))

@@ -60,7 +60,8 @@ def period_faults(table: str, rows: pa.Table, request: Ints) -> tuple[Ints, list
 def split_periods(supply: pa.Table) -> tuple[pa.Table, Periods, list[Fault]]:
     """Return a row for each request, the periods, and the faults."""
     coded = pc.dictionary_encode(supply["request_id"].combine_chunks(), null_encoding="encode")
-    request, count = coded.indices.to_numpy(), len(coded.dictionary)
+    request = coded.indices.to_numpy()
+    count = len(coded.dictionary)
     order, faults = period_faults("supply", supply, request)
     leader = np.empty(count, np.int64)
     leader[request[::-1]] = np.arange(len(request))[::-1]

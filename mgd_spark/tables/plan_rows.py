@@ -18,15 +18,21 @@ def solve_block(packed: PackedBlock, state: PaperState | None, prices: Prices) -
 
 def _page_duals(packed: PackedBlock, solved: Solution, group: Ints, contracts: int) -> tuple[Ints, Ints, Floats]:
     """Return a request, the contract and mu, for each page and each of its candidates whose group has a positive mu."""
-    block, k = packed.block, np.flatnonzero(solved.mu > 0)
+    block = packed.block
+    k = np.flatnonzero(solved.mu > 0)
     page = owners(block.page_start) * contracts
-    request, j, mu = solved.request[k], block.contract[solved.edge[k]], solved.mu[k]
+    request = solved.request[k]
+    j = block.contract[solved.edge[k]]
+    mu = solved.mu[k]
     if len(group) and len(k):
         columns, first = np.unique(page[request] + group[j], return_index=True)
-        request, j = owners(block.edge_start), block.contract
+        request = owners(block.edge_start)
+        j = block.contract
         place = np.minimum(np.searchsorted(columns, wanted := page[request] + group[j]), len(columns) - 1)
         member = columns[place] == wanted
-        request, j, mu = request[member], j[member], mu[first][place[member]]
+        request = request[member]
+        j = j[member]
+        mu = mu[first][place[member]]
     once = np.unique(page[request] + j, return_index=True)[1]
     return request[once], j[once], mu[once]
 
@@ -36,7 +42,8 @@ def block_rows(name: str, packed: PackedBlock, solved: Solution, contract_id: pa
     block, (requests, rates, through) = packed
     keys = [column for column in (*TIMES, *LAYER.names, "band") if column in requests.column_names]
     if name == "allocation":
-        j, impressions = block.contract[solved.edge], solved.x * block.supply[solved.request]
+        j = block.contract[solved.edge]
+        impressions = solved.x * block.supply[solved.request]
         columns = {
             **{column: requests[column].take(solved.request) for column in ("request_id", *keys)},
             "contract_id": contract_id.take(j),

@@ -9,7 +9,10 @@ from mgd_spark.tables.input_schemas import AUCTION, BANDS
 
 # This is the newest format. Each plan is written in the oldest whose servers would serve it rightly.
 FORMAT_VERSION = 3
-TEXT, REAL, WHOLE, TIME = pa.string(), pa.float64(), pa.int32(), pa.timestamp("us", "UTC")
+TEXT = pa.string()
+REAL = pa.float64()
+WHOLE = pa.int32()
+TIME = pa.timestamp("us", "UTC")
 
 
 def _schema(**columns: pa.DataType) -> pa.Schema:

@@ -46,7 +46,8 @@ def _repeated(start: Ints) -> Ints:
 
 def with_prices(block: Block, requests: pa.Table, rates: pa.Table, weight: float) -> tuple[Block, pa.Table, pa.Table]:
     """Take the auction's price off each edge's gain. With bands, the block and its labels come once for each."""
-    degree, count = np.diff(block.edge_start), len(BANDS)
+    degree = np.diff(block.edge_start)
+    count = len(BANDS)
     if not has_bands(requests.column_names):
         return block._replace(gain=block.gain - np.repeat(weight * row_prices(requests), degree)), requests, rates
     gain = np.repeat(-weight * band_prices(requests), degree, axis=1)

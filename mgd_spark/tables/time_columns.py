@@ -118,7 +118,8 @@ def _spans(table: str, rows: pa.Table, clock: Clock) -> Spans:
 
 def overlaps(request: Ints, first: Floats, last: Floats) -> tuple[Ints, Flags]:
     """Return the order by request and start, and mark the rows that start before the one before them has ended."""
-    order, marked = np.lexsort((first, request)), np.zeros(len(first), bool)
+    order = np.lexsort((first, request))
+    marked = np.zeros(len(first), bool)
     marked[order[1:]] = (np.diff(request[order]) == 0) & (first[order[1:]] < last[order[:-1]])
     return order, marked
 
@@ -159,7 +160,8 @@ def with_periods(table: str, rows: pa.Table, clock: Clock) -> pa.Table:
         k = k[np.lexsort((last[k], early_first[k], request[k]))]
         pair = np.flatnonzero((np.diff(request[k]) == 0) & (np.diff(early_first[k]) == 0))
         for own, shift in ((k[pair], 0), (k[pair + 1], repeat[k[pair + 1]])):
-            first[own], last[own] = early_first[own] + shift, early_last[own] + shift
+            first[own] = early_first[own] + shift
+            last[own] = early_last[own] + shift
     return _replaced(rows, first, last)
 
 

@@ -12,10 +12,13 @@ import numpy as np
 from mgd_spark.base.errors import InputError
 from mgd_spark.tables.date_parsing import LONGEST, SERIAL_ZERO, read_date, read_in_one_date_order
 
-SECOND, HOUR, DAY = 1e6, 3600e6, 86400e6
+SECOND = 1e6
+HOUR = 3600e6
+DAY = 86400e6
 EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 # Any zone can show these times. Sentinel dates beyond them are moved in.
-EARLIEST, LATEST = datetime(1, 1, 3), datetime(9999, 12, 29)
+EARLIEST = datetime(1, 1, 3)
+LATEST = datetime(9999, 12, 29)
 CLOCK = re.compile(
     r"(?:(?<=\d)T(?=\d\d)|[\s,]+(?:at )?(?=\d\d?(?::\d|\s?[ap]\.?m)))"
     r"(\d\d?)(?::?(\d\d)(?::?(\d\d)(?:[.,](\d+))?)?)?\s*(?:([ap])\.?m\b\.?)?\s*(.*)$",

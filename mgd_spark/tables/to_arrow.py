@@ -27,7 +27,7 @@ def _is_bytes(kind: pa.DataType) -> bool:
 
 
 def _is_simple(kind: pa.DataType) -> bool:
-    """Whether Spark, Parquet and Delta all hold this type as it is."""
+    """Say whether Spark, Parquet and Delta all hold this type as it is."""
     kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal128, pa.types.is_boolean, pa.types.is_date32
     return any(test(kind) for test in kinds) or bool(pa.types.is_timestamp(kind) and kind.tz)
 
@@ -73,10 +73,8 @@ def _digits(table: Table, column: Column, values: pa.ChunkedArray) -> pa.Chunked
     else:
         x = values.to_numpy()
         exact = (x == np.trunc(x)) & (np.abs(x) < 2.0 ** (np.finfo(x.dtype).nmant + 1))
-        text, whole = (
-            pa.chunked_array([pa.array(np.where(exact, x, 0).astype(np.int64), mask=~exact)]).cast(pa.string()),
-            exact | np.isnan(x),
-        )
+        text = pa.chunked_array([pa.array(np.where(exact, x, 0).astype(np.int64), mask=~exact)]).cast(pa.string())
+        whole = exact | np.isnan(x)
     if whole.all():
         return text
     if not column.label:
@@ -129,7 +127,8 @@ def as_table(rows: Any) -> Any:
 
 def select(table: Table, rows: Any) -> pa.Table:
     """Return the known columns under their own names. In pandas, NaN is null."""
-    rows, columns = as_table(rows), {}
+    rows = as_table(rows)
+    columns = {}
     arrow = isinstance(rows, pa.Table)
     for name, k in table.match(rows.column_names if arrow else list(rows.columns)).items():
         column = table[name]

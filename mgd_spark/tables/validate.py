@@ -58,7 +58,8 @@ def _dashes_as_zero(values: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def clean(table: Table, rows: pa.Table) -> tuple[pa.Table, list[Fault]]:
     """Type the selected columns, and check each cell. Absent columns stay absent, and empty cells null."""
-    columns, faults = {}, []
+    columns = {}
+    faults = []
     for name in rows.column_names:
         column = table[name]
         read = pa.ChunkedArray.combine_chunks if column.time else _text if column.text else _numbers

@@ -33,9 +33,11 @@ class Postings(NamedTuple):
 @leaf
 def _meets(index: Postings, contract: int, terms: Ints) -> bool:
     for clause in range(index.clause_start[contract], index.clause_start[contract + 1]):
-        found, end = False, index.term_start[clause + 1]
+        found = False
+        end = index.term_start[clause + 1]
         for term in terms:
-            low, high = index.term_start[clause], end
+            low = index.term_start[clause]
+            high = end
             while low < high:
                 middle = (low + high) // 2
                 low, high = (middle + 1, high) if index.term[middle] < term else (low, middle)
@@ -48,9 +50,12 @@ def _meets(index: Postings, contract: int, terms: Ints) -> bool:
 @entry
 def _match(index: Postings, view_start: Ints, terms: Ints, first: int, pairs: Ints) -> tuple[int, int]:
     """Write view * contracts + contract for as many whole views as fit. Return the next view, and the count."""
-    count, contracts, universal = 0, len(index.clause_start) - 1, len(index.listed_start) - 2
+    count = 0
+    contracts = len(index.clause_start) - 1
+    universal = len(index.listed_start) - 2
     for view in range(first, len(view_start) - 1):
-        own, before = terms[view_start[view] : view_start[view + 1]], count
+        own = terms[view_start[view] : view_start[view + 1]]
+        before = count
         for k in range(len(own) + 1):
             term = own[k] if k < len(own) else universal
             for contract in index.listed[index.listed_start[term] : index.listed_start[term + 1]]:
@@ -79,26 +84,35 @@ class TargetingIndex:
     def __init__(self, rules: pa.Table, ids: pa.ChunkedArray) -> None:
         rules = with_known_operators(rules)
         contract = pc.index_in(rules["contract_id"].cast(ids.type), ids.combine_chunks())
-        self._contracts, ruled = len(ids), np.unique(contract.drop_null().to_numpy())
+        self._contracts = len(ids)
+        ruled = np.unique(contract.drop_null().to_numpy())
         kept = pc.and_(contract.is_valid(), rules["attribute"].is_valid())
-        rules, contract = rules.filter(kept), contract.filter(kept).to_numpy().astype(np.int64)
+        rules = rules.filter(kept)
+        contract = contract.filter(kept).to_numpy().astype(np.int64)
         coded = pc.dictionary_encode(term_names(rules["attribute"], rules["value"]))
-        self.terms, term = coded.dictionary, coded.indices.fill_null(-1).to_numpy().astype(np.int64)
-        (attribute, attributes), (source, sources) = _codes(rules["attribute"]), _codes(rules["source"])
+        self.terms = coded.dictionary
+        term = coded.indices.fill_null(-1).to_numpy().astype(np.int64)
+        attribute, attributes = _codes(rules["attribute"])
+        source, sources = _codes(rules["source"])
         wanted = np.asarray(pc.equal(rules["operator"], "in"), bool)
         key = ((contract * attributes + attribute) * sources + source) * 2 + wanted
         _, leader, clause = np.unique(key, return_index=True, return_inverse=True)
-        universal, named = len(self.terms), term >= 0
+        universal = len(self.terms)
+        named = term >= 0
         values = np.bincount(attribute[named][np.unique(term[named], return_index=True)[1]], minlength=attributes)
         clause, term = np.divmod(np.unique(clause[named] * (universal + 1) + term[named]), universal + 1)
-        term_start, owner, wanted = offsets(clause, len(leader)), contract[leader], wanted[leader]
+        term_start = offsets(clause, len(leader))
+        owner = contract[leader]
+        wanted = wanted[leader]
 
         # A clause's breadth is the part of its attribute's known values that it allows.
         breadth = np.diff(term_start) / np.maximum(values[attribute[leader]], 1)
         order = np.flatnonzero(wanted)[np.lexsort((breadth[wanted], owner[wanted]))]
         anchored, narrowest = np.unique(owner[order], return_index=True)
-        chosen, free = np.isin(clause, order[narrowest]), np.setdiff1d(ruled, anchored)
-        under, listed = np.r_[term[chosen], np.full(len(free), universal)], np.r_[owner[clause[chosen]], free]
+        chosen = np.isin(clause, order[narrowest])
+        free = np.setdiff1d(ruled, anchored)
+        under = np.r_[term[chosen], np.full(len(free), universal)]
+        listed = np.r_[owner[clause[chosen]], free]
         self._postings = Postings(
             offsets(owner, len(ids)),
             wanted,
@@ -111,7 +125,8 @@ class TargetingIndex:
     def _pairs(self, view_start: Ints, terms: Ints, room: int) -> Iterator[tuple[Ints, Ints]]:
         view = 0
         while view < len(view_start) - 1:
-            pairs, before = np.empty(room, np.int64), view
+            pairs = np.empty(room, np.int64)
+            before = view
             view, count = _match(self._postings, view_start, terms, view, pairs)
             room *= 4 if view == before else 1
             if count:

@@ -78,7 +78,8 @@ def attribute_rules(targeting: Any, attributes: Sequence[str], ids: pa.ChunkedAr
     rows = checked(TARGETING, targeting)
     given = rows["operator"] if "operator" in rows.column_names else pa.chunked_array([pa.repeat("", len(rows))])
     attribute = _translated(rows["attribute"], {canonical(name) or name.strip(): name for name in attributes})
-    operator, unnamed = _translated(given, OPERATORS), f"not among the named columns {quoted(attributes)}"
+    operator = _translated(given, OPERATORS)
+    unnamed = f"not among the named columns {quoted(attributes)}"
     refuse(
         fault("targeting", "contract_id", f"not in {owner}", rows, _unknown(rows, ids))
         + fault("targeting", "attribute", unnamed, rows, attribute.is_null())
@@ -89,7 +90,10 @@ def attribute_rules(targeting: Any, attributes: Sequence[str], ids: pa.ChunkedAr
 
 
 def bidword_rules(bidwords: Any, attribute: str, ids: pa.ChunkedArray) -> pa.Table:
-    """A contract with bidwords wants the queries that have one of them. If none has, the rule's value is null."""
+    """Turn a table of bidwords into rules on the query.
+
+    A contract with bidwords wants the queries that have one of them. If none has, the rule's value is null.
+    """
     rows = checked(BIDWORDS, bidwords)
     bought = rows.select(["contract_id", "bidword"]).drop_null()
     refuse(fault("bidwords", "contract_id", "not in contracts", bought, _unknown(bought, ids)))

@@ -30,7 +30,8 @@ class Result:
         self.passes = len(solved.passes)
         self.fulfilment = solved.fulfilment
         self.auction_revenue = solved.auction.free if solved.auction else 0.0
-        self._solved, self._as_given = solved, as_given
+        self._solved = solved
+        self._as_given = as_given
 
     @cached_property
     def contract_duals(self) -> Any:
@@ -130,7 +131,8 @@ def solve(
     warm = None if warm_start is None else align_warm_start(in_memory(WARM_START, warm_start), problem.book)
     engine = problem.engine()
     try:
-        warn_of_auction(solved := optimise(problem, engine, started, warm))
+        solved = optimise(problem, engine, started, warm)
+        warn_of_auction(solved)
         return Result(solved, converter_to_kind_of(edges))
     except BaseException:
         engine.close()

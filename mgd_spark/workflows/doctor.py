@@ -69,7 +69,8 @@ def _report(batches: Any) -> Iterator[Any]:
 
 
 def _executors(session: Session) -> str:
-    spark, own = session.spark, versions(FLOORS)
+    spark = session.spark
+    own = versions(FLOORS)
     tasks = spark.sparkContext.defaultParallelism if is_classic(spark) else 2
     found = {
         tuple(pickle.loads(row[0]).items())
@@ -82,7 +83,7 @@ def _executors(session: Session) -> str:
 
 
 def _writing(store: PlanStore) -> str:
-    """An empty commit to an internal table changes nothing that anybody reads."""
+    """Check that the store can be written. An empty commit to an internal table changes nothing that anybody reads."""
     store.check_writable()
     if store.root.local and not store.session.in_process:
         check_shared(store.session.spark, store.root.local)

@@ -28,13 +28,14 @@ def _run_part(
 
 
 def by_pages(tables: Mapping[str, Any], task: Callable[[Part], M], size: int, contracts: int = 0) -> M:
-    """The tables are as in tables/page_partitions.py."""
+    """Run a task on each part, and merge the results. The tables are as in tables/page_partitions.py."""
     parts = 1 + size // ROWS_IN_A_PART
     if not on_spark(tables["supply"]):
         return merged(map(task, _in_process(dict(tables), parts)))
     from mgd_spark.engines.shuffle import shuffled
     from mgd_spark.engines.spark import collect_summaries
 
-    rows, schemas = shuffled(tables, True, parts), {name: arrow_schema(rows) for name, rows in tables.items()}
+    schemas = {name: arrow_schema(rows) for name, rows in tables.items()}
+    rows = shuffled(tables, True, parts)
     found = rows.mapInArrow(partial(_run_part, schemas=schemas, task=task), "summary binary")
     return merged(collect_summaries(found, parts, contracts))

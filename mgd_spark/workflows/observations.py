@@ -32,7 +32,9 @@ log = logging.getLogger("mgd_spark")
 
 def delivered_to(problem: Problem, events: Location) -> Floats:
     """Count each contract's impressions from the start of its flight, and up to the problem's `at` if it has one."""
-    ids, starts, at = problem.book.ids, problem.book.counted_from, problem.settings.at
+    ids = problem.book.ids
+    starts = problem.book.counted_from
+    at = problem.settings.at
     totals = HourlyTotals.read(events, starts.min(), clock_of(problem.settings).at(at) if at else math.inf)
     return totals.by_contract("shown", ids, starts)
 
@@ -45,13 +47,16 @@ def observed_in(
     storage_options: Mapping[str, str] | None,
 ) -> tuple[pa.Table, pa.Table, Floats]:
     """Return the tables `delivered` and `traffic` for pacing, and the part of each contract's ads that were shown."""
-    ids, starts, recent = schedule.book.ids, schedule.book.counted_from, at - (STEPS + 1) * HOUR
+    ids = schedule.book.ids
+    starts = schedule.book.counted_from
+    recent = at - (STEPS + 1) * HOUR
     totals = HourlyTotals.read(Location.parse(events), min(starts.min(), recent), at, storage_options)
     delivered = totals.by_contract("shown", ids, starts)
     if "events" not in run.record.sources:  # The solve may have been told of impressions from before these servers.
         before_plan = totals.by_contract("shown", ids, starts, schedule.horizon.first)
         delivered += np.maximum(schedule.told.delivered - before_plan, 0)
-    traffic, planned = totals.traffic(recent), schedule.request_id.cast(pa.string())
+    traffic = totals.traffic(recent)
+    planned = schedule.request_id.cast(pa.string())
     if len(traffic):  # Servers count every view, so a request that has no row had none.
         silent = planned.filter(pc.invert(pc.is_in(planned, traffic["request_id"].combine_chunks())))
         none = traffic.take(np.zeros(len(silent), int)).to_pydict() | {
@@ -82,9 +87,11 @@ def actual_traffic(
             "requests that are not in the plan are ignored",
             rows["request_id"].filter(request.is_null()).unique(),
         )
-    rows, request = with_periods("traffic", rows.filter(request.is_valid()), clock), request.drop_null().to_numpy()
+    rows = with_periods("traffic", rows.filter(request.is_valid()), clock)
+    request = request.drop_null().to_numpy()
     refuse(period_faults("traffic", rows, request)[1])
-    first, last = micros(rows["starts_at"]), micros(rows["ends_at"])
+    first = micros(rows["starts_at"])
+    last = micros(rows["ends_at"])
     _warn("traffic", "periods that have not begun are ignored", rows["request_id"].filter(first >= at))
     rows = (
         scaled_supply(rows, schedule.weight[request])

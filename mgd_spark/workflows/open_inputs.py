@@ -114,7 +114,10 @@ def recorded_problem(
 def _parquet_files(
     problem: Problem, supply: Any, opened: Mapping[str, OpenedTable]
 ) -> tuple[tuple[Any, ParquetFiles], ...]:
-    """Periods that are given as text are placed in time by Spark, so the supply's files then differ from its rows."""
+    """Return the files that can stand in for the supply and the edges.
+
+    Periods that are given as text are placed in time by Spark, so the supply's files then differ from its rows.
+    """
     if not problem.on_spark:
         return ()
     kinds = {name: supply.dtypes[places[0]][1] for name, places in SUPPLY.positions(supply.columns).items()}

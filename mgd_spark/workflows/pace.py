@@ -37,7 +37,9 @@ from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far, sch
 
 log = logging.getLogger("mgd_spark")
 
-PACED, SUPERSEDED, ENDED = "paced", "superseded", "ended"
+PACED = "paced"
+SUPERSEDED = "superseded"
+ENDED = "ended"
 LATEST = 7 * DAY  # A forecast that ended longer ago stands in for nothing.
 MAX_TRAFFIC_ROWS = 200_000_000
 
@@ -46,14 +48,14 @@ MAX_TRAFFIC_ROWS = 200_000_000
 class Pacing:
     """What a call found. Unless `status` is "paced" or "ended", serving goes on with the duals that it had."""
 
-    status: str  # paced, superseded, ended, or how the solve stopped short
+    status: str  # Paced, superseded, ended, or how the solve stopped short.
     plan_id: str
     run_id: str
     at: datetime
     margin: float
     passes: int
     contracts: Any  # contract_id, demand, goal, delivered, scheduled, expected, at_risk, and more: see docs/pacing.md
-    at_risk: list[str]  # the furthest from its goal first
+    at_risk: list[str]  # The furthest from its goal first.
 
 
 def _read(inputs: Inputs, table: Table, given: Any) -> pa.Table:

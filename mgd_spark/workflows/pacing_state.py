@@ -86,24 +86,29 @@ def forecast_so_far(
     Without them a new plan would not know how its pages have been doing. An earlier forecast of a page is scaled to
     the level of the later one, since that may already allow for what the traffic showed.
     """
-    parts, request, flow = [schedule.supply.select(FORECAST[1:])], [schedule.request], schedule.forecast
-    wanted, begins, read = max(came.first.min(initial=np.inf), now - STEPS * HOUR), flow.first.min(), 0
+    parts = [schedule.supply.select(FORECAST[1:])]
+    request = [schedule.request]
+    flow = schedule.forecast
+    wanted = max(came.first.min(initial=np.inf), now - STEPS * HOUR)
+    begins = flow.first.min()
+    read = 0
     while wanted < begins and read < EARLIER_ROWS and promoted(runs):
         run = in_force(runs, begins - 1)
         if not (run.horizon and run.horizon.first < begins < run.horizon.last):
             break
         rows = store.rows("sample_supply", run.plan_id).select(FORECAST)
-        i, read = pc.index_in(rows["request_id"].cast(pa.large_string()), schedule.request_id), read + len(rows)
-        rows, i = rows.filter(i.is_valid()), i.drop_null().to_numpy()
+        i = pc.index_in(rows["request_id"].cast(pa.large_string()), schedule.request_id)
+        read = read + len(rows)
+        rows = rows.filter(i.is_valid())
+        i = i.drop_null().to_numpy()
         if not len(rows):
             break
         rows = scaled_supply(rows, schedule.weight[i])
-        earlier, shared = (
-            CumulativeTraffic(rows, i, flow.requests),
-            np.array([begins, min(run.horizon.last, schedule.horizon.last)]),
-        )
+        earlier = CumulativeTraffic(rows, i, flow.requests)
+        shared = np.array([begins, min(run.horizon.last, schedule.horizon.last)])
         new, old = (np.bincount(schedule.page, one.between(shared)[:, 0] * earlier.listed) for one in (flow, earlier))
-        first, last = micros(rows["starts_at"]), micros(rows["ends_at"])
+        first = micros(rows["starts_at"])
+        last = micros(rows["ends_at"])
         part = (
             np.clip((begins - first) / np.maximum(last - first, 1), 0, 1)
             * np.divide(new, old, out=0 * new, where=old > 0)[schedule.page[i]]

@@ -28,7 +28,7 @@ class PreparedTargeting(NamedTuple):
 
 
 def _creatives(inputs: Inputs, source: Source, ids: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
-    """Planning does not need these, so a cpm that is no price is only left out."""
+    """Read what bids say of each contract. Planning does not need these, so a cpm that is no price is only left out."""
     rows = checked(CREATIVES, inputs.whole(CREATIVES, source, MAX_CONTRACTS))
     rows = rows.take(pc.index_in(ids, rows["contract_id"].combine_chunks()))
     columns = {name: rows[name] for name in CREATIVE.names if name in rows.column_names}
@@ -42,11 +42,13 @@ def _creatives(inputs: Inputs, source: Source, ids: pa.ChunkedArray) -> dict[str
 
 
 def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Problem) -> PreparedTargeting | None:
+    """Read the tables of targeting that lie beside the supply, if there are any."""
     if not {TARGETING_RULES.name, LOG_COLUMNS.name} <= sources.keys():
         return None
     rules, roles = (checked(t, inputs.whole(t, sources[t.name], MAX_RULES)) for t in (TARGETING_RULES, LOG_COLUMNS))
     rules = rules.filter(pc.is_in(rules["contract_id"], problem.book.ids.combine_chunks()))
-    columns, zone = LogColumns.from_table(roles), problem.settings.time_zone
+    columns = LogColumns.from_table(roles)
+    zone = problem.settings.time_zone
     if problem.book.has_caps and columns.time_zone != zone:
         log.warning(
             "the input was prepared in the zone %s, but the caps' days and weeks will be those of %s; pass --time-zone",

@@ -57,6 +57,7 @@ def _stored(schema: pa.Schema, table: Table, rows: Any, weights: pa.Table | None
 
 
 def _large_tables(solved: SolvedPlan, store: PlanStore, plan_id: str) -> dict[str, Any]:
+    """Return the tables that grow with requests and edges, or their files."""
     names = ["allocation", "request_duals", *(["page_duals"] if solved.problem.has_pages else [])]
     if not (store.root.local and all(map(store.takes_files, names))):
         return {name: solved.rows(name) for name in names}
@@ -69,11 +70,16 @@ def _large_tables(solved: SolvedPlan, store: PlanStore, plan_id: str) -> dict[st
 
 
 def _candidates(solved: SolvedPlan, store: PlanStore, plan_id: str) -> Any:
-    """Edges in memory go to a local store piece by piece, so that no copy of them all is made."""
-    edges, schema = solved.problem.edges, TIMED_TABLES["candidates"]
+    """Return the table `candidates`, or its files.
+
+    Edges in memory go to a local store piece by piece, so that no copy of them all is made.
+    """
+    edges = solved.problem.edges
+    schema = TIMED_TABLES["candidates"]
     if on_spark(edges) or not (store.root.local and store.takes_files("candidates")):
         return _stored(schema, EDGES, edges)
-    folder, starts = store.root.local / "candidates", range(0, len(edges), EDGES_AT_ONCE)
+    folder = store.root.local / "candidates"
+    starts = range(0, len(edges), EDGES_AT_ONCE)
 
     def write(own: range) -> list[Action]:
         file = DataFile(folder, {"plan_id": plan_id}, schema)
@@ -81,10 +87,10 @@ def _candidates(solved: SolvedPlan, store: PlanStore, plan_id: str) -> Any:
             file.write(_stored(schema, EDGES, edges.slice(start, EDGES_AT_ONCE)))
         return file.close()
 
-    with ThreadPoolExecutor(width := solved.whole.width) as pool:
-        return UncommittedFiles(
-            schema, list(chain.from_iterable(pool.map(write, (starts[k::width] for k in range(width)))))
-        )
+    width = solved.whole.width
+    with ThreadPoolExecutor(width) as pool:
+        written = pool.map(write, (starts[k::width] for k in range(width)))
+        return UncommittedFiles(schema, list(chain.from_iterable(written)))
 
 
 def _pacing_tables(solved: SolvedPlan) -> tuple[dict[str, Any], bool]:
@@ -113,8 +119,11 @@ def _auction(solved: SolvedPlan) -> dict[str, Any] | None:
 
 
 def _bookings(solved: SolvedPlan, creatives: Mapping[str, Any]) -> pa.Table:
-    problem, weight = solved.problem, solved.problem.book.interest_weight
-    gain, supply = solved.contracts.mean_gain, solved.whole.eligibility.supply
+    """Return the table `bookings`, which AdServers read."""
+    problem = solved.problem
+    weight = solved.problem.book.interest_weight
+    gain = solved.contracts.mean_gain
+    supply = solved.whole.eligibility.supply
     if solved.auction:
         mean_price = solved.auction.eligible_worth / np.where(supply, supply, 1)
         gain = gain + problem.settings.auction_weight * mean_price

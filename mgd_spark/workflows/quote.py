@@ -105,7 +105,8 @@ def quote(
     if (proposal_edges is None) == (attributes is None) or (targeting is not None and attributes is None):
         raise InputError("a quote needs either proposal_edges, or else targeting and attributes")
     problem = as_of_now(Problem.pose(supply, contracts, edges, delivered, chosen).with_users(user_views))
-    kind, proposals = converter_to_kind_of(proposals), in_memory(proposals_table(chosen.exclusive_by), proposals)
+    kind = converter_to_kind_of(proposals)
+    proposals = in_memory(proposals_table(chosen.exclusive_by), proposals)
     if proposal_edges is None:
         tables = (
             None if rows is None else in_memory(table, rows, MAX_ATTRIBUTES)

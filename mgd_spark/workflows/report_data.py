@@ -32,7 +32,9 @@ from mgd_spark.workflows.verify_join import INTERVAL, frame
 
 FACTORS = (0, 1 / 3, 1, 3, 10)  # The plan's own auction weight is multiplied by each of these.
 TOLERANCE = 1e-4  # This is far finer than a plot can show.
-RIVALS, POSITIONS = 3, 100  # A report lists at most so many rivals of a contract, and so many positions.
+# A report lists at most so many rivals of a contract, and so many positions.
+RIVALS = 3
+POSITIONS = 100
 
 
 class TradeOff(NamedTuple):
@@ -43,10 +45,13 @@ class TradeOff(NamedTuple):
 
 
 def trade_offs(problem: Problem, duals: pa.Table) -> list[TradeOff]:
-    """A weight whose solve stops short is left out."""
-    found, warm, settings = [], align_warm_start(duals, problem.book), problem.settings
+    """Solve a problem at a few auction weights. A weight whose solve stops short is left out."""
+    found = []
+    warm = align_warm_start(duals, problem.book)
+    settings = problem.settings
     interest_weight = problem.book.interest_weight
-    counted, tolerance = interest_weight > 0, max(settings.tolerance, TOLERANCE)
+    counted = interest_weight > 0
+    tolerance = max(settings.tolerance, TOLERANCE)
     for weight in (factor * (settings.auction_weight or 1) for factor in FACTORS):
         tried = replace(
             problem, settings=replace(settings, auction_weight=weight, tolerance=tolerance, method="newton")

@@ -38,7 +38,7 @@ class Job:
     release: PublishOptions
     warm_start: str | None
     checkpoint_seconds: float
-    started: float  # on the clock of time.monotonic
+    started: float  # On the clock of time.monotonic.
     stored_counts: bool = False
 
 
@@ -65,6 +65,7 @@ def _say_still(phase: str, done: threading.Event) -> None:
 
 
 def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: PlanStore) -> Published:
+    """Read, check, pack, solve and publish, and time each phase."""
     sources = {**sources, **prepared_beside(inputs, sources["supply"], "targeting_rules", "log_columns")}
     seconds: dict[str, float] = {}
 
@@ -81,7 +82,8 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Plan
     with phase("start-up"), inputs.session.starting_workers():
         problem, record = open_problem(inputs, sources, job.settings, store)
         problem = with_stored_counts(problem, store) if job.stored_counts else problem
-        settings, targeting = problem.settings, open_targeting(inputs, sources, problem)
+        settings = problem.settings
+        targeting = open_targeting(inputs, sources, problem)
         runs = store.runs()
         earlier = _warm_plan(runs, job.warm_start)
         warm = align_warm_start(store.rows("contract_duals", earlier.plan_id), problem.book) if earlier else None
@@ -114,7 +116,8 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Plan
             log.info("pass %3d  %s%s", done.number, figures, "" if done.accepted else "  (step rejected)")
 
         with phase("passes"):
-            warn_of_auction(solved := optimise(problem, engine, job.started, warm, on_pass))
+            solved = optimise(problem, engine, job.started, warm, on_pass)
+            warn_of_auction(solved)
         with phase("writing"):
             if checkpoints and solved.outcome.status != OPTIMAL and np.isfinite(solved.outcome.residual):
                 checkpoints.save(solved.outcome.alpha)

@@ -35,7 +35,7 @@ LARGE = ("allocation", "request_duals", "page_duals")
 class Findings(NamedTuple):
     worst: dict[str, float]
     sums: dict[str, Any]
-    more: Any  # what the caller's own function found
+    more: Any  # What the caller's own function found.
 
     def merge(self, other: "Findings") -> "Findings":
         worst = {name: float(np.maximum(miss, other.worst[name])) for name, miss in self.worst.items()}
@@ -47,18 +47,20 @@ class Findings(NamedTuple):
 
 
 def _largest(values: Any) -> float:
-    """NaN is kept, so that it fails."""
+    """Return the largest value, or 0. NaN is kept, so that it fails."""
     # Adding 0.0 turns a negative zero into a plain one.
     return float(np.max(np.asarray(values, float), initial=0.0)) + 0.0
 
 
 def _slack(excess: Any, dual: Any) -> float:
-    """The largest violation, where a positive dual also forbids slack."""
+    """Return the largest violation, where a positive dual also forbids slack."""
     return _largest(np.where(dual > 0, np.abs(excess), excess))
 
 
 def _apart(a: Any, b: Any) -> float:
-    a, b = np.asarray(a, float), np.asarray(b, float)
+    """Return the largest relative difference."""
+    a = np.asarray(a, float)
+    b = np.asarray(b, float)
     return _largest(np.abs(a - b) / np.maximum(np.maximum(np.abs(a), np.abs(b)), np.finfo(float).tiny))
 
 
@@ -69,6 +71,7 @@ def _check(
     settings: Settings,
     also: Callable[[pd.DataFrame], Any] | None,
 ) -> Findings:
+    """Check the conditions that one part of the pages can show by itself."""
     by_page = settings.page_exclusivity
     e, stray, changed = join(part, contracts, since, by_page)
     eligible = np.bincount(e["j"], e["supply"], len(contracts))
@@ -82,7 +85,8 @@ def _check(
     rounding = 1e-14 * (price + cost) * theta / smoothness
     cap = np.minimum(e["pv_cap"] / s, np.where(e["slots"] > 1, 1 / e["slots"], np.inf))
     column = pd.factorize(e["view"] * len(contracts) + e["group"])[0]
-    load, mu = np.bincount(column, e["slots"] * x)[column], e["mu"].groupby(column)
+    load = np.bincount(column, e["slots"] * x)[column]
+    mu = e["mu"].groupby(column)
     worst = {
         "signs": _largest(-e[["x", "alpha", "beta", "delta", "mu"]].to_numpy(float)),
         "closed form": _largest(np.abs(x - closed_form) - rounding),
@@ -135,7 +139,8 @@ def _open_shares(problem: Problem, engine: Engine, contracts: pd.DataFrame) -> f
 
     They are a part of the problem and not of its solution, so the code that forecast them does so again.
     """
-    stored, layer = contracts["open_share"].to_numpy(), contracts["layer"].to_numpy()
+    stored = contracts["open_share"].to_numpy()
+    layer = contracts["layer"].to_numpy()
     misfit = max(_largest(stored / layer - 1), _largest(layer - 1), _largest(stored <= 0))
     if problem.user_views is None:
         log.warning("the input has no table user_views, so the open shares of capped contracts are taken as stored")
@@ -162,17 +167,17 @@ def audit(
         tables = {"supply": problem.supply, "edges": problem.edges}
         for name in LARGE:
             rows = engine.rows(name, prices) if run.record.duals_only else store.large(name, run.plan_id)
-            present, wanted = (
-                rows.columns if problem.on_spark else rows.column_names,
-                plan_schema(name, problem.features._replace(layered=run.record.layered)).names,
-            )
+            present = rows.columns if problem.on_spark else rows.column_names
+            wanted = plan_schema(name, problem.features._replace(layered=run.record.layered)).names
             tables[name] = rows.select([column for column in wanted if column in present])
         since = problem.horizon.first if problem.horizon else None
         check = partial(_check, contracts=contracts, since=since, settings=problem.settings, also=also)
         worst, sums, more = by_pages(
             tables, check, engine.edges * (3 if problem.horizon else 1) + problem.periods, len(contracts)
         )
-    live, delivered, forgone = theta > 0, sums["delivered"] * through, sums["forgone"]
+    live = theta > 0
+    delivered = sums["delivered"] * through
+    forgone = sums["forgone"]
     even: Floats = np.divide(demand / through, sums["eligible"], out=np.zeros(len(demand)), where=sums["eligible"] > 0)
     per_demand = 1 / np.maximum(demand[live], np.finfo(float).tiny)
     return {

@@ -20,13 +20,13 @@ ROUNDING = 1e-9
 
 
 class JoinedPlan(NamedTuple):
-    edges: pd.DataFrame  # by interval, band and layer, those with supply; with their request, contract and solution
-    stray: int  # stored rows that belong to no edge, or that repeat one
-    changed: int  # requests or intervals that are not as the input gives them
+    edges: pd.DataFrame  # By interval, band and layer, those with supply; with their request, contract and solution.
+    stray: int  # Stored rows that belong to no edge, or that repeat one.
+    changed: int  # Requests or intervals that are not as the input gives them.
 
 
 def frame(rows: pa.Table, table: Table | None = None) -> pd.DataFrame:
-    """Times become numbers. An input table gets every column, with its defaults."""
+    """Return rows as a pandas frame. Times become numbers. An input table gets every column, with its defaults."""
     rows = clean(table, rows)[0] if table else rows
     times = {name: micros(rows[name], 0) if name in rows.column_names else 0.0 for name in TIMES}
     found = rows.drop_columns([n for n in (*TIMES, "plan_id") if n in rows.column_names]).to_pandas().assign(**times)
@@ -66,7 +66,8 @@ def _spread(supply: pd.DataFrame, stored: pd.DataFrame, since: float) -> tuple[p
     pieces = pieces[pieces["t"] < pieces["last"]]
     covered = pieces["t"] < pieces["ends_at"]
     wrong = (~covered).sum() + (spans.groupby("request_id")["ends_at"].shift() > spans["starts_at"]).sum()
-    pieces, part = pieces[covered], (pieces["until"] - pieces["t"]) / (pieces["last"] - pieces["first"])
+    part = (pieces["until"] - pieces["t"]) / (pieces["last"] - pieces["first"])
+    pieces = pieces[covered]
     pieces = pieces.assign(
         supply=pieces["supply"] * part[covered], pv_cap=pieces["pv_cap"].fillna(np.inf) * part[covered]
     )
@@ -94,8 +95,12 @@ def _gaps(stored: pd.DataFrame) -> int:
 
 
 def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool) -> JoinedPlan:
-    """`contracts` has the flight as `first` and `last`, the exclusion `group`, the `layer`, and alpha and theta."""
-    supply, stored = frame(part["supply"], SUPPLY), frame(part["request_duals"])
+    """Join each edge of a part to its request, its contract and its solution.
+
+    `contracts` has the flight as `first` and `last`, the exclusion `group`, the `layer`, and alpha and theta.
+    """
+    supply = frame(part["supply"], SUPPLY)
+    stored = frame(part["request_duals"])
     supply, changed = (
         (supply, 0) if since is None else _spread(supply, stored.query("layer_from == 0 and band == 1"), since)
     )
@@ -138,14 +143,13 @@ def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool
         e = e[inside]
     changed += int(((e["layer_from"] < e["layer"]) & (e["layer"] < e["layer_to"])).sum())
     e = e[e["layer_to"] <= e["layer"]]
-    keys, shares = [*LAYER, "contract_id"], frame(part["allocation"])
+    keys = [*LAYER, "contract_id"]
+    shares = frame(part["allocation"])
     e = e.merge(shares[[*keys, "x", "impressions", "delta"]].drop_duplicates(keys).assign(listed=1.0), "left", keys)
     stray = len(shares) - int((e["listed"].notna() & (e["theta"] > 0)).sum())
     e.loc[e["listed"].isna(), ["x", "impressions", "delta"]] = 0.0
-    keys, duals = (
-        ["page", "starts_at", "band", "layer_from", "contract_id"],
-        frame(part["page_duals"]).rename(columns={"page_id": "page"}),
-    )
+    keys = ["page", "starts_at", "band", "layer_from", "contract_id"]
+    duals = frame(part["page_duals"]).rename(columns={"page_id": "page"})
     e = e.merge(duals[[*keys, "mu"]].drop_duplicates(keys).assign(priced=1.0), "left", keys)
     # A request without a page has a dual of its own only where there are groups.
     e.loc[e["priced"].isna() | (e["page_id"].isna() & ~e["grouped"]), "mu"] = 0.0
