@@ -8,6 +8,7 @@ from mgd_spark.cli import options, plan_summary, terminal_output
 
 SETTINGS = (
     "events",
+    "scored_views",
     "keep_paused",
     "run_id",
     "trust_counts",
@@ -46,7 +47,8 @@ def _row(c: dict[str, Any]) -> list[str]:
 @click.option("--output", metavar="DIR", required=True, help="The plan store: a path or a URI.")
 @click.option("--delivered", metavar="TABLE", help="Impressions from the start of each flight.")
 @click.option("--traffic", metavar="TABLE", help="The supply that really came so far, by request and period.")
-@click.option("--events", metavar="DIR", help="Or the events of AdServers, in place of both.")
+@click.option("--scored-views", metavar="TABLE", help="Or, for a plan of scored views, those since the last call.")
+@click.option("--events", metavar="DIR", help="Or the events of AdServers, in place of all three.")
 @click.option("--at", metavar="TIME", help="The time of the counts.  [default: now]")
 @click.option("--paused", metavar="ID", multiple=True, help="A contract that is paused now. Name them all, each time.")
 @click.option("--keep-paused", is_flag=True, help="Or keep paused those that the last call did.")

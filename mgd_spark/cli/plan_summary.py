@@ -10,6 +10,7 @@ from mgd_spark.cli.terminal_output import amount, printable, table
 from mgd_spark.store.runs import Run
 from mgd_spark.tables.book import CAPS, Book
 from mgd_spark.tables.input_schemas import TIMES
+from mgd_spark.tables.scored_views import ENOUGH_VIEWS, thin_and_absent
 from mgd_spark.tables.timestamp_parsing import as_datetime
 
 FAINT = 0.05  # A price that is this part of smoothness moves a share by as small a part of itself.
@@ -63,6 +64,9 @@ def headline(run: Run) -> Iterator[str]:
     yield f"Status      {run.status}, after {run.passes} pass{'es' * (run.passes != 1)} ({run.method})"
     yield f"Objective   {run.objective:.10g}, with gap {run.gap:.1e} and residual {run.residual:.1e}"
     yield f"Fulfilment  {run.fulfilment:.3%}"
+    if (scored := run.record.scored) and scored["held_out_views"]:
+        sizes = f"{scored['held_out_views']:,} held-out views; the plan was made on {scored['views']:,} others"
+        yield f"Held out    {scored['fulfilment']:.2%} unpaced, by {sizes}"
     if run.horizon:
         yield "Forecast    {:%Y-%m-%d %H:%M} to {:%Y-%m-%d %H:%M} UTC".format(*map(as_datetime, run.horizon))
 
@@ -90,6 +94,17 @@ def money(run: Run, duals: pa.Table) -> Iterator[str]:
 
 def _caps(contract: dict[str, Any]) -> str:
     return " and ".join(f"{name} {contract[name]:.0f}" for name in CAPS if contract[name])
+
+
+def thin_contracts(run: Run, duals: pa.Table) -> Iterator[str]:
+    """Name the contracts of which a sample of scored views has too little, and the sample that would do."""
+    if not (scored := run.record.scored):
+        return
+    thin, absent = thin_and_absent(duals)
+    yield from named(f"Contracts that win under {ENOUGH_VIEWS} sampled views, and so rely on pacing", len(thin), thin)
+    if thin:
+        yield f"Nine in ten of those would have enough with `prepare --sample-views {scored['views_needed']}`"
+    yield from named("Contracts that the sample lacks, which start from the others' price", len(absent), absent)
 
 
 def shortfalls(run: Run, duals: pa.Table) -> Iterator[str]:

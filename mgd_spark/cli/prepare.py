@@ -19,9 +19,12 @@ NEEDS = {
     "period": "time",
     "hour": "period",
     "start": "period",
-    "item": "click",
+    "view": "item",
+    "score": "view",
+    "sample_views": "view",
+    "min_score": "view",
 }
-IN_EVENTS = ("log", "slots", "user", "count", "click", "item", "time", "hour")
+IN_EVENTS = ("log", "slots", "user", "count", "click", "item", "time", "hour", "view", "score")
 
 
 def _slots(ctx: click.Context, param: click.Parameter, value: str | None) -> int | str | None:
@@ -39,6 +42,12 @@ def _check_options(given: dict[str, Any]) -> None:
     for option, other in NEEDS.items():
         if given[option] and not (given[other] or (given["events"] and other in IN_EVENTS)):
             raise click.UsageError(f"--{option} needs --{other}".replace("_", "-"))
+    if given["view"] and not given["score"]:
+        raise click.UsageError("--view needs --score")
+    if given["view"] and (clash := [name for name in ("scores", "click") if given[name]]):
+        raise click.UsageError(f"--score stands in for --{clash[0]}, so give only one of them")
+    if given["item"] and not (given["click"] or given["view"]):
+        raise click.UsageError("--item needs --click, or else --view")
     if given["time"] and not (given["horizon_days"] or given["period"] or given["user"]):
         raise click.UsageError("--time needs --horizon-days or --period, or else --user")
 
@@ -59,7 +68,11 @@ def _check_options(given: dict[str, Any]) -> None:
 @click.option("--query", metavar="COLUMN", help="The search query.")
 @click.option("--count", metavar="COLUMN", help="Views that the row stands for.  [default: 1]")
 @click.option("--click", metavar="COLUMN", help="Clicks, from which interest is estimated if there are no scores.")
-@click.option("--item", metavar="COLUMN", help="The contract_id that was shown.")
+@click.option("--item", metavar="COLUMN", help="The contract_id that was shown, or with --view, the candidate.")
+@click.option("--view", metavar="COLUMN", help="The view's id, in a log with a row for each view and candidate.")
+@click.option("--score", metavar="COLUMN", help="With --view: the candidate's score, which is its interest.")
+@click.option("--sample-views", type=click.IntRange(1), help="With --view: the most views to draw.  [default: by size]")
+@click.option("--min-score", type=Number(0, 1), default=0, help="With --view: the K1 that serving will apply.")
 @click.option(
     "--prior-strength",
     type=Number(0, min_open=True),

@@ -66,6 +66,7 @@ def solve(**given: Any) -> int:
         *plan_summary.headline(run),
         *plan_summary.money(run, duals),
         *plan_summary.shortfalls(run, duals),
+        *plan_summary.thin_contracts(run, duals),
         *plan_summary.named("Requests without supply", graph_stats.idle, graph_stats.idle_examples),
         *plan_summary.named("Columns of contracts that play no part", len(unused), unused, len(unused)),
         "Seconds     " + "; ".join(f"{name} {spent:.1f}" for name, spent in seconds.items()),

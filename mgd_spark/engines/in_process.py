@@ -30,6 +30,23 @@ BLOCK_EDGES = 100_000  # The working set of a block this size stays in the proce
 SPARE_ROWS = 1000  # These keep rounding from making one block more than there are threads.
 
 
+class ThreadedBlocks:
+    """Blocks that need no labels, and the threads that reduce them."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        self._blocks = blocks
+        self.edges = sum(len(block.contract) for block in blocks)
+        self._width = max(1, min(cores(), len(blocks), self.edges // EDGES_PER_THREAD))
+        self._pool = ThreadPoolExecutor(self._width)
+
+    def reduce(self, summarise: Callable[[Iterable[Block]], M]) -> M:
+        each = self._pool.map if self._width > 1 else map
+        return merged(each(summarise, [self._blocks[k :: self._width] for k in range(self._width)]))
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+
 class LocalEngine:
     def __init__(self, supply: pa.Table, book: Book, edges: pa.Table, rules: PackingRules, threads: int | None) -> None:
         """`supply` and `edges` have only known columns, under their own names."""

@@ -27,9 +27,17 @@ def merged(parts: Iterable[M]) -> M:
     return reduce(lambda total, part: total.merge(part), parts)
 
 
-class Engine(Protocol):
-    book: Book  # Blocks refer to contracts by their rows in it.
+class Blocks(Protocol):
+    """All that an optimiser needs of an engine."""
+
     edges: int
+
+    def reduce(self, summarise: Callable[[Iterable[Block]], M]) -> M:
+        """Summarise groups of blocks, and merge the summaries."""
+
+
+class Engine(Blocks, Protocol):
+    book: Book  # Blocks refer to contracts by their rows in it.
     eligibility: EligibleSupply
 
     @property
@@ -43,11 +51,8 @@ class Engine(Protocol):
     def width(self) -> int:
         """How many tasks run at once."""
 
-    def reduce(self, summarise: Callable[[Iterable[Block]], M]) -> M:
-        """Summarise groups of blocks, and merge the summaries."""
-
     def inspect(self, summarise: Callable[[BlocksWithState], M]) -> M:
-        """Do the same with the blocks' labels and states at hand, which costs more."""
+        """Reduce with the blocks' labels and states at hand, which costs more."""
 
     def evolve(
         self, step: Callable[[Block, PaperState | None], PaperState], summarise: Callable[[Block, PaperState], M]

@@ -1,16 +1,20 @@
 """An events folder, on the local disk or in a bucket. A file appears in it whole or not at all."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import fs
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.locations import Location
+from mgd_spark.events.schema import check_version
 from mgd_spark.inputs.file_listing import file_system
+from mgd_spark.tables.timestamp_parsing import as_datetime
 
 
 def _replace_local(file: Path, content: pa.Buffer) -> None:
@@ -49,6 +53,25 @@ class EventFolder:
         """Read a file in one piece, since its writer may replace it at any moment."""
         with self._system.open_input_stream(f"{self._path}/{name}", compression=None) as stream:
             return pq.ParquetFile(pa.BufferReader(stream.read())).read(columns, use_threads=False)
+
+    def read_checked(self, name: str, schema: pa.Schema, columns: list[str]) -> pa.Table:
+        """Read some columns of a file, with their format_version, in their types. Raise InputError if that fails."""
+        try:
+            rows = self.read(name, columns)
+            check_version(pc.max(rows["format_version"]).as_py() or 0, self.root / name)
+            return rows.select(columns).cast(pa.schema(map(schema.field, columns)))
+        except (OSError, KeyError, pa.ArrowInvalid) as error:
+            raise InputError(f"table events: cannot read {self.root / name}: {error}") from error
+
+    def hourly_files(self, below: str, since: float, until: float) -> Iterator[str]:
+        """Give the names of a folder's files of the hours within a span of time, in order of those hours."""
+        first, last = (f"{as_datetime(at):date=%Y-%m-%d/hour=%H}" for at in (max(since, 0), until))
+        for day, _ in self.entries(below):
+            if first[:15] <= day[-15:] <= last[:15]:
+                for name, is_file in self.entries(day, recursive=True):
+                    found = re.search(r"(date=[\d-]+/hour=\d\d)/[^./][^/]*\.parquet$", name)
+                    if is_file and found and first <= found[1] <= last:
+                        yield name
 
     def exists(self) -> bool:
         return bool(self._system.get_file_info(self._path).type == fs.FileType.Directory)

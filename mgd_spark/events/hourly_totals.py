@@ -25,7 +25,6 @@ from mgd_spark.events.schema import (
     IMPRESSION,
     TOTALS,
     TOTALS_FOLDER,
-    check_version,
 )
 from mgd_spark.tables.plan_schemas import conform
 from mgd_spark.tables.time_columns import micros, timestamps
@@ -106,12 +105,7 @@ class HourlyTotals(NamedTuple):
         first = f"{as_datetime(max(since, 0)):%Y-%m-%d}"
 
         def read(name: str) -> pa.Table:
-            try:
-                rows = folder.read(name)
-                check_version(pc.max(rows["format_version"]).as_py() or 0, root / name)
-                return rows.select(TOTALS.names).cast(TOTALS)
-            except (OSError, KeyError, pa.ArrowInvalid) as error:
-                raise InputError(f"table events: cannot read {root / name}: {error}") from error
+            return folder.read_checked(name, TOTALS, TOTALS.names)
 
         if not folder.exists():
             raise InputError(f"table events: {root} does not exist")

@@ -11,7 +11,7 @@ from mgd_spark.base.errors import InputError
 from mgd_spark.base.locations import Location
 from mgd_spark.core.model import Floats
 from mgd_spark.events.event_folder import EventFolder
-from mgd_spark.events.schema import EVENTS, IMPRESSION, check_version
+from mgd_spark.events.schema import EVENTS, IMPRESSION
 from mgd_spark.tables.id_lookup import hashes
 from mgd_spark.tables.time_columns import micros
 from mgd_spark.tables.timestamp_parsing import as_datetime
@@ -32,12 +32,7 @@ class ReachAndFrequency(NamedTuple):
 
 
 def _impressions(folder: EventFolder, name: str, ids: pa.ChunkedArray, since: Floats) -> pa.Table:
-    try:
-        rows = folder.read(name, COLUMNS)
-        check_version(pc.max(rows["format_version"]).as_py() or 0, folder.root / name)
-        rows = rows.select(COLUMNS).cast(pa.schema(map(EVENTS.field, COLUMNS)))
-    except (OSError, KeyError, pa.ArrowInvalid) as error:
-        raise InputError(f"table events: cannot read {folder.root / name}: {error}") from error
+    rows = folder.read_checked(name, EVENTS, COLUMNS)
     rows = rows.filter(pc.and_(pc.equal(rows["event"], IMPRESSION), rows["user"].is_valid()))
     j = pc.index_in(rows["contract_id"].cast(ids.type), ids.combine_chunks()).fill_null(-1).to_numpy()
     found = pa.table([hashes(rows["user"]), j, hashes(rows["server"]), rows["serial"]], schema=SAMPLE)

@@ -12,6 +12,7 @@ CLICK = "click"
 # Spark and Arrow skip folders that begin with an underscore, so both read the whole folder as one table of events.
 TOTALS_FOLDER = "_totals"
 COUNTERS_FOLDER = "_counters"
+VIEWS_FOLDER = "_views"
 
 EVENTS = pa.schema(
     {
@@ -33,6 +34,23 @@ EVENTS = pa.schema(
 SPARK_EVENTS = (
     "format_version int, event string, time timestamp, server string, serial long, user string, contract_id string, "
     "slot int, attributes map<string, string>, auction_price double"
+)
+# The sample of scored views has a row for each request of a view. The three lists go by its candidates.
+VIEWS = pa.schema(
+    {
+        "format_version": WHOLE,
+        "view_id": TEXT,
+        "time": TIME,
+        "weight": REAL,
+        "user": TEXT,
+        "auction_price": REAL,
+        "position": WHOLE,
+        "slots": WHOLE,
+        "attributes": pa.map_(TEXT, TEXT),
+        "contract_id": pa.list_(TEXT),
+        "interest": pa.list_(REAL),
+        "eligible": pa.list_(pa.bool_()),
+    }
 )
 # A row has a request_id and slots, or else a contract_id and the three other counts.
 COUNTS = ("slots", "chosen", "shown", "clicked")

@@ -19,6 +19,8 @@ from mgd_spark.base.locations import Location
 from mgd_spark.events.event_folder import EventFolder
 from mgd_spark.events.event_records import Beacon, Decision, beacon_rows, decision_rows
 from mgd_spark.events.hourly_totals import OpenPart, totals_of
+from mgd_spark.events.schema import VIEWS_FOLDER
+from mgd_spark.events.view_log import ViewReservoirs
 from mgd_spark.tables.time_columns import micros
 from mgd_spark.tables.timestamp_parsing import HOUR, as_datetime
 
@@ -59,6 +61,7 @@ class EventWriter:
         self._beacons: deque[Beacon] = deque()
         self._files: dict[str, pa.Table] = {}  # These files are due to be written, in this order.
         self._in_files = 0
+        self.views = ViewReservoirs()
         self.dropped = 0
         self._reported = 0
         self._failing = False
@@ -100,7 +103,7 @@ class EventWriter:
     def _run(self) -> None:
         while not self._closed.wait(FLUSH_SECONDS):
             with suppress(OSError):  # The error was logged, and the events wait for the next turn.
-                self._write()
+                self._write(everything=False)
 
     def _stage(self) -> None:
         """Turn the queues into files: first the events of each hour, and then the totals that count them."""
@@ -118,10 +121,19 @@ class EventWriter:
         hours = micros(rows["time"]) // HOUR * HOUR
         for hour in np.unique(hours).tolist():
             own = rows.filter(hours == hour)
-            self._files_made = self._files_made + 1
-            self._files[f"{as_datetime(hour):date=%Y-%m-%d/hour=%H}/{self._name}-{self._files_made}.parquet"] = own
+            self._files[self._file_name(hour)] = own
             totals.update([self._part.add(hour, totals_of(hour, own))])
         self._files |= totals
+
+    def _stage_views(self, everything: bool) -> None:
+        rows = self.views.taken(everything)
+        hours = micros(rows["time"]) // HOUR * HOUR
+        for hour in np.unique(hours).tolist():
+            self._files[f"{VIEWS_FOLDER}/{self._file_name(hour)}"] = rows.filter(hours == hour)
+
+    def _file_name(self, hour: float) -> str:
+        self._files_made += 1
+        return f"{as_datetime(hour):date=%Y-%m-%d/hour=%H}/{self._name}-{self._files_made}.parquet"
 
     def _write_files(self) -> None:
         """Write the files that are due.
@@ -134,11 +146,12 @@ class EventWriter:
             del self._files[name]
         self._in_files = 0
 
-    def _write(self) -> None:
+    def _write(self, everything: bool) -> None:
         with self._writing:
             try:
                 self._write_files()
                 self._stage()
+                self._stage_views(everything)
                 self._write_files()
             except OSError as error:
                 if not self._failing:
@@ -151,7 +164,7 @@ class EventWriter:
 
     def flush(self) -> None:
         """Write all that is queued. Raise OSError if that fails, or if events were dropped since the last call."""
-        self._write()
+        self._write(everything=True)
         with self._counting:
             lost = self.dropped - self._reported
             self._reported = self.dropped

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import EXAMPLES
 from mgd_spark.core.model import Flags, Floats
-from mgd_spark.planning.delivery_schedule import DeliverySchedule
+from mgd_spark.planning.delivery_schedule import Schedule
 from mgd_spark.planning.forecast_correction import FEW, reported
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
 from mgd_spark.tables.delivery_state import DeliveryState
@@ -28,9 +28,7 @@ def _warn(what: str, ids: pa.ChunkedArray, marked: Flags) -> None:
         log.warning("table delivered: %s (%d, such as %s)", what, marked.sum(), quoted(ids.filter(marked)[:EXAMPLES]))
 
 
-def _most_offered(
-    schedule: DeliverySchedule, came: CumulativeTraffic, suspect: Flags, since: Floats, at: float
-) -> Floats:
+def _most_offered(schedule: Schedule, came: CumulativeTraffic, suspect: Flags, since: Floats, at: float) -> Floats:
     """Return the most slots that each suspect contract can have been offered since some time, within its flight."""
     starts = schedule.book.counted_from
     ends = schedule.book.ends
@@ -53,11 +51,11 @@ def _most_offered(
         (begin >= schedule.forecast.first.min()) & (np.minimum(ends, at) <= schedule.horizon.last)
     )
     slack = 2.0 if (schedule.weight > 1).any() else 1 + CORRECTION
-    return np.where(suspect & known, slack * offered / schedule.eligible_ratio + FEW, most)
+    return np.where(suspect & known, slack * schedule.slots_a_unit * offered / schedule.eligible_ratio + FEW, most)
 
 
 def plausible_counts(
-    schedule: DeliverySchedule,
+    schedule: Schedule,
     given: Floats,
     before: DeliveryState,
     came: CumulativeTraffic,

@@ -7,9 +7,10 @@ import numpy as np
 
 from mgd_spark.core.cap_layers import Layers
 from mgd_spark.core.model import Flags, Floats
-from mgd_spark.planning.delivery_schedule import DeliverySchedule
-from mgd_spark.planning.forecast_correction import reported
+from mgd_spark.planning.delivery_schedule import DeliverySchedule, Schedule
+from mgd_spark.planning.forecast_correction import covers
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.plan_schemas import served_duals
 from mgd_spark.tables.timestamp_parsing import DAY
 
 HALF_LIFE = DAY  # Daily caps open at midnight and close toward evening, so a shorter memory would follow the clock.
@@ -40,8 +41,8 @@ class LastCall(NamedTuple):
     due: Floats
 
     @classmethod
-    def of_plan(cls, schedule: DeliverySchedule) -> "LastCall":
-        alpha, theta = (schedule.duals[name].to_numpy() for name in ("alpha", "theta"))
+    def of_plan(cls, schedule: Schedule) -> "LastCall":
+        alpha, theta = served_duals(schedule.duals).values()
         layer = schedule.layers.layer if schedule.layers else np.ones(len(alpha))
         return cls(schedule.horizon.first, alpha, theta, layer, schedule.told.delivered, 0 * layer, 0 * layer)
 
@@ -77,7 +78,7 @@ def learn(
     curves = schedule.curves
     got = counted - last.counted
     weight = decay(at - last.at)
-    has_traffic = len(came.first) > 0 and at > last.at and reported(came, np.array([last.at, at]))[0] > 0.99
+    has_traffic = covers(came, last.at, at)
     usable = np.full(len(got), has_traffic)
     usable[curves.contract] = at > last.at
     usable &= (got >= 0) & (counted + 1 <= schedule.book.booked)  # Servers stop a contract that is full.

@@ -3,6 +3,7 @@
 Estimates from the sample are scaled to each contract's exact total, so a graph that was stored whole gives exact ones.
 """
 
+from abc import ABC, abstractmethod
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property, partial
@@ -60,7 +61,7 @@ class DailySchedule(NamedTuple):
     curves: Floats  # By contract and mark: impressions scheduled so far.
 
 
-def _shares(block: Block, prices: Prices, layers: Layers | None) -> tuple[Ints, Ints, Floats]:
+def shown_shares(block: Block, prices: Prices, layers: Layers | None) -> tuple[Ints, Ints, Floats]:
     """Return the row, the contract and the part of the row's supply that is shown, for each positive share."""
     if layers is None or len(layers.tops) == 1:
         shares = allocate(block, prices)
@@ -69,7 +70,7 @@ def _shares(block: Block, prices: Prices, layers: Layers | None) -> tuple[Ints, 
         x = shares.x
     else:
         split, origins = split_block(block, layers)
-        row, contract, x = _shares(split, prices, None)
+        row, contract, x = shown_shares(split, prices, None)
         x = x * np.diff(origins.bounds, axis=0)[0, row]
         row = origins.request[row].astype(np.int64)
     return row, contract, x if layers is None else x * layers.through[contract]
@@ -83,7 +84,7 @@ def _planned(held: BlocksWithState, prices: Prices, layers: Layers | None, ids: 
         first = micros(rows["starts_at"])
         last = micros(rows["ends_at"])
         request = pc.index_in(rows["request_id"], ids).to_numpy()
-        row, contract, x = _shares(block, prices, layers)
+        row, contract, x = shown_shares(block, prices, layers)
         found = found.merge(Planned(request, first, last, row, contract, x * band_share(rows)))
     return found
 
@@ -110,13 +111,59 @@ def _replayed(
             flow.until(request, last[during]) - flow.until(request, first[during]), 0
         )
         # A request with no supply is not solved, and those of one page and interval all lie in the span or outside it.
-        row, contract, x = _shares(block._replace(supply=block.supply * (last > first)), prices, layers)
+        row, contract, x = shown_shares(block._replace(supply=block.supply * (last > first)), prices, layers)
         eligible = np.bincount(block.contract, np.repeat(came, np.diff(block.edge_start)), count)
         found = found.merge(Replayed(np.bincount(contract, x * came[row], count).astype(float), eligible.astype(float)))
     return found
 
 
-class DeliverySchedule:
+class Schedule(ABC):
+    """What pacing knows of a plan: its contracts, its forecast by request, and what each should have by when."""
+
+    forecast: CumulativeTraffic
+    page: Ints  # By request.
+    weight: Floats  # By request: how many like it it stands for.
+    eligible_ratio: Floats  # By contract: its supply on these requests, over that on all.
+    slots_a_unit = 1.0  # The impressions that one unit of the forecast offers.
+
+    def __init__(self, duals: pa.Table, settings: Settings, horizon: Horizon) -> None:
+        self.duals = duals
+        self.book = Book(duals)
+        self.horizon = horizon
+        self.settings = replace(settings, partitions=None)
+        self.layers = stored_layers(duals)
+        # The solve's counts have no time of their own, so they are taken to be older than any traffic that counts.
+        self.told = DeliveryState.told_to_solve(duals, horizon, horizon.first - STEPS * HOUR)
+
+    def prices(self, alpha: Floats, theta: Floats) -> Prices:
+        return prices_at(alpha, theta, self.book.priority, self.book.smoothness)._replace(group=self.book.group)
+
+    @abstractmethod
+    def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
+        """Return the request and the contract of each of these contracts' edges."""
+
+    @abstractmethod
+    def scheduled(self, at: float) -> Floats:
+        """Return what each contract would have by now, from the start of its flight, had all gone as planned."""
+
+    def calendar(self) -> DailySchedule:
+        """Return the schedule by day, for the report."""
+        first, last = self.horizon
+        days = Clock(self.settings.time_zone).midnights(first, min(last, first + MOST_DAYS * DAY))
+        ends = np.maximum(list(days.values()), first)
+        marks = np.linspace(first, last, CURVE_POINTS + 1)
+        planned = np.diff([self.scheduled(at).sum() for at in ends])
+        curves = np.column_stack([self.scheduled(at) for at in marks])
+        return DailySchedule(
+            [str(day) for day in days][:-1],
+            self.slots_a_unit * self.forecast.between(ends).sum(axis=0),
+            planned,
+            marks,
+            curves,
+        )
+
+
+class DeliverySchedule(Schedule):
     def __init__(
         self,
         duals: pa.Table,
@@ -127,14 +174,8 @@ class DeliverySchedule:
         curves: CapCurves | None = None,
     ) -> None:
         """Lay a plan's sample out in blocks. `supply` may have a column `weight`."""
-        self.duals = duals
-        self.book = Book(duals)
-        self.horizon = horizon
-        self.settings = replace(settings, partitions=None)
-        self.layers = stored_layers(duals)
+        super().__init__(duals, settings, horizon)
         self.curves = curves or CapCurves.flat(np.flatnonzero(self.book.capped))
-        # The solve's counts have no time of their own, so they are taken to be older than any traffic that counts.
-        self.told = DeliveryState.told_to_solve(duals, horizon, horizon.first - STEPS * HOUR)
         weight = supply["weight"].to_numpy() if "weight" in supply.column_names else np.ones(len(supply))
         # A store's tables have the columns of all its plans.
         supply = supply.drop_columns(
@@ -149,7 +190,7 @@ class DeliverySchedule:
         self.weight = weight[leader]
         self.page = number_pages(self.supply.take(leader))
         self.forecast = CumulativeTraffic(self.supply, self.request, len(leader))
-        prices = self._prices(duals["alpha"].to_numpy(), duals["theta"].to_numpy())
+        prices = self.prices(duals["alpha"].to_numpy(), duals["theta"].to_numpy())
         with closing(self.engine(self.supply, horizon.first)) as engine:
             self._blocks = engine  # Once it is closed it has no threads, and it still has its blocks.
             self._planned = engine.inspect(partial(_planned, prices=prices, layers=self.layers, ids=self.request_id))
@@ -165,19 +206,15 @@ class DeliverySchedule:
         horizon = Horizon(since, self.horizon.last)
         return Problem(supply, self.book, self.edges, self.settings, horizon, len(supply), self.told).engine()
 
-    def _prices(self, alpha: Floats, theta: Floats) -> Prices:
-        return prices_at(alpha, theta, self.book.priority, self.book.smoothness)._replace(group=self.book.group)
-
     def replayed(
         self, alpha: Floats, theta: Floats, layers: Layers, flow: CumulativeTraffic, since: float, until: float
     ) -> Replayed:
         """Return what these duals would deliver on this traffic between two instants, and the supply that they meet."""
-        terms = {"prices": self._prices(alpha, theta), "layers": layers, "span": Horizon(since, until)}
+        terms = {"prices": self.prices(alpha, theta), "layers": layers, "span": Horizon(since, until)}
         found = self._blocks.inspect(partial(_replayed, ids=self.request_id, flow=flow, **terms))  # type: ignore[arg-type]
         return Replayed(found.impressions / self.planned_ratio, found.eligible / self.eligible_ratio)
 
     def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
-        """Return the request and the contract of each of these contracts' edges."""
         j = self.book.numbers_of(self.edges["contract_id"])
         request = lookup(self.edges["request_id"].filter(contracts[j]), pa.chunked_array([self.request_id]))
         return request, j[contracts[j]]
@@ -207,21 +244,8 @@ class DeliverySchedule:
         return np.bincount(p.contract, p.x * come[p.row], len(self.book)).astype(float)
 
     def scheduled(self, at: float) -> Floats:
-        """Return what each contract would have by now, from the start of its flight, had all gone as planned."""
         part = np.divide(self._by(at), self._sampled, out=np.zeros(len(self.book)), where=self._sampled > 0)
         return self.told.delivered + part * self.duals["delivered"].to_numpy()
-
-    def calendar(self) -> DailySchedule:
-        """Return the schedule by day, for the report."""
-        first, last = self.horizon
-        days = Clock(self.settings.time_zone).midnights(first, min(last, first + MOST_DAYS * DAY))
-        ends = np.maximum(list(days.values()), first)
-        marks = np.linspace(first, last, CURVE_POINTS + 1)
-        planned = np.diff([self.scheduled(at).sum() for at in ends])
-        curves = np.column_stack([self.scheduled(at) for at in marks])
-        return DailySchedule(
-            [str(day) for day in days][:-1], self.forecast.between(ends).sum(axis=0), planned, marks, curves
-        )
 
 
 def _ratio(sampled: Floats, whole: Floats, otherwise: Floats) -> Floats:

@@ -59,6 +59,11 @@ def reported(actual: CumulativeTraffic, marks: Floats) -> Floats:
     )
 
 
+def covers(actual: CumulativeTraffic, since: float, until: float) -> bool:
+    """Say whether traffic was reported for all the time between two instants."""
+    return len(actual.first) > 0 and until > since and reported(actual, np.array([since, until]))[0] > 0.99
+
+
 def _ratio(came: Floats, due: Floats, age: Floats, half_life: float) -> Floats:
     """Return each page's average ratio of actual to forecast traffic, drawn toward that of all pages."""
     weight = 0.5 ** (age / half_life)

@@ -1,8 +1,9 @@
 """One step of pacing: new duals from the state of delivery and what was observed. It knows nothing of the store."""
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from mgd_spark.core.termination import Outcome, Progress
 from mgd_spark.engines.layered_engine import layered
 from mgd_spark.planning.count_checks import plausible_counts
 from mgd_spark.planning.delivery_ratio import MOST_SURPRISE, DeliveryRatio, LastCall, learn
-from mgd_spark.planning.delivery_schedule import DeliverySchedule
+from mgd_spark.planning.delivery_schedule import DeliverySchedule, Schedule
 from mgd_spark.planning.forecast_correction import Correction, correct
 from mgd_spark.planning.frequency_caps import layers_for
 from mgd_spark.planning.solver import contracts_of, maximise
@@ -23,6 +24,7 @@ from mgd_spark.tables.price_bands import has_bands, scaled_supply
 from mgd_spark.tables.time_columns import micros
 from mgd_spark.tables.timestamp_parsing import DAY
 
+S = TypeVar("S", bound=Schedule)
 TOLERANCE = 1e-4  # This is far finer than any forecast.
 AT_RISK = 0.99  # A contract is at risk if it is headed for less than this part of its goal.
 
@@ -52,6 +54,16 @@ class PacingStep(NamedTuple):
     at_risk: Flags
 
 
+class Judged(NamedTuple):
+    """What is made of the observations before anything is solved."""
+
+    seen: Observations
+    state: DeliveryState  # A contract whose count is not believed is taken to be on schedule.
+    counted: Floats  # The counts that are believed, and NaN for the others.
+    last: LastCall
+    correction: Correction
+
+
 class Repaced(NamedTuple):
     status: str
     passes: int
@@ -61,6 +73,7 @@ class Repaced(NamedTuple):
     to_come: Floats  # Of that, on the corrected forecast with no margin.
     open_share: Floats
     layer: Floats
+    learnt: DeliveryRatio
 
 
 def _through(
@@ -105,18 +118,14 @@ def _asked(schedule: DeliverySchedule, left: Floats, eligible: Floats, at: float
     return np.where((beyond > 0) & (whole > 0), left * eligible / np.where(whole > 0, whole, 1), by_time)
 
 
-def _repace(
-    schedule: DeliverySchedule,
-    state: DeliveryState,
-    correction: Correction,
-    learnt: DeliveryRatio,
-    at: float,
-    limits: Progress,
-) -> Repaced:
+def repace(schedule: DeliverySchedule, judged: Judged, at: float, limits: Progress) -> Repaced:
     """Solve what is left of each flight, and return the new duals.
 
     What is to come is worked out as if paused contracts resumed now. Once the forecast has ended, its last day is used.
     """
+    state = judged.state
+    correction = judged.correction
+    learnt = learn(schedule, judged.last, judged.counted, judged.seen.traffic, at, judged.seen.show_rate)
     duals = schedule.duals
     supply = schedule.supply
     horizon = schedule.horizon
@@ -168,22 +177,28 @@ def _repace(
         filled = np.divide(to_come, owed, out=np.zeros(len(owed)), where=owed > 0)
         owed = left * (schedule.book.starts <= at)
         to_come = filled * owed
-    return Repaced(outcome.status, len(limits.passes), alpha, theta, owed, to_come, shares, layers.layer)
+    return Repaced(outcome.status, len(limits.passes), alpha, theta, owed, to_come, shares, layers.layer, learnt)
 
 
 def pacing_step(
-    schedule: DeliverySchedule, before: DeliveryState, last: LastCall, seen: Observations, at: float, limits: Progress
+    schedule: S,
+    solve_rest: Callable[[S, Judged, float, Progress], Repaced],
+    before: DeliveryState,
+    last: LastCall,
+    seen: Observations,
+    at: float,
+    limits: Progress,
 ) -> PacingStep:
     """Judge the counts, correct the forecast, learn what gets through, and solve what is left."""
     state, believed = plausible_counts(
         schedule, seen.counts, before, seen.traffic, at, seen.trust_rises, seen.trust_falls
     )
-    # A contract without a count that is believed is taken to be on schedule.
     so_far = np.where(believed, seen.counts, np.maximum(state.delivered, state.scheduled))
     correction = correct(seen.forecast, seen.traffic, schedule.page, at)
     last = last.forgetting(believed & np.isfinite(before.doubted_at))
-    learnt = learn(schedule, last, np.where(believed, seen.counts, np.nan), seen.traffic, at, seen.show_rate)
-    found = _repace(schedule, replace(state, delivered=so_far), correction, learnt, at, limits)
+    judged = Judged(seen, replace(state, delivered=so_far), np.where(believed, seen.counts, np.nan), last, correction)
+    found = solve_rest(schedule, judged, at, limits)
+    learnt = found.learnt
 
     booked = schedule.book.booked
     is_over = schedule.book.ends <= at

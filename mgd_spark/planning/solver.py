@@ -15,7 +15,7 @@ from mgd_spark.core.model import Contracts, Floats, Prices
 from mgd_spark.core.process_tuning import one_blas_thread
 from mgd_spark.core.sweep import DualEvaluation, sweep
 from mgd_spark.core.termination import OPTIMAL, Outcome, Pass, Progress
-from mgd_spark.engines.interface import Engine
+from mgd_spark.engines.interface import Blocks, Engine
 from mgd_spark.engines.layered_engine import layered
 from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.misspelt_ids import warn_of_misspelt_ids
@@ -58,7 +58,7 @@ def _warn_of_precision(c: Contracts, book: Book, tolerance: float) -> None:
 
 
 def maximise(
-    engine: Engine,
+    engine: Blocks,
     contracts: Contracts,
     progress: Progress,
     warm: Floats | None,

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.types import StructType
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.locations import Location
-from mgd_spark.events.schema import CLICK, DECISION, IMPRESSION, SPARK_EVENTS, check_version
+from mgd_spark.events.schema import CLICK, DECISION, IMPRESSION, SPARK_EVENTS, VIEWS, VIEWS_FOLDER, check_version
 from mgd_spark.inputs.sources import Inputs
 from mgd_spark.preparation.prepare_options import PrepareOptions
 from mgd_spark.spark.dataframes import refuse_rows
@@ -16,11 +18,11 @@ from mgd_spark.tables.input_schemas import canonical, quoted
 SLOT = ["server", "serial"]  # These columns name one slot of one decision, in all the events about it.
 
 
-def _events(spark: SparkSession, root: Location) -> DataFrame:
-    reader = spark.read.schema(SPARK_EVENTS).options(recursiveFileLookup=True, pathGlobFilter="*.parquet")
+def _read(spark: SparkSession, root: Location, schema: StructType | str) -> DataFrame:
+    reader = spark.read.schema(schema).options(recursiveFileLookup=True, pathGlobFilter="*.parquet")
     events = reader.parquet(root.pattern)
     check_version(events.agg(F.max("format_version")).collect()[0][0] or 0, root)
-    return events.dropDuplicates(["event", *SLOT])
+    return events
 
 
 def _attributes(decisions: DataFrame, spec: PrepareOptions) -> dict[str, Column]:
@@ -33,36 +35,54 @@ def _attributes(decisions: DataFrame, spec: PrepareOptions) -> dict[str, Column]
     return columns
 
 
+def _with_attributes(rows: DataFrame, spec: PrepareOptions) -> DataFrame:
+    rows = rows.withColumns(_attributes(rows, spec))
+    if spec.position:
+        unplaced = rows.where(~F.col("position").rlike(r"^\d{1,9}$")).select("time", "position")
+        refuse_rows("events", spec.position, "not a whole number", unplaced)
+    return rows
+
+
+def _with_roles(rows: DataFrame, root: Location, spec: PrepareOptions) -> tuple[DataFrame, PrepareOptions]:
+    """Name the slots, the user, the time and the price of decided rows as a log's options do."""
+    rows = rows.withColumnRenamed("auction_price", "price").withColumn("day", F.col("time"))
+    fewest, most, dearest = rows.agg(F.min("slots"), F.max("slots"), F.max("price")).collect()[0]
+    if most is None:
+        raise InputError(f"table events: {root} has no decisions")
+    if spec.auction_price and dearest is None:
+        raise InputError("table events, column auction_price: no decision has one; pass it to AdServer.decide")
+    slots = most if fewest == most else "slots"
+    spec = replace(spec, slots=slots, user="user", time="time", auction_price=None if dearest is None else "price")
+    return rows.withColumn(spec.field("slots"), F.col("slots")) if spec.slots_column else rows, spec
+
+
+def _scored_log(spark: SparkSession, root: Location, spec: PrepareOptions) -> tuple[DataFrame, PrepareOptions]:
+    """Return a row for each candidate of the servers' sample of scored views."""
+    requests = _read(spark, root / VIEWS_FOLDER, from_arrow_schema(VIEWS)).dropDuplicates(["view_id", "position"])
+    requests, spec = _with_roles(_with_attributes(requests, spec), root, spec)
+    columns = {*spec.fields.values(), "position", "user", "day", "price"}
+    candidates = F.inline_outer(F.arrays_zip("contract_id", "interest"))
+    log = requests.select(*sorted(columns), F.col("view_id").alias("view"), F.col("weight").alias("views"), candidates)
+    return log, replace(spec, view="view_id", item="contract_id", score="interest")
+
+
 def event_log(inputs: Inputs, root: Location, spec: PrepareOptions) -> tuple[DataFrame, PrepareOptions]:
-    """Return a row for each slot that was decided, and the options with the roles that events fill."""
+    """Return a row for each slot that was decided, or for each scored candidate, and the options with their roles."""
+    if inputs.folder(root / VIEWS_FOLDER).files():
+        return _scored_log(inputs.session.spark, root, spec)
+    if spec.sample_views or spec.min_score:
+        raise InputError(f"table events: {root} has no scored views, which --sample-views and --min-score are for")
     if not inputs.folder(root).files():
         raise InputError(f"table events: {root} has none")
-    events = _events(inputs.session.spark, root)
-    slots = events.where(F.col("event") == DECISION)
-    slots = slots.withColumns(_attributes(slots, spec))
-    if spec.position:
-        unplaced = slots.where(~F.col("position").rlike(r"^\d{1,9}$")).select("time", "position")
-        refuse_rows("events", spec.position, "not a whole number", unplaced)
+    events = _read(inputs.session.spark, root, SPARK_EVENTS).dropDuplicates(["event", *SLOT])
+    slots = _with_attributes(events.where(F.col("event") == DECISION), spec)
     for kind, name in ((IMPRESSION, "shown"), (CLICK, "clicks")):
         happened = events.where(F.col("event") == kind).select(*SLOT, F.lit(1.0).alias(name))
         slots = slots.join(happened, SLOT, "left").fillna(0.0, [name])
     # The slots of a view that have the same attributes are one request, and each is a part of one view of it.
     alike = Window.partitionBy("server", F.col("serial") - F.col("slot"), *spec.fields.values())
-    slots = slots.withColumn("slots", F.count("*").over(alike))
-    slots = slots.withColumnRenamed("auction_price", "price")
-    fewest, most, dearest = slots.agg(F.min("slots"), F.max("slots"), F.max("price")).collect()[0]
-    if most is None:
-        raise InputError(f"table events: {root} has no decisions")
-    spec = replace(spec, slots=most if fewest == most else "slots", user="user", click="click", time="time")
-    if spec.auction_price and dearest is None:
-        raise InputError("table events, column auction_price: no decision has one; pass it to AdServer.decide")
-    spec = replace(spec, auction_price=None if dearest is None else "price")
-    log = slots.withColumns(
-        {
-            "views": 1 / F.col("slots"),
-            "shown": F.greatest("shown", "clicks"),  # An ad that was clicked was seen, even if its beacon was lost.
-            "day": F.col("time"),
-        }
-        | ({spec.field("slots"): F.col("slots")} if spec.slots_column else {})
-    )
-    return log.select(*spec.fields.values(), "views", "shown", "clicks", "contract_id", "user", "day", "price"), spec
+    slots, spec = _with_roles(slots.withColumn("slots", F.count("*").over(alike)), root, spec)
+    # An ad that was clicked was seen, even if its beacon was lost.
+    log = slots.withColumns({"views": 1 / F.col("slots"), "shown": F.greatest("shown", "clicks")})
+    log = log.select(*spec.fields.values(), "views", "shown", "clicks", "contract_id", "user", "day", "price")
+    return log, replace(spec, click="click")

@@ -23,6 +23,7 @@ from mgd_spark.preparation.prepare_options import PrepareOptions
 from mgd_spark.spark.dataframes import to_spark
 from mgd_spark.spark.pickled_rows import Batches, summary_row
 from mgd_spark.spark.versions import to_arrow
+from mgd_spark.tables.date_parsing import TIME_OF_DAY, read_dates
 from mgd_spark.tables.time_columns import timestamps
 from mgd_spark.tables.timestamp_parsing import HOUR, Clock, Moment, as_datetime
 from mgd_spark.tables.to_arrow import as_text
@@ -195,6 +196,15 @@ def _season(pages: DataFrame, history: History, clock: Clock) -> Season:
     lengths = _lengths(history.first_cell + np.arange(totals.size), clock) if width > 1 else np.ones(days)
     _say_what_is_left_out(common, np.where(lengths.reshape(-1, width) > 0, totals, totals.mean(axis=0) * 2))
     return common
+
+
+def supply_scale(sums: DataFrame, spec: PrepareOptions) -> float:
+    """Return what to multiply the log's traffic by, or else its forecast by period."""
+    if spec.horizon_days is None or spec.period:
+        return spec.scale
+    dates = sums.select(F.regexp_replace("day", TIME_OF_DAY, "")).distinct().limit(100_000)
+    days = read_dates([text for (text,) in dates.collect()], f"table log, column {spec.time}", spec.date_order)
+    return spec.scale * spec.horizon_days / len(set(days.values()))
 
 
 def page_forecast(

@@ -1,13 +1,13 @@
 """Turn an impression log or a traffic forecast, and contracts with targeting, into the three input tables."""
 
 import logging
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -29,15 +29,20 @@ from mgd_spark.preparation.log_scan import (
     with_ids,
 )
 from mgd_spark.preparation.prepare_options import PrepareOptions
+from mgd_spark.preparation.view_sampling import sampled_views
+from mgd_spark.preparation.view_tables import Eligibility, suited_smoothness
+from mgd_spark.preparation.write_tables import files_for
 from mgd_spark.spark.dataframes import among, to_spark
-from mgd_spark.spark.session import cores_of
 from mgd_spark.tables import input_schemas, time_columns
 from mgd_spark.tables.book import CONTRACTS, GROUP, Book, with_group
-from mgd_spark.tables.date_parsing import TIME_OF_DAY, read_dates
 from mgd_spark.tables.input_schemas import BIDWORDS, MAX_CONTRACTS, Table
+from mgd_spark.tables.plan_schemas import VIEW_TABLES
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.to_arrow import select
+from mgd_spark.tables.validate import checked
+from mgd_spark.targeting.index import TargetingIndex
 from mgd_spark.targeting.rules import MAX_RULES, TARGETING, attribute_rules, bidword_rules, with_untargeted
+from mgd_spark.targeting.screens import Screens
 
 SPARK_DEFAULTS = {
     # The log has far more groups than the first level of Spark's hash map holds, so every row would probe both.
@@ -45,9 +50,6 @@ SPARK_DEFAULTS = {
     "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": "10000",  # Pages' lists are then built with no sort.
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
 }
-# A file of supply and its file of edges hold about so many rows, which a solve packs in one task.
-ROWS_IN_A_FILE = 1_000_000
-FEWEST_ROWS_IN_A_FILE = 100_000
 
 
 def _scanned(log: TrafficLog, spec: PrepareOptions, held: ExitStack) -> tuple[DataFrame, DataFrame, int]:
@@ -62,14 +64,6 @@ def _scanned(log: TrafficLog, spec: PrepareOptions, held: ExitStack) -> tuple[Da
     if suspect:
         refuse_bad_rows(log, spec)
     return sums, requests, count
-
-
-def _scale(sums: DataFrame, spec: PrepareOptions) -> float:
-    if spec.horizon_days is None or spec.period:
-        return spec.scale
-    dates = sums.select(F.regexp_replace("day", TIME_OF_DAY, "")).distinct().limit(100_000)
-    days = read_dates([text for (text,) in dates.collect()], f"table log, column {spec.time}", spec.date_order)
-    return spec.scale * spec.horizon_days / len(set(days.values()))
 
 
 def _by_period(requests: DataFrame, pages: DataFrame, scale: float) -> DataFrame:
@@ -104,10 +98,13 @@ def _clicks(
 
 def _laid_out_by_page(tables: dict[str, DataFrame], rows: int) -> dict[str, DataFrame]:
     """Give supply and edges the same partitions of whole pages, so that a solve needs no shuffle."""
-    cores = cores_of(tables["supply"].sparkSession)
-    files = max(math.ceil(rows / ROWS_IN_A_FILE), min(cores, rows // FEWEST_ROWS_IN_A_FILE), 1)
+    files = files_for(tables["supply"].sparkSession, rows)
     page = F.regexp_extract("request_id", r"(?s)^(.*)#", 1)
     return {name: own.repartition(files, page) for name, own in tables.items()}
+
+
+def _with_smoothness(contracts: pa.Table, smoothness: Any) -> pa.Table:
+    return contracts.set_column(contracts.column_names.index("smoothness"), "smoothness", smoothness)
 
 
 def _contracts(inputs: Inputs, source: Source, spec: PrepareOptions, clock: Clock) -> pa.Table:
@@ -115,6 +112,13 @@ def _contracts(inputs: Inputs, source: Source, spec: PrepareOptions, clock: Cloc
     table = replace(with_group(CONTRACTS, spec.exclusive_by), carries_others=True)
     given = select(table, inputs.whole(table, source, MAX_CONTRACTS))
     contracts = Book.checked(given, spec.exclusive_by).columns
+    if spec.view:  # A smoothness that is not given stays empty until the scores' spread is known.
+        own = (
+            checked(Table(table.name, (CONTRACTS["smoothness"],)), given)
+            if "smoothness" in given.column_names
+            else None
+        )
+        contracts = _with_smoothness(contracts, own["smoothness"] if own else pa.nulls(len(given), pa.float64()))
     if spec.exclusive_by:
         known = CONTRACTS.positions([spec.exclusive_by])
         contracts = contracts.drop_columns(GROUP) if known else contracts.rename_columns({GROUP: spec.exclusive_by})
@@ -140,11 +144,35 @@ def _rules(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions, 
     return with_untargeted(rules, ids)
 
 
+def _screens(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions) -> Screens:
+    if "bidwords" not in sources:
+        return Screens(spec.min_score, VIEW_TABLES["bidwords"].empty_table())
+    return Screens(spec.min_score, checked(BIDWORDS, inputs.whole(BIDWORDS, sources["bidwords"], MAX_RULES)))
+
+
+def _scored_tables(
+    log: TrafficLog, spec: PrepareOptions, contracts: pa.Table, rules: pa.Table, screens: Screens, held: ExitStack
+) -> dict[str, DataFrame]:
+    """Return the tables of a log of scored views."""
+    book = Book(contracts)
+    eligibility = Eligibility(book, TargetingIndex(rules, book.ids), spec.fields, screens)
+    found = sampled_views(log, spec, eligibility, Clock(spec.time_zone, spec.date_order), held)
+    smoothness = pc.coalesce(contracts["smoothness"], suited_smoothness(book.interest_weight, found.score_spread))
+    small = {
+        "contracts": _with_smoothness(contracts, smoothness),
+        "targeting_rules": rules,
+        "log_columns": spec.log_columns.to_table(spec.view),
+        "view_forecast": found.forecast,
+        "view_bidwords": screens.bidwords,
+        "user_views": found.user_views,
+    }
+    return found.tables | {name: to_spark(log.rows.sparkSession, rows).coalesce(1) for name, rows in small.items()}
+
+
 @contextmanager
 def prepared(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions) -> Iterator[dict[str, DataFrame]]:
     """Give the tables by name. `sources` has contracts, log or events, and perhaps targeting, bidwords and scores."""
     clock = Clock(spec.time_zone, spec.date_order)
-    contracts = _contracts(inputs, sources["contracts"], spec, clock)
 
     def opened(table: Table) -> Any:
         rows = inputs.open(table, sources[table.name]).rows
@@ -155,14 +183,22 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions
         log = events_as_log(events, spec, clock)
     else:
         log = open_log(opened(log_table(spec)), spec, clock)
+    contracts = _contracts(inputs, sources["contracts"], spec, clock)
     spark = log.rows.sparkSession
     fields = spec.fields
     ids = contracts["contract_id"]
     rules = _rules(inputs, sources, spec, ids)
     with ExitStack() as held:
+        if spec.view:
+            with inputs.session.starting_workers():
+                scored = _scored_tables(log, spec, contracts, rules, _screens(inputs, sources, spec), held)
+            yield scored
+            return
         with inputs.session.starting_workers():
             sums, requests, count = _scanned(log, spec, held)
-        requests = requests.withColumn("supply", F.col("views") * F.col("slots") * _scale(sums, spec))
+        requests = requests.withColumn(
+            "supply", F.col("views") * F.col("slots") * period_forecast.supply_scale(sums, spec)
+        )
         tables = {"attributes": targeting.attribute_rows(requests, fields)} if fields else {}
         if fields:
             targeting.warn_of_unseen(rules, tables["attributes"])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from mgd_spark.base.errors import InputError
 from mgd_spark.tables import input_schemas
 from mgd_spark.tables.input_schemas import SUPPLY, canonical, label
+from mgd_spark.tables.scored_views import SCORED_VIEWS
 from mgd_spark.targeting.log_columns import LogColumns
 
 
@@ -30,6 +31,10 @@ class PrepareOptions:
     start: str | None = None
     time_zone: str = "UTC"
     exclusive_by: str | None = None
+    view: str | None = None  # With this, a row is one candidate of one view.
+    score: str | None = None
+    sample_views: int | None = None
+    min_score: float = 0.0
 
     @property
     def slots_column(self) -> str | None:
@@ -69,6 +74,8 @@ class PrepareOptions:
             "day": input_schemas.moment(self.time or "", True)
             if self.period or self.user
             else label(self.time or "", blank=False),
+            "view": label(self.view or "", blank=False),
+            "interest": replace(SCORED_VIEWS["interest"], name=self.score or ""),
             "hour_of_day": input_schemas.Column(self.hour or "", required=True, high=23, whole=True),
         }
         columns = {field: label(name) for name, field in self.page_fields.items()}
@@ -80,6 +87,8 @@ class PrepareOptions:
         names = [canonical(column.name) for column in columns.values()]
         if twice := [column.name for column in columns.values() if names.count(canonical(column.name)) > 1]:
             raise InputError(f"the log's column {twice[0]!r} is named for two roles")
+        if self.view:
+            columns |= {name: SCORED_VIEWS[name] for name in ("ctr", "cvr") if name not in names}
         if not columns:
             raise InputError("name at least one of the log's columns, with --audience, --page or --position")
         return columns

@@ -23,7 +23,7 @@ ANONYMOUS_ROWS = 50_000
 DRAWS = 2**40
 
 
-def _chance(column: str) -> F.Column:
+def chance(column: str | F.Column) -> F.Column:
     """Give each value a number from 0 to 1 that is the same on every machine."""
     return F.pmod(F.xxhash64(column), F.lit(DRAWS)) / DRAWS
 
@@ -33,7 +33,7 @@ def _sample(
 ) -> pa.Table:
     """Return the views of a part of the users by page and hour, and those with no user by page."""
     known = F.coalesce(F.col("user") != "", F.lit(False))
-    rows = log.where("views > 0").withColumn("chance", F.when(known, _chance("user")))
+    rows = log.where("views > 0").withColumn("chance", F.when(known, chance("user")))
     times = ["day", *(["hour_of_day"] if spec.hour else [])]
     drawn = rows.where(~known | (F.col("chance") < part)).groupBy("chance", *request_keys(spec), *times)
     rows = hours.added_to(drawn.agg(F.sum("views").alias("views"))).where(F.col("hour") >= 24 * first_day)
@@ -43,7 +43,7 @@ def _sample(
     page = F.col("page_id" if spec.position else "request_id").alias("page_id")
     cells = rows.groupBy("chance", "hour", page).agg(F.max("views").alias("views"))
     # Pages with few anonymous views are drawn by those views, and stand for the others (threshold sampling).
-    return to_arrow(cells.where(F.col("chance").isNotNull() | (_chance("page_id") * least < F.col("views"))))
+    return to_arrow(cells.where(F.col("chance").isNotNull() | (chance("page_id") * least < F.col("views"))))
 
 
 def _most_users_in_a_day(sample: pa.Table) -> int:

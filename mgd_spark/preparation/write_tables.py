@@ -1,19 +1,29 @@
 """Write input tables where `--input` will find them."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.locations import Location
 from mgd_spark.inputs.sources import SUFFIXES
 from mgd_spark.inputs.spark_files import SparkFolder
 from mgd_spark.spark.dataframes import portable
+from mgd_spark.spark.session import cores_of
 from mgd_spark.spark.shared_folder import check_shared
 
 NOT_IN_DELTA_NAMES = r"[\s,;{}()=]"
+# A file of supply and its file of edges hold about so many rows, which a solve packs in one task.
+ROWS_IN_A_FILE = 1_000_000
+FEWEST_ROWS_IN_A_FILE = 100_000
+
+
+def files_for(spark: SparkSession, rows: int) -> int:
+    """Return how many pairs of files to write so many rows of supply and edges to."""
+    return max(math.ceil(rows / ROWS_IN_A_FILE), min(cores_of(spark), rows // FEWEST_ROWS_IN_A_FILE), 1)
 
 
 def _exists(rows: DataFrame, place: Location) -> bool:

@@ -10,6 +10,7 @@ from mgd_spark.experiments.difference_in_differences import EFFECTS, METRICS
 from mgd_spark.report import plots
 from mgd_spark.simulation.simulate import FORMS, MEASURES
 from mgd_spark.store.publish import change
+from mgd_spark.tables.scored_views import ENOUGH_VIEWS, thin_and_absent
 from mgd_spark.tables.timestamp_parsing import instant
 from mgd_spark.workflows.report_data import ReportData
 
@@ -136,6 +137,8 @@ def html_page(data: ReportData, simulation: Exhibit | None, evaluation: Exhibit 
         simulation=simulation,
         evaluation=evaluation,
         moved=moved,
+        thin_and_absent=thin_and_absent(data.duals) if data.run.record.scored else None,
+        enough_views=ENOUGH_VIEWS,
         added=len(names - before.keys()),
         removed=len(before.keys() - names),
         measures=MEASURES,

@@ -70,7 +70,9 @@ class App:
     def _decide(self, body: bytes) -> Answer:
         started = time.perf_counter()
         view = DECIDE_REQUEST.decode(body)
-        plan, ads = self._server.decide_view(View(view.attributes, view.user, view.slots, view.auction_price))
+        plan, ads = self._server.decide_view(
+            View(view.attributes, view.user, view.slots, view.auction_price, candidates=view.candidates)
+        )
         decided = [
             ad and DecidedAd(ad.contract_id, ad.token, self._settings.notice_url("shown", ad.token)) for ad in ads
         ]

@@ -4,12 +4,13 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
-from mgd_spark.serving.ad_request import MAX_ATTRIBUTES, MAX_LENGTH
+from mgd_spark.serving.ad_request import MAX_ATTRIBUTES, MAX_CANDIDATES, MAX_LENGTH
 from mgd_spark.tables.input_schemas import LARGEST, MAX_SLOTS_PER_PAGE
 
 Text = Annotated[str, Meta(max_length=MAX_LENGTH)]
 Attributes = Annotated[dict[Text, Text | int | float | bool | None], Meta(max_length=MAX_ATTRIBUTES)]
 Price = Annotated[float, Meta(ge=0, le=LARGEST)]
+Score = Annotated[float, Meta(ge=-LARGEST, le=LARGEST)]
 Flag = int | bool | None  # OpenRTB has integers, and its protobuf form booleans.
 SLOTS = Meta(min_length=1, max_length=MAX_SLOTS_PER_PAGE)
 
@@ -19,6 +20,9 @@ class DecideRequest(Struct):
     user: Text | int | None = None
     slots: Annotated[int, Meta(ge=1, le=MAX_SLOTS_PER_PAGE)] | Annotated[list[Attributes], SLOTS] = 1
     auction_price: Price | None = None
+    candidates: Annotated[dict[Text, Score | Annotated[list[Score], SLOTS]], Meta(max_length=MAX_CANDIDATES)] | None = (
+        None
+    )
 
 
 class DecidedAd(Struct):

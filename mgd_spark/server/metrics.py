@@ -25,6 +25,7 @@ COUNTERS = {
     "requests_refused": "Requests that were answered with an error.",
     "refresh_failures": "Reads of the plan store that failed.",
     "counter_faults": "Calls that had to do without the counters.",
+    "unknown_candidates": "Candidates that were passed over, since the plan does not have them.",
     "events_dropped": "Events that were lost because they could not be written.",
 }
 GAUGES = {

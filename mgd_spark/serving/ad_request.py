@@ -1,20 +1,38 @@
 """Check what a caller says of a page view, and put it in the words that `prepare` uses."""
 
 import math
+from array import array
 from collections.abc import Mapping, Sequence
+from itertools import chain, repeat
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from mgd_spark.base.errors import InputError
-from mgd_spark.tables.ids import is_missing
+from mgd_spark.core.jit import entry
+from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.tables.ids import as_id, is_missing
 from mgd_spark.tables.input_schemas import LARGEST, MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.targeting.log_columns import LogColumns
 from mgd_spark.targeting.rules import as_value
 
 MAX_ATTRIBUTES = 100  # A view may have so many attributes, and so may each of its slots.
 MAX_LENGTH = 2000  # A name, a value or a user's id may have so many characters. The URL of a page fits.
+MAX_CANDIDATES = 1000
+MAX_SCORES = 10_000  # A view may have so many, over all its candidates and slots.
 
 Attributes = Mapping[str, Any]
+
+
+class Candidates(NamedTuple):
+    """A view's own candidates."""
+
+    ids: list[str]  # This and the next have them all, as they were given.
+    given_scores: Floats  # It has a row for each slot, or one for all.
+    known: Flags | None  # This marks those that the plan has, unless it has them all.
+    contract: Ints  # This and the next have only those.
+    scores: Floats
 
 
 def checked_text(value: Any, what: str) -> str:
@@ -36,6 +54,78 @@ def checked_price(price: Any) -> float | None:
     if isinstance(price, Sequence) or not is_missing(price):
         raise InputError(f"auction_price must be a number from 0 to {LARGEST:g}, not {price!r:.80}")
     return None
+
+
+@entry
+def _are_finite(scores: Floats) -> bool:
+    are_finite = True
+    for score in scores.flat:
+        are_finite &= abs(score) <= LARGEST
+    return are_finite
+
+
+def _score_rows(candidates: Mapping[Any, Any], slots: int) -> Floats:
+    """Return a row of scores for each slot, where some candidate has a list of them. Refuse what is no score."""
+    if len(candidates) * slots > MAX_SCORES:
+        raise InputError(f"candidates has more than the limit of {MAX_SCORES:,} scores over all the view's slots")
+    cells = array("d")
+    for name, given in candidates.items():
+        try:
+            own = array("d", given if isinstance(given, list | tuple | np.ndarray) else [given] * slots)
+        except (TypeError, ValueError, OverflowError):
+            own = array("d")
+        if len(own) != slots or not all(abs(score) <= LARGEST for score in own):
+            wanted = f"a finite number, or a list of {slots} with one for each slot"
+            raise InputError(f"the score of candidate {name!r:.80} must be {wanted}, not {given!r:.80}")
+        cells += own
+    return np.frombuffer(cells).reshape(-1, slots).T.copy()
+
+
+def _scores(candidates: Mapping[Any, Any], slots: int) -> Floats:
+    """Return one row of scores, or one for each slot. Only what the quick ways cannot read is read one by one."""
+    given = list(candidates.values())
+    try:
+        if given and type(given[0]) is list and set(map(len, given)) == {slots} and len(given) * slots <= MAX_SCORES:
+            scores = np.frombuffer(array("d", list(chain.from_iterable(given)))).reshape(-1, slots).T.copy()
+        else:
+            scores = np.frombuffer(array("d", given))[None]
+    except (TypeError, ValueError, OverflowError):
+        return _score_rows(candidates, slots)
+    return scores if _are_finite(scores) else _score_rows(candidates, slots)
+
+
+def checked_candidates(candidates: Any, slots: int, number: Mapping[str, int]) -> Candidates:
+    """Check a view's candidates and their scores. `number` has the plan's contracts."""
+    if not isinstance(candidates, dict | Mapping):
+        raise InputError(f"candidates must map contracts' ids to scores, and not be a {type(candidates).__name__}")
+    if len(candidates) > MAX_CANDIDATES:
+        raise InputError(
+            f"candidates has {len(candidates):,} entries, which is more than the limit of {MAX_CANDIDATES:,}"
+        )
+    scores = _scores(candidates, slots)
+    ids = list(candidates)
+    try:
+        return Candidates(ids, scores, None, np.fromiter(map(number.__getitem__, ids), np.int64, len(ids)), scores)
+    except KeyError:
+        ids = [
+            name if type(name) is str and name in number else checked_text(as_id(name), "a candidate's id")
+            for name in ids
+        ]
+    if len(set(ids)) < len(ids):
+        raise InputError("candidates names a contract twice, once as text and once as a number")
+    contract = np.fromiter(map(number.get, ids, repeat(-1)), np.int64, len(ids))
+    known = contract >= 0
+    return Candidates(ids, scores, known, contract[known], np.ascontiguousarray(scores[:, known]))
+
+
+def slot_count(slots: Any) -> int:
+    """Check the argument `slots`, and return how many it stands for."""
+    counted = type(slots) is int or (isinstance(slots, Integral) and not isinstance(slots, bool))
+    if not counted and (isinstance(slots, str | bytes) or not isinstance(slots, Sequence)):
+        raise InputError(f"slots must be a whole number, or a list with each slot's attributes, not {slots!r:.80}")
+    if not 1 <= (count := int(slots) if counted else len(slots)) <= MAX_SLOTS_PER_PAGE:
+        raise InputError(f"a view must have from 1 to the limit of {MAX_SLOTS_PER_PAGE} slots, not {count:,}")
+    return count
 
 
 def _texts(attributes: Any, what: str) -> dict[str, tuple[str, str]]:
@@ -62,15 +152,11 @@ def _position(text: str, slot: int) -> str:
 
 def slot_attributes(attributes: Any, slots: Any, columns: LogColumns) -> list[dict[str, tuple[str, str]]]:
     """Return each slot's attributes: the view's, with its own over them, and without the user's id."""
-    counted = isinstance(slots, Integral) and not isinstance(slots, bool)
-    if not counted and (isinstance(slots, str | bytes) or not isinstance(slots, Sequence)):
-        raise InputError(f"slots must be a whole number, or a list with each slot's attributes, not {slots!r:.80}")
-    if not 1 <= (count := int(slots) if counted else len(slots)) <= MAX_SLOTS_PER_PAGE:
-        raise InputError(f"a view must have from 1 to the limit of {MAX_SLOTS_PER_PAGE} slots, not {count:,}")
+    count = slot_count(slots)
     shared = _texts(attributes, "attributes")
     merged = []
     for k in range(count):
-        own = shared | ({} if counted else _texts(slots[k], f"slots[{k}]"))
+        own = shared | ({} if isinstance(slots, Integral) else _texts(slots[k], f"slots[{k}]"))
         if columns.user:
             own.pop(canonical(columns.user), None)
         if columns.position:

@@ -22,11 +22,21 @@ from mgd_spark.core.model import Flags
 from mgd_spark.counters.backends import IN_MEMORY, folder_for, open_counters
 from mgd_spark.counters.failover import Failover
 from mgd_spark.counters.limits import TOKEN_SECONDS, Draw
+from mgd_spark.events.event_records import Slots
 from mgd_spark.events.schema import CLICK, COUNTERS_FOLDER, IMPRESSION
+from mgd_spark.events.view_log import ScoredView
 from mgd_spark.events.writer import EventWriter
-from mgd_spark.serving.ad_request import Attributes, checked_price, checked_text
-from mgd_spark.serving.inventory import SlotTerms
+from mgd_spark.serving.ad_request import (
+    Attributes,
+    Candidates,
+    checked_candidates,
+    checked_price,
+    checked_text,
+    slot_count,
+)
+from mgd_spark.serving.inventory import Audience, Scores, SlotTerms
 from mgd_spark.serving.live_plan import LivePlan
+from mgd_spark.serving.page import SLOTS
 from mgd_spark.serving.plans_in_force import PlansInForce
 from mgd_spark.serving.tokens import Signer
 from mgd_spark.store.runs import Run
@@ -44,13 +54,14 @@ class Ad(NamedTuple):
 
 
 class View(NamedTuple):
-    """A page view to decide. The first five are the arguments of AdServer.decide."""
+    """A page view to decide. The first six are the arguments of AdServer.decide."""
 
     attributes: Attributes
     user: Any
     slots: int | Sequence[Attributes]
     auction_price: float | None = None
     at: datetime | None = None
+    candidates: Mapping[Any, Any] | None = None
     terms: Sequence[SlotTerms] = ()  # By slot, where an exchange sets them.
     is_rehearsal: bool = False  # A rehearsal holds nothing, logs nothing, and has ads with no token.
 
@@ -62,6 +73,32 @@ class Health:
     counter_faults: int  # Calls that had to do without the counters.
     events_waiting: int
     events_dropped: int
+    unknown_candidates: int = 0  # Those that were passed over, since the plan does not have them.
+
+
+def _logged(
+    view_id: str,
+    instant: float,
+    user: str | None,
+    price: float | None,
+    audience: Audience,
+    described: Slots,
+    candidates: Candidates,
+) -> ScoredView:
+    """Return what the sample of scored views keeps of one."""
+    return ScoredView(
+        view_id=view_id,
+        time=instant,
+        user=user,
+        auction_price=price,
+        slots=audience.terms[0][SLOTS],
+        order=audience.order,
+        attributes=described.attributes,
+        ids=candidates.ids,
+        scores=candidates.given_scores,
+        known=candidates.known,
+        interest=audience.interest,
+    )
 
 
 def _aside(draw: Draw, drawn: list[int], closed: Flags) -> list[int]:
@@ -115,6 +152,7 @@ class AdServer:
         self._loading = threading.Lock()
         self._numbering = threading.Lock()
         self._serial = 0
+        self._unknown_candidates = 0
 
     @property
     def plan_id(self) -> str:
@@ -127,7 +165,8 @@ class AdServer:
     @property
     def health(self) -> Health:
         events = self._events
-        return Health(self._counters.faults, events.waiting if events else 0, events.dropped if events else 0)
+        waiting = events.waiting if events else 0
+        return Health(self._counters.faults, waiting, events.dropped if events else 0, self._unknown_candidates)
 
     def _extend_flights(self) -> None:
         """Tell the counters when each new plan's capped flights end, since those may have been extended."""
@@ -152,6 +191,7 @@ class AdServer:
         self,
         attributes: Attributes,
         *,
+        candidates: Mapping[Any, Any] | None = None,
         user: Any = None,
         slots: int | Sequence[Attributes] = 1,
         auction_price: float | None = None,
@@ -161,13 +201,21 @@ class AdServer:
 
         `attributes` maps the log's column names to values. `slots` is a number, or each slot's own attributes.
         `auction_price` is what a slot of this view would earn otherwise, in the unit of the plan's prices.
+        `candidates` maps the only contracts that may be shown to their scores: a number, or a list with each slot's.
         """
-        return self._decide(View(attributes, user, slots, auction_price, at))[1]
+        return self._decide(View(attributes, user, slots, auction_price, at, candidates))[1]
 
     def _decide(self, view: View) -> tuple[LivePlan, list[Ad | None]]:
         """Decide a view, and return the plan that did so and the ads."""
         plan, instant = self._in_force(view.at)
-        audience, described = plan.inventory.view(view.attributes, view.slots)
+        candidates = None
+        if view.candidates is None:
+            audience, described = plan.inventory.view(view.attributes, view.slots)
+        else:
+            candidates = checked_candidates(view.candidates, slot_count(view.slots), plan.snapshot.number)
+            scores = Scores.BY_VIEW if len(candidates.scores) == 1 else Scores.BY_SLOT
+            audience, described = plan.inventory.view(view.attributes, view.slots, scores)
+            audience = plan.inventory.scored(audience, candidates)
         price = None if view.auction_price is None else checked_price(view.auction_price)
         user = None if view.user is None else checked_text(view.user, "user")
         signer = self._signer
@@ -187,6 +235,8 @@ class AdServer:
         with self._numbering:
             first = self._serial
             self._serial += len(chosen)
+            if candidates:
+                self._unknown_candidates += len(candidates.ids) - len(candidates.contract)
         name = self._name
         ads = [
             None if j < 0 else Ad(ids[j], signer.token(now, name, serial, hashed, plan.token_parts[j]))
@@ -197,6 +247,9 @@ class AdServer:
                 price = sum(prices) / len(prices)
             contracts = [None if j < 0 else ids[j] for j in chosen]
             self._events.add_decision(name.hex(), (instant, first, hashed.hex() or None, contracts, described, price))
+            if candidates and (place := self._events.views.offer(instant)):
+                view_id = f"{name.hex()}-{first}"
+                place(_logged(view_id, instant, hashed.hex() or None, price, audience, described, candidates))
         return plan, ads
 
     def _count(self, event: str, token: str, at: datetime | None) -> bool:

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from enum import IntEnum
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,20 +12,20 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.jit import kernel
-from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
 from mgd_spark.events.event_records import Slots
-from mgd_spark.serving.ad_request import slot_attributes
+from mgd_spark.serving.ad_request import Candidates, slot_attributes
 from mgd_spark.serving.page import PRICE, SHARE_CAP, SLOTS, SUPPLIES
 from mgd_spark.serving.page_sampler import draw
-from mgd_spark.serving.page_solver import page_groups, solve_page
+from mgd_spark.serving.page_solver import GROUP, page_groups, solve_page
 from mgd_spark.serving.plan_snapshot import PlanSnapshot
 from mgd_spark.serving.request_terms import RequestTerms
 from mgd_spark.store.store_reader import StoreReader
 from mgd_spark.tables.id_lookup import offsets
 from mgd_spark.tables.input_schemas import BANDS, MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.tables.layered_rows import whole_requests
-from mgd_spark.tables.plan_schemas import CREATIVE
-from mgd_spark.targeting.index import TargetingIndex
+from mgd_spark.tables.plan_schemas import CREATIVE, STORED
+from mgd_spark.targeting.index import TargetingIndex, ViewTerms
 from mgd_spark.targeting.log_columns import request_id
 
 V = TypeVar("V")
@@ -36,6 +37,14 @@ NO_TARGETING = (
     "has no targeting, so it cannot find a view's candidates. `mgd solve` stores it with the plan when its input "
     "is what `mgd prepare` wrote, with the tables targeting_rules and log_columns."
 )
+
+
+class Scores(IntEnum):
+    """Where a view's scores come from."""
+
+    PLANNED = 0
+    BY_VIEW = 1  # The caller gives one for each candidate.
+    BY_SLOT = 2  # The caller gives one for each candidate and slot.
 
 
 class Creative(NamedTuple):
@@ -118,6 +127,7 @@ class Audience(NamedTuple):
     changes: list[float]  # The instants at which the terms change.
     terms: list[Floats]
     request_ids: list[str]  # By the caller's slot.
+    targeted: ViewTerms | None = None  # By request, in an audience that waits for a view's own candidates.
 
     def fill(self, plan: PlanSnapshot, at: float, seed: float, auction_price: float, closed: Flags) -> list[int]:
         """Return a contract's number, or -1, for each slot."""
@@ -176,9 +186,12 @@ class Inventory:
         self._index.candidates([("", "")])
         requests = pc.dictionary_encode(edges["request_id"].combine_chunks())
         usual = run.record.auction["band_prices"] if run.record.auction else [0.0] * len(BANDS)
-        self._terms = RequestTerms(
-            whole_requests(reader.rows("request_duals", run.plan_id)), requests.dictionary, usual
+        # No view of a scored plan's sample comes again, so its requests are not read.
+        intervals = (
+            STORED["request_duals"].empty_table() if run.record.scored else reader.rows("request_duals", run.plan_id)
         )
+        self._terms = RequestTerms(whole_requests(intervals), requests.dictionary, usual)
+        self._is_grouped = bool((snapshot.prices[:, GROUP] >= 0).any())
         if len(bookings) != len(ids) or run.plan_id not in {other.plan_id for other in reader.runs()}:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
         self.bookings = bookings.take(pc.index_in(ids, bookings["contract_id"].combine_chunks()))
@@ -196,7 +209,7 @@ class Inventory:
         self._views: Cache[tuple[Audience, Slots]] = Cache()
         self._audiences: Cache[Audience] = Cache()
 
-    def view(self, attributes: Any, slots: Any) -> tuple[Audience, Slots]:
+    def view(self, attributes: Any, slots: Any, scores: Scores = Scores.PLANNED) -> tuple[Audience, Slots]:
         """Return a view's audience, and what its events say of it. Types are part of the key, since True equals 1."""
         key: Hashable
         try:
@@ -205,7 +218,7 @@ class Inventory:
                 if type(slots) is int
                 else tuple((*s.items(), *map(type, s.values())) for s in slots[: MAX_SLOTS_PER_PAGE + 1])
             )
-            key = own, *attributes.items(), *map(type, attributes.values())
+            key = scores, own, *attributes.items(), *map(type, attributes.values())
             if found := self._views.get(key):
                 return found
         except (TypeError, AttributeError, LookupError):
@@ -213,10 +226,20 @@ class Inventory:
         listed = slot_attributes(attributes, slots, self.columns)
         names = [canonical(name) for name in self.columns.attributes]
         values = tuple(tuple(slot[name][1] if name in slot else "" for name in names) for slot in listed)
-        audience = self._audiences.get(values) or self._audience(values)
+        audience = self._audiences.get((scores, values)) or self._audience(values, scores)
         found = audience, Slots(self._plan_id, audience.request_ids, [list(slot.values()) for slot in listed])
         size = sum(len(name) + len(value) + 100 for slot in listed for name, value in slot.values())
         return found if key is None else self._views.keep(key, found, size + audience.interest.nbytes)
+
+    def scored(self, audience: Audience, candidates: Candidates) -> Audience:
+        """Return an audience with a view's own candidates, each where its targeting allows it."""
+        contract = candidates.contract
+        assert audience.targeted
+        interest = self._index.where_eligible(audience.targeted, contract, candidates.scores)
+        group = page_groups(self._prices, contract) if self._is_grouped else NO_GROUPS
+        return Audience(
+            contract, interest, group, audience.order, audience.changes, audience.terms, audience.request_ids
+        )
 
     def _candidates(self, request: int | None, values: list[str]) -> tuple[Ints, Floats]:
         """Return a request's candidates and their interest.
@@ -229,29 +252,47 @@ class Inventory:
         edges = slice(*self._edge_start[request : request + 2])
         return self._contract[edges], self._interest[edges]
 
-    def _audience(self, by_slot: tuple[tuple[str, ...], ...]) -> Audience:
-        """Build and keep the audience of a view. Slots with the same values are one request."""
-        alike = Counter(by_slot)
-        columns = self.columns
-        ids = {}
-        requests = []
-        found = []
-        for given, slots in alike.items():
-            values = [
-                str(slots) if name == columns.slots else v for name, v in zip(columns.attributes, given, strict=True)
-            ]
-            ids[given] = request_id(values[: len(columns.page)], values[-1] if columns.position else "1")
-            requests.append(self._request.get(ids[given]))
-            found.append(self._candidates(requests[-1], values))
+    def _planned_grid(self, requests: list[int | None], values: list[list[str]]) -> tuple[Ints, Floats]:
+        """Return the candidates of a view's requests, and the interest that the plan has for each."""
+        found = [self._candidates(request, own) for request, own in zip(requests, values, strict=True)]
         contract = np.unique(np.concatenate([own for own, _ in found])).astype(np.int64)
         interest = np.full((len(found), len(contract)), np.nan)
         for row, (own, own_interest) in zip(interest, found, strict=True):
             row[np.searchsorted(contract, own)] = own_interest
-        order = np.array([k for given in alike for k, own in enumerate(by_slot) if own == given])
-        changes, terms = self._terms.of(requests, np.array([*alike.values()], float))
+        return contract, interest
+
+    def _audience(self, by_slot: tuple[tuple[str, ...], ...], scores: Scores) -> Audience:
+        """Build and keep the audience of a view. Slots with the same values and scores are one request."""
+        alike = Counter(by_slot)
+        columns = self.columns
+        values = {
+            given: [
+                str(slots) if name == columns.slots else v for name, v in zip(columns.attributes, given, strict=True)
+            ]
+            for given, slots in alike.items()
+        }
+        ids = {
+            given: request_id(own[: len(columns.page)], own[-1] if columns.position else "1")
+            for given, own in values.items()
+        }
+        if scores == Scores.BY_SLOT:
+            rows = list(by_slot)
+            slots = np.ones(len(rows))
+            order = np.arange(len(rows))
+        else:
+            rows = list(alike)
+            slots = np.array([*alike.values()], float)
+            order = np.array([k for given in alike for k, own in enumerate(by_slot) if own == given])
+        requests = [self._request.get(ids[given]) for given in rows]
+        changes, terms = self._terms.of(requests, slots)
+        if scores == Scores.PLANNED:
+            contract, interest = self._planned_grid(requests, [values[given] for given in rows])
+            targeted = None
+        else:
+            contract = np.empty(0, np.int64)
+            interest = np.empty((len(rows), 0))
+            targeted = self._index.terms_of(zip(columns.attributes, values[given], strict=True) for given in rows)
         group = page_groups(self._prices, contract)
-        request_ids = [ids[given] for given in by_slot]
+        audience = Audience(contract, interest, group, order, changes, terms, [ids[one] for one in by_slot], targeted)
         size = 2 * interest.nbytes + 200 * len(terms) + 2 * sum(map(len, ids.values()))
-        return self._audiences.keep(
-            by_slot, Audience(contract, interest, group, order, changes, terms, request_ids), size
-        )
+        return self._audiences.keep((scores, by_slot), audience, size)

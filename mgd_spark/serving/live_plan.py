@@ -11,7 +11,8 @@ from mgd_spark.core.cap_windows import WINDOWS, WindowEnds
 from mgd_spark.counters.ledger import Ledger, MemoryStore
 from mgd_spark.counters.limits import NEVER, Limit, Limits
 from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, updated
-from mgd_spark.serving.inventory import Inventory
+from mgd_spark.serving.ad_request import checked_candidates
+from mgd_spark.serving.inventory import Inventory, Scores
 from mgd_spark.serving.plan_snapshot import PlanSnapshot
 from mgd_spark.serving.tokens import contract_part
 from mgd_spark.store.runs import Run
@@ -66,6 +67,7 @@ class LivePlan:
     def compile(self) -> None:
         """Decide one view on counters of its own, so that the first real one does not wait for the compiler."""
         audience = self.inventory.view({}, 1)[0]
+        self.inventory.scored(self.inventory.view({}, 2, Scores.BY_SLOT)[0], checked_candidates({}, 1, {}))
         limits = _limits(self.snapshot, self.inventory)
         draw = partial(audience.fill, self.snapshot, 0.0, 0.0, 0.0)
         Ledger(MemoryStore()).hold(b"", 0.0, self._windows, limits, audience.contract, draw)

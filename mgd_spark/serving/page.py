@@ -13,6 +13,7 @@ from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints, share_cap
 from mgd_spark.tables.ids import as_id, as_ids, is_missing
 from mgd_spark.tables.input_schemas import LARGEST, MAX_SLOTS_PER_PAGE, SUPPLY
+from mgd_spark.targeting.screens import reaches
 
 # These are the rows of a page's terms, which have a column for each request. With bands, each has a row from PRICE on.
 SUPPLIES, SLOTS, MAX_FILL, SHARE_CAP, PRICE = range(5)
@@ -175,5 +176,4 @@ def passing(score: Floats | None, min_score: float) -> Flags:
     """Apply the filter CTR * CVR >= K1. A cell with no score fails it."""
     if score is None:
         raise InputError("the score filter needs both ctr and cvr")
-    # Without the allowance, 0.1 * 0.7 would fall short of 0.07 by rounding alone.
-    return score >= min_score * (1 - 1e-12)
+    return reaches(score, min_score)

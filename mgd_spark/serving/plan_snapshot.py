@@ -22,6 +22,7 @@ from mgd_spark.tables.book import Book
 from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.ids import among, as_id
 from mgd_spark.tables.layered_rows import whole_requests
+from mgd_spark.tables.plan_schemas import served_duals
 from mgd_spark.tables.timestamp_parsing import SECOND, Clock
 
 
@@ -29,7 +30,7 @@ class PlanSnapshot:
     def __init__(self, reader: StoreReader, run: Run, duals_only: bool) -> None:
         duals = reader.rows("contract_duals", run.plan_id)
         self.book = Book(duals)
-        self._planned = {name: duals[name].to_numpy() for name in ("alpha", "theta")}
+        self._planned = served_duals(duals)
         self.run = run
         self.exclusive = run.page_exclusivity
         self.timed = bool(run.horizon)
@@ -46,7 +47,7 @@ class PlanSnapshot:
         self.pacing_stamp: object = None
         self.pages: StoredPages | None = None
         self.flaw: str | None = None  # This says why the stored pages cannot be filled exactly, if they cannot.
-        if not (duals_only or run.record.duals_only):
+        if not (duals_only or run.record.duals_only or run.record.scored):
             self._load_pages(reader, self.book.ids)
         if not len(duals) or run.plan_id not in {other.plan_id for other in reader.runs()}:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")

@@ -7,7 +7,7 @@ from mgd_spark.core.model import Floats
 from mgd_spark.core.termination import OPTIMAL, Progress
 from mgd_spark.planning.delivery_ratio import LastCall
 from mgd_spark.planning.delivery_schedule import DeliverySchedule
-from mgd_spark.planning.pacing import TOLERANCE, Observations, pacing_step
+from mgd_spark.planning.pacing import TOLERANCE, Observations, pacing_step, repace
 from mgd_spark.planning.solver import optimise
 from mgd_spark.serving.page_solver import price_list
 from mgd_spark.simulation import replay
@@ -50,7 +50,7 @@ class Paced:
         )
         flow = CumulativeTraffic(rows, request, requests)
         seen = Observations(delivered, flow, schedule.forecast, np.ones(len(delivered)))
-        step = pacing_step(schedule, self._state, self._last, seen, marks[tick], Progress(TOLERANCE, 300))
+        step = pacing_step(schedule, repace, self._state, self._last, seen, marks[tick], Progress(TOLERANCE, 300))
         if step.status == OPTIMAL:
             self._state = step.state
             self._last = step.call

@@ -24,6 +24,7 @@ from mgd_spark.tables.plan_schemas import STORED
 
 T = TypeVar("T")
 ATTEMPTS = 10  # A commit is tried so often, with growing random pauses. That is enough for as many writers at once.
+REPLACED = ("pacing", "view_sample", "view_traffic")  # Each call of pace replaces a plan's rows of these.
 
 
 class UncommittedFiles(NamedTuple):
@@ -140,7 +141,7 @@ class PlanStore:
         self.commit(name, lambda: self.write(name, STORED[name].empty_table(), plan_ids))
 
     def vacuum(self, name: str) -> None:
-        """Free the files that are past their retention. Old rows of `pacing` are of no use, and keep none.
+        """Free the files that are past their retention. Rows that pacing has replaced are of no use, and keep none.
 
         A table that is being written is left for the next time.
         """
@@ -148,8 +149,8 @@ class PlanStore:
             if self.root.local and not free:
                 return
         if (direct := self.direct) and (self.session.in_process or self.takes_files(name)):
-            self.commit(name, lambda: direct.table(name, True).vacuum(name != "pacing"))
+            self.commit(name, lambda: direct.table(name, True).vacuum(name not in REPLACED))
         elif delta_table(self.session.spark, self.root / name) is not None:
             from mgd_spark.store.spark_tables import vacuum
 
-            self.commit(name, lambda: vacuum(self.session.spark, self.root / name, name != "pacing"))
+            self.commit(name, lambda: vacuum(self.session.spark, self.root / name, name not in REPLACED))

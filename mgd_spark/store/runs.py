@@ -36,6 +36,9 @@ class RunRecord:
     counted: bool = False  # The solve was told what had been delivered.
     log_columns: LogColumns | None = None
     digest: str = ""
+    # For a plan of scored views: the `views` and the `held_out_views` of its sample, the `fulfilment` on the latter,
+    # the `views_needed` for its thin contracts, and the `min_score` that they were screened by.
+    scored: Mapping[str, float] | None = None
 
     @classmethod
     def from_json(cls, text: str | None) -> "RunRecord":

@@ -42,7 +42,7 @@ class CumulativeTraffic:
     def until(self, request: Ints, at: Floats) -> Floats:
         return _so_far(self._start, self.first, self.last, self._total, request.astype(np.int64), np.array(at, float))
 
-    def total_until(self, at: Floats) -> Floats:
+    def total_until(self, at: Floats | float) -> Floats:
         """Return the impressions of all requests together, up to each of some instants."""
         marks, mark = np.unique(np.r_[self.first, self.last], return_inverse=True)
         rate = np.maximum(np.cumsum(np.bincount(mark, np.r_[self._rate, -self._rate]))[:-1], 0)

@@ -4,7 +4,9 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from mgd_spark.core.model import Floats
 from mgd_spark.tables.input_schemas import AUCTION, BANDS
 
 # This is the newest format. Each plan is written in the oldest whose servers would serve it rightly.
@@ -103,9 +105,25 @@ SERVING_TABLES = {
     "targeting_rules": _schema(contract_id=TEXT, source=TEXT, attribute=TEXT, operator=TEXT, value=TEXT),
     "bookings": pa.schema([*_schema(contract_id=TEXT, booked=REAL, delivered=REAL, mean_interest=REAL), *CREATIVE]),
 }
+# Pacing keeps these for a plan of scored views. Servers do not read them, so they need no newer format.
+VIEW_TABLES = {
+    "view_forecast": pa.schema([("views", REAL), ("slots", REAL), *SPAN]),
+    "view_traffic": pa.schema([("views", REAL), *SPAN, ("latest_view", TIME)]),
+    "view_sample": _schema(
+        request=WHOLE,
+        view=WHOLE,
+        time=TIME,
+        weight=REAL,
+        slots=WHOLE,
+        auction_price=REAL,
+        contract=pa.list_(WHOLE),
+        interest=pa.list_(REAL),
+    ),
+    "bidwords": _schema(bidword=TEXT, query=TEXT, contract_id=TEXT, position=WHOLE),
+}
 CHECKPOINTS = _schema(problem=TEXT, saved_at=TIME, alpha=pa.list_(REAL))
 PROOFS = _schema(verified_at=TIME)
-BY_PLAN = PLAN_TABLES | TIMED_TABLES | SERVING_TABLES | {"cap_curves": CAP_CURVES, "proofs": PROOFS}
+BY_PLAN = PLAN_TABLES | TIMED_TABLES | SERVING_TABLES | VIEW_TABLES | {"cap_curves": CAP_CURVES, "proofs": PROOFS}
 STORED = {"runs": RUNS} | {
     name: schema.append(pa.field("plan_id", TEXT)) for name, schema in (BY_PLAN | {"checkpoints": CHECKPOINTS}).items()
 }
@@ -135,6 +153,14 @@ def plan_schema(name: str, has: RowFeatures) -> pa.Schema:
     more = [*SPAN] * has.timed + [*LAYER] * has.layered + [("band", WHOLE)] * has.banded
     prices = has.price_columns if name == "request_duals" else []
     return pa.schema([*PLAN_TABLES[name], *more, *prices])
+
+
+def served_duals(duals: pa.Table) -> dict[str, Floats]:
+    """Return the alpha and theta of contract_duals. A contract that has a starting price is served at that."""
+    names = {
+        name: [own for own in (f"starting_{name}", name) if own in duals.column_names] for name in ("alpha", "theta")
+    }
+    return {name: pc.coalesce(*duals.select(own).columns).to_numpy() for name, own in names.items()}
 
 
 def conform(schema: pa.Schema, columns: dict[str, object]) -> pa.Table:

@@ -11,11 +11,13 @@ from mgd_spark.base.errors import InputError, refuse
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.tables.input_schemas import TIMES
 from mgd_spark.tables.plan_schemas import TIME
-from mgd_spark.tables.timestamp_parsing import Clock
+from mgd_spark.tables.timestamp_parsing import HOUR, Clock, as_datetime
 from mgd_spark.tables.to_arrow import as_text
 from mgd_spark.tables.validate import fault
 
 log = logging.getLogger("mgd_spark")
+
+QUARTER_HOUR = HOUR / 4
 
 
 class Horizon(NamedTuple):
@@ -93,6 +95,22 @@ def read_pairs(table: str, starts: list[str], ends: list[str], clock: Clock) -> 
     repeat = np.where(begin[1] > begin[0], begin[1] - begin[0], np.nan)
     early_last = np.where(end[1] > end[0], last, last - repeat)
     return Spans(first, last, np.fmax(last, end[2]), begin[0] + 0 * repeat, early_last + 0 * repeat, repeat)
+
+
+def instants(table: str, name: str, values: pa.ChunkedArray, clock: Clock) -> Floats:
+    """Return the instant of each cell of a column of times that has no empty cell."""
+    if is_instant(values.type):
+        return micros(values)
+    if pa.types.is_timestamp(values.type):
+        # Every zone's offset changes on a quarter hour, so only so many different times need to be placed.
+        local = micros(values)
+        quarters, quarter = np.unique(local // QUARTER_HOUR * QUARTER_HOUR, return_inverse=True)
+        placed = np.array([clock.at(as_datetime(one).replace(tzinfo=None)) for one in quarters])
+        return np.asarray(local + (placed - quarters)[quarter])
+    coded = pc.dictionary_encode(_texts(values).combine_chunks())
+    texts = coded.dictionary.to_pylist()
+    moments = clock.read(texts, f"table {table}, column {name}")
+    return np.array([clock.place(moments[text]) for text in texts])[coded.indices.to_numpy()]
 
 
 def _fits(texts: list[str], clock: Clock) -> bool:

@@ -7,14 +7,15 @@ clause.
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.core.jit import entry, leaf
-from mgd_spark.core.model import Flags, Ints
+from mgd_spark.core.jit import entry, kernel, leaf
+from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.tables.id_lookup import offsets
 from mgd_spark.targeting.rules import with_known_operators
 
@@ -28,6 +29,11 @@ class Postings(NamedTuple):
     term: Ints  # sorted within each clause
     listed_start: Ints  # by term, and then for a term that every view has: offsets into `listed`
     listed: Ints
+
+
+class ViewTerms(NamedTuple):
+    start: Ints  # By view: offsets into the terms.
+    terms: Ints
 
 
 @leaf
@@ -67,6 +73,23 @@ def _match(index: Postings, view_start: Ints, terms: Ints, first: int, pairs: In
     return len(view_start) - 1, count
 
 
+@entry
+def _meet(index: Postings, view_start: Ints, terms: Ints, view: Ints, contract: Ints, met: Flags) -> None:
+    """Clear the flag of each pair of a view and a contract whose rules that view does not meet."""
+    for k in range(len(met)):
+        met[k] = met[k] and _meets(index, contract[k], terms[view_start[view[k]] : view_start[view[k] + 1]])
+
+
+@kernel
+def _where_met(index: Postings, view_start: Ints, terms: Ints, contract: Ints, scores: Floats) -> Floats:
+    grid = np.empty((len(view_start) - 1, len(contract)))
+    for view in range(len(grid)):
+        own = terms[view_start[view] : view_start[view + 1]]
+        for k in range(len(contract)):
+            grid[view, k] = scores[view % len(scores), k] if _meets(index, contract[k], own) else np.nan
+    return grid
+
+
 def _codes(values: pa.ChunkedArray) -> tuple[Ints, int]:
     coded = pc.dictionary_encode(values.combine_chunks(), null_encoding="encode")
     return coded.indices.to_numpy().astype(np.int64), len(coded.dictionary)
@@ -86,6 +109,7 @@ class TargetingIndex:
         contract = pc.index_in(rules["contract_id"].cast(ids.type), ids.combine_chunks())
         self._contracts = len(ids)
         ruled = np.unique(contract.drop_null().to_numpy())
+        self._is_ruled = np.isin(np.arange(len(ids) + 1), ruled)
         kept = pc.and_(contract.is_valid(), rules["attribute"].is_valid())
         rules = rules.filter(kept)
         contract = contract.filter(kept).to_numpy().astype(np.int64)
@@ -132,20 +156,44 @@ class TargetingIndex:
             if count:
                 yield np.divmod(np.unique(pairs[:count]), self._contracts)
 
-    def matches(self, views: int, view: Ints, names: pa.Array) -> Iterator[tuple[Ints, Ints]]:
-        """Give the eligible pairs of a view and a contract, in batches. View `view[k]` has the term `names[k]`."""
+    def terms_by_view(self, views: int, view: Ints, names: pa.Array) -> ViewTerms:
+        """Look up the terms of some views. View `view[k]` has the term `names[k]`."""
         term = pc.index_in(names, self.terms)
         view = view[np.asarray(term.is_valid())]
         terms = term.drop_null().to_numpy().astype(np.int64)[np.argsort(view, kind="stable")]
-        return self._pairs(offsets(view, views), terms, PAIRS_AT_ONCE)
+        return ViewTerms(offsets(view, views), terms)
+
+    def matches(self, views: int, view: Ints, names: pa.Array) -> Iterator[tuple[Ints, Ints]]:
+        """Give the eligible pairs of a view and a contract, in batches. The arguments are those of terms_by_view."""
+        return self._pairs(*self.terms_by_view(views, view, names), PAIRS_AT_ONCE)
+
+    def eligible(self, views: ViewTerms, view: Ints, contract: Ints) -> Flags:
+        """Say of each pair of a view and a contract whether it is eligible. The contract -1 is not."""
+        met = self._is_ruled[contract]
+        if len(self._postings.wanted):
+            _meet(self._postings, views.start, views.terms, view, contract, met)
+        return met
+
+    def where_eligible(self, views: ViewTerms, contract: Ints, scores: Floats) -> Floats:
+        """Return a row of the contracts' scores for each view, with NaN where a rule forbids the pair.
+
+        `scores` has a row for each view, or one for all.
+        """
+        if not len(self._postings.wanted) and len(scores) == len(views.start) - 1:
+            return scores
+        return _where_met(self._postings, views.start, views.terms, contract, scores)
 
     @cached_property
     def _term_number(self) -> dict[str, int]:
         return {name: k for k, name in enumerate(self.terms.to_pylist())}
 
+    def terms_of(self, views: Iterable[Iterable[tuple[str, str]]]) -> ViewTerms:
+        """Look up the terms of a few views, given each one's attributes and their values."""
+        found = ((self._term_number.get(f"{name}\0{value}") for name, value in attributes) for attributes in views)
+        terms = [[term for term in own if term is not None] for own in found]
+        return ViewTerms(np.cumsum([0, *map(len, terms)]), np.array(list(chain.from_iterable(terms)), np.int64))
+
     def candidates(self, attributes: Iterable[tuple[str, str]]) -> Ints:
         """Return the eligible contracts of one view, in order."""
-        found = (self._term_number.get(f"{name}\0{value}") for name, value in attributes)
-        terms = np.array([term for term in found if term is not None], np.int64)
-        batches = self._pairs(np.array([0, len(terms)]), terms, 1024)
+        batches = self._pairs(*self.terms_of([attributes]), 1024)
         return next((contracts for _, contracts in batches), np.empty(0, np.int64))

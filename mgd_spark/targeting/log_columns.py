@@ -9,6 +9,7 @@ import pyarrow as pa
 from mgd_spark.tables.input_schemas import Table, identifier
 
 LOG_COLUMNS = Table("log_columns", (identifier("role"), identifier("name"), identifier("place")))
+VIEW_ROLE = "view"
 ESCAPED = r"[\\|#]"  # These characters get a backslash before them, so that no two pages have the same id.
 
 
@@ -25,8 +26,10 @@ class LogColumns(NamedTuple):
     def attributes(self) -> list[str]:
         return [*self.page, *([self.position] if self.position else [])]
 
-    def to_table(self) -> pa.Table:
+    def to_table(self, view: str | None = None) -> pa.Table:
+        """Return the table log_columns. The name of a column of views marks an input that is a sample of them."""
         roles = [("page", name) for name in self.page] + [pair for pair in self._asdict().items() if pair[0] != "page"]
+        roles.append((VIEW_ROLE, view or ""))
         rows = [{"role": role, "name": name, "place": k} for k, (role, name) in enumerate(roles) if name]
         return pa.Table.from_pylist(rows)
 

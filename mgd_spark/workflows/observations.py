@@ -15,7 +15,7 @@ from mgd_spark.base.locations import Location
 from mgd_spark.core.model import Floats
 from mgd_spark.events.hourly_totals import HourlyTotals
 from mgd_spark.planning.delivery_ratio import HALF_LIFE, show_rate
-from mgd_spark.planning.delivery_schedule import DeliverySchedule
+from mgd_spark.planning.delivery_schedule import DeliverySchedule, Schedule
 from mgd_spark.planning.forecast_correction import STEPS
 from mgd_spark.planning.problem import Problem, clock_of
 from mgd_spark.store.runs import Run
@@ -42,7 +42,7 @@ def delivered_to(problem: Problem, events: Location) -> Floats:
 def observed_in(
     events: str | os.PathLike[str],
     run: Run,
-    schedule: DeliverySchedule,
+    schedule: Schedule,
     at: float,
     storage_options: Mapping[str, str] | None,
 ) -> tuple[pa.Table, pa.Table, Floats]:
@@ -56,8 +56,9 @@ def observed_in(
         before_plan = totals.by_contract("shown", ids, starts, schedule.horizon.first)
         delivered += np.maximum(schedule.told.delivered - before_plan, 0)
     traffic = totals.traffic(recent)
-    planned = schedule.request_id.cast(pa.string())
-    if len(traffic):  # Servers count every view, so a request that has no row had none.
+    # Servers count every view, so a request that has no row had none.
+    if len(traffic) and isinstance(schedule, DeliverySchedule):
+        planned = schedule.request_id.cast(pa.string())
         silent = planned.filter(pc.invert(pc.is_in(planned, traffic["request_id"].combine_chunks())))
         none = traffic.take(np.zeros(len(silent), int)).to_pydict() | {
             "request_id": silent,

@@ -4,23 +4,27 @@ import logging
 import math
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from mgd_spark.base.errors import EXAMPLES, InputError
+from mgd_spark.base.locations import Location
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Flags, Floats
 from mgd_spark.core.termination import OPTIMAL, Progress
+from mgd_spark.events.event_folder import EventFolder
 from mgd_spark.inputs.csv_parsing import CsvHints
 from mgd_spark.inputs.sources import Inputs
-from mgd_spark.planning.delivery_schedule import DeliverySchedule
-from mgd_spark.planning.pacing import TOLERANCE, Observations, PacingStep, pacing_step
+from mgd_spark.planning.delivery_schedule import Schedule
+from mgd_spark.planning.pacing import TOLERANCE, Observations, PacingStep, Repaced, pacing_step, repace
 from mgd_spark.planning.problem import in_memory
+from mgd_spark.planning.scored_pacing import ScoredSchedule, repace_on_views
 from mgd_spark.spark.session import Session
 from mgd_spark.store.delivery_reports import DeliveryReport, is_ahead
 from mgd_spark.store.plan_store import PlanStore
@@ -30,10 +34,12 @@ from mgd_spark.tables.book import Book
 from mgd_spark.tables.delivery_state import counts_by_contract
 from mgd_spark.tables.ids import as_ids
 from mgd_spark.tables.input_schemas import DELIVERED, TRAFFIC, Table, quoted
+from mgd_spark.tables.scored_views import SCORED_VIEWS
 from mgd_spark.tables.timestamp_parsing import DAY, HOUR, Clock, as_datetime
 from mgd_spark.workflows.api import converter_to_kind_of
 from mgd_spark.workflows.observations import actual_traffic, observed_in
 from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far, schedule_of, still_paused
+from mgd_spark.workflows.scored_plans import keep_views, stored_views, with_given_views, with_logged_views
 
 log = logging.getLogger("mgd_spark")
 
@@ -118,7 +124,7 @@ def _furthest_first(book: Book, step: PacingStep) -> list[str]:
 
 
 def _commit(
-    store: PlanStore, schedule: DeliverySchedule, step: PacingStep, call: DeliveryReport, pauses_as_of: datetime | None
+    store: PlanStore, schedule: Schedule, step: PacingStep, call: DeliveryReport, pauses_as_of: datetime | None
 ) -> str:
     """Commit a call if it has duals worth serving, and return its status."""
     if step.status != OPTIMAL:
@@ -139,6 +145,7 @@ def pace(
     at: datetime | str | None = None,
     *,
     events: str | os.PathLike[str] | None = None,
+    scored_views: Any = None,
     paused: Iterable[Any] | None = None,
     keep_paused: bool = False,
     run_id: str | None = None,
@@ -154,11 +161,12 @@ def pace(
     """Commit new duals for the plan that is in force, or the one named, as of `at` (now). It needs no JVM.
 
     `delivered` counts from the start of each flight, and `traffic` is what came so far. Each is a table or a location.
-    `events`, the folder that AdServers write to, stands in for both. `paused` lists all the contracts that are paused;
+    A plan of scored views takes `scored_views`, those that came since the last call, in place of `traffic`.
+    `events`, the folder that AdServers write to, stands in for all three. `paused` lists the contracts that are paused;
     by default they are those that the plan's input says are. With `keep_paused`, those of the last call stay paused.
     """
-    if events is not None and (delivered is not None or traffic is not None):
-        raise InputError("events stands in for delivered and traffic, so give either it or them")
+    if events is not None and any(table is not None for table in (delivered, traffic, scored_views)):
+        raise InputError("events stands in for delivered and traffic, and for scored_views, so give either it or them")
     if keep_paused and paused is not None:
         raise InputError("keep_paused stands in for paused, so give only one of them")
     Settings(max_passes=max_passes, time_limit=time_limit, date_order=date_order)  # Making the settings checks them.
@@ -172,6 +180,10 @@ def pace(
     if not run_id and in_force(runs, now).horizon:
         run = in_force(runs, now)
     schedule = schedule_of(store, run)
+    if run.record.scored and traffic is not None:
+        raise InputError(f"run {run.run_id!r} is a plan of scored views, so give scored_views in place of traffic")
+    if scored_views is not None and not run.record.scored:
+        raise InputError(f"run {run.run_id!r} is no plan of scored views; `mgd prepare --view` makes the input of one")
     book = schedule.book
     pauses_as_of = None
     if keep_paused:
@@ -190,16 +202,31 @@ def pace(
         delivered, traffic, show_rate = observed_in(events, run, schedule, now, storage_options)
     inputs = Inputs(store.session, CsvHints.of(encoding, decimal))
     counts = counts_by_contract(_read(inputs, DELIVERED, delivered), book)
-    came = actual_traffic(schedule, _read(inputs, TRAFFIC, traffic), clock, now, run.record.sampled)
-    forecast = forecast_so_far(store, runs, schedule, came, now)
+    views = None
+    solve_rest: Callable[..., Repaced] = repace
+    if isinstance(schedule, ScoredSchedule):
+        views = stored_views(store, run)
+        if events is not None:
+            views = with_logged_views(views, EventFolder(Location.parse(events), storage_options), schedule, now)
+        elif scored_views is not None:
+            views = with_given_views(views, _read(inputs, SCORED_VIEWS, scored_views), store, run, book, clock, now)
+        came = views.traffic(now)
+        forecast = schedule.forecast
+        solve_rest = partial(repace_on_views, views.sample)
+    else:
+        came = actual_traffic(schedule, _read(inputs, TRAFFIC, traffic), clock, now, run.record.sampled)
+        forecast = forecast_so_far(store, runs, schedule, came, now)
     seen = Observations(counts, came, forecast, show_rate, trust_counts or events is not None, trust_counts)
 
     last, state = earlier_calls(store, runs, run, schedule, now)
     limits = Progress(max(TOLERANCE, run.tolerance), max_passes, deadline)
-    step = pacing_step(schedule, replace(state, paused=is_paused), last, seen, now, limits)
+    step = pacing_step(schedule, solve_rest, replace(state, paused=is_paused), last, seen, now, limits)
     call = _report(run, book, step, show_rate, also_paused)
+    status = _commit(store, schedule, step, call, pauses_as_of)
+    if views and status != SUPERSEDED and (events is not None or scored_views is not None):
+        keep_views(store, run, views)
     return Pacing(
-        status=_commit(store, schedule, step, call, pauses_as_of),
+        status=status,
         plan_id=run.plan_id,
         run_id=run.run_id,
         at=as_datetime(now),

@@ -8,8 +8,9 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.planning.delivery_ratio import LEARNT, LastCall
-from mgd_spark.planning.delivery_schedule import DeliverySchedule
+from mgd_spark.planning.delivery_schedule import DeliverySchedule, Schedule
 from mgd_spark.planning.forecast_correction import STEPS
+from mgd_spark.planning.scored_pacing import ScoredSchedule
 from mgd_spark.store.delivery_reports import latest_call, newest_call
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, in_force, promoted
@@ -20,17 +21,20 @@ from mgd_spark.tables.layered_rows import stored_curves
 from mgd_spark.tables.price_bands import scaled_supply
 from mgd_spark.tables.time_columns import micros, timestamps
 from mgd_spark.tables.timestamp_parsing import HOUR, instant
+from mgd_spark.workflows.scored_plans import scored_schedule
 
 FORECAST = ["request_id", "supply", "starts_at", "ends_at"]
 EARLIER_ROWS = 2_000_000  # Once so many periods of earlier plans have been read, no further plan is.
 
 
-def schedule_of(store: PlanStore, run: Run) -> DeliverySchedule:
+def schedule_of(store: PlanStore, run: Run) -> DeliverySchedule | ScoredSchedule:
     if not run.horizon:
         raise InputError(
             f"run {run.run_id!r} has no periods, so it cannot be paced. Give the supply starts_at and ends_at, "
             "or plan again with `mgd solve --delivered`."
         )
+    if run.record.scored:
+        return scored_schedule(store, run, run.horizon)
     duals, supply, edges = (
         store.rows(name, run.plan_id) for name in ("contract_duals", "sample_supply", "sample_edges")
     )
@@ -43,7 +47,7 @@ def schedule_of(store: PlanStore, run: Run) -> DeliverySchedule:
 
 
 def earlier_calls(
-    store: PlanStore, runs: Sequence[Run], run: Run, schedule: DeliverySchedule, now: float
+    store: PlanStore, runs: Sequence[Run], run: Run, schedule: Schedule, now: float
 ) -> tuple[LastCall, DeliveryState]:
     """Return the plan's own last call, and the state of delivery. A call for a later time plays no part."""
     book = schedule.book

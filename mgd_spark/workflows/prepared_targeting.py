@@ -1,4 +1,4 @@
-"""Carry the targeting that `prepare` kept into the plan, for AdServers."""
+"""Carry what `prepare` kept into the plan: the targeting for AdServers, and any held-out views for pacing."""
 
 import logging
 from collections.abc import Mapping
@@ -7,13 +7,17 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mgd_spark.base.locations import Location
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.problem import Problem
 from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Column, Table, identifier, label
 from mgd_spark.tables.plan_schemas import CREATIVE, conform
-from mgd_spark.tables.validate import checked, clean
-from mgd_spark.targeting.log_columns import LOG_COLUMNS, LogColumns
+from mgd_spark.tables.scored_views import HELD_OUT_VIEWS, MAX_SCORED_ROWS, VIEW_BIDWORDS, VIEW_FORECAST, ViewSample
+from mgd_spark.tables.timestamp_parsing import Clock
+from mgd_spark.tables.validate import checked, clean, numbers
+from mgd_spark.targeting.log_columns import LOG_COLUMNS, VIEW_ROLE, LogColumns
 from mgd_spark.targeting.rules import MAX_RULES, RULES, with_known_operators
+from mgd_spark.targeting.screens import Screens
 
 log = logging.getLogger("mgd_spark")
 
@@ -21,10 +25,19 @@ TARGETING_RULES = Table("targeting_rules", (identifier("contract_id"), *map(labe
 CREATIVES = Table("contracts", (identifier("contract_id"), *(label(name, required=False) for name in CREATIVE.names)))
 
 
+class PreparedViews(NamedTuple):
+    """What `prepare --view` writes beside a sample of scored views."""
+
+    forecast: pa.Table
+    held_out: ViewSample
+    screens: Screens
+
+
 class PreparedTargeting(NamedTuple):
     rules: pa.Table
     columns: LogColumns
     creatives: dict[str, pa.ChunkedArray]  # Those columns of CREATIVE that the contracts have.
+    views: PreparedViews | None
 
 
 def _creatives(inputs: Inputs, source: Source, ids: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
@@ -39,6 +52,17 @@ def _creatives(inputs: Inputs, source: Source, ids: pa.ChunkedArray) -> dict[str
         cpm = numbers["cpm"]
         columns["cpm"] = pc.if_else(pc.and_(pc.greater_equal(cpm, 0), pc.is_finite(cpm)), cpm, None)
     return columns
+
+
+def _views(inputs: Inputs, beside: Source, problem: Problem) -> PreparedViews:
+    def read(table: Table) -> pa.Table:
+        source = inputs.locate(table.name, None, Location(beside.location).parent.text)
+        return checked(table, inputs.whole(table, source, MAX_SCORED_ROWS))
+
+    forecast = read(VIEW_FORECAST)
+    held_out = ViewSample.from_rows(read(HELD_OUT_VIEWS), problem.book, Clock(), HELD_OUT_VIEWS.name)
+    screens = Screens(float(numbers(VIEW_FORECAST, forecast, "min_score").max()), read(VIEW_BIDWORDS))
+    return PreparedViews(forecast, held_out, screens)
 
 
 def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Problem) -> PreparedTargeting | None:
@@ -57,4 +81,7 @@ def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Probl
         )
     creatives = _creatives(inputs, sources["contracts"], problem.book.ids)
     rules = with_known_operators(conform(RULES, {name: rules[name] for name in RULES.names}))
-    return PreparedTargeting(rules, columns, creatives)
+    is_scored = VIEW_ROLE in roles["role"].to_pylist()
+    return PreparedTargeting(
+        rules, columns, creatives, _views(inputs, sources["supply"], problem) if is_scored else None
+    )

@@ -28,6 +28,7 @@ from mgd_spark.tables.layered_rows import curve_rows
 from mgd_spark.tables.plan_schemas import SERVING_TABLES, TIMED_TABLES, conform, plan_schema
 from mgd_spark.tables.validate import clean, numbers
 from mgd_spark.workflows.prepared_targeting import PreparedTargeting
+from mgd_spark.workflows.scored_plans import scored_tables
 from mgd_spark.workflows.stored_counts import warn_of_uncounted, warn_of_untimed
 
 EDGES_AT_ONCE = 250_000
@@ -148,7 +149,13 @@ def publish_solved(
     warn_of_untimed(problem)
     tables = {"contract_duals": solved.duals, "iterations": solved.iterations}
     is_sampled = False
-    if problem.horizon:
+    views = targeting.views if targeting else None
+    auction = _auction(solved)
+    if views:
+        of_views, figures = scored_tables(solved, views, auction["mean_price"] if auction else 0.0)
+        tables |= of_views
+        record = replace(record, scored=figures)
+    elif problem.horizon:
         for_pacing, is_sampled = _pacing_tables(solved)
         tables |= for_pacing
     if targeting or (problem.counted and "delivered" not in record.sources):  # Those counts cannot be read again.
@@ -160,7 +167,7 @@ def publish_solved(
         duals_only=how.duals_only,
         horizon=problem.horizon,
         sampled=is_sampled,
-        auction=_auction(solved),
+        auction=auction,
         banded=solved.features.banded,
         layered=bool(solved.caps),
         counted=problem.counted,
@@ -188,7 +195,8 @@ def publish_solved(
     )
     with store.lock(plan_id):  # The lock tells a prune that the plan is not abandoned.
         is_served_from_duals = record.horizon or record.layered or record.banded
-        if targeting or (is_served_from_duals and not how.duals_only):
+        # No sampled view comes again, so nothing looks its candidates up.
+        if not views and (targeting or (is_served_from_duals and not how.duals_only)):
             tables["candidates"] = _candidates(solved, store, plan_id)
         if not how.duals_only:
             tables |= _large_tables(solved, store, plan_id)

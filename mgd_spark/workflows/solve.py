@@ -125,4 +125,5 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Plan
             run = publish_solved(solved, store, job.release, record, targeting)
     for_serving = set(map(canonical, targeting.creatives if targeting else ()))
     unused = [name for name in problem.unused_columns if canonical(name) not in for_serving]
-    return Published(run, solved.duals, graph_stats, seconds, unused)
+    duals = store.rows("contract_duals", run.plan_id) if run.record.scored else solved.duals
+    return Published(run, duals, graph_stats, seconds, unused)

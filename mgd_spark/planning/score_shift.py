@@ -1,0 +1,52 @@
+"""Follow a change in the scale of all scores, as a new model brings, by carrying the old views over to it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mgd_spark.core.model import Floats
+from mgd_spark.tables.scored_views import ViewSample
+
+LEVELS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])  # The two distributions are compared at these quantiles.
+# Scores differ this much from hour to hour with no change of model, as a part of their mean size.
+USUAL_SHIFT = 0.15
+CHANCE = 2.0  # A view's scores move together, so a difference of so many times 1 / sqrt(views) may be chance too.
+MOST_SCORES = 200_000  # Quantiles of so many are exact enough.
+
+
+class Shift(NamedTuple):
+    """The quantiles of the sample's scores, and of the new ones."""
+
+    old: Floats
+    new: Floats
+    belief: float  # From 0 to 1: how much of the difference is taken to be real.
+
+    def applied(self, sample: ViewSample) -> ViewSample:
+        """Move each score toward the one that has its rank among the new scores."""
+        moves = self.belief * (self.new - self.old)
+        scores = sample.interest
+        # The best scores lie beyond the last quantile, and are scaled as it is.
+        beyond = np.maximum(scores / self.old[-1], 1) if self.old[-1] > 0 else 1.0
+        return replace(sample, interest=scores + np.interp(scores, self.old, moves) * beyond)
+
+
+def _quantiles(sample: ViewSample) -> Floats:
+    step = len(sample.interest) // MOST_SCORES + 1
+    scores = sample.interest[::step]
+    order = np.argsort(scores)
+    weight = np.cumsum(sample.weight[sample.edge_view[::step]][order])
+    return np.asarray(scores[order][np.searchsorted(weight, LEVELS * weight[-1])])
+
+
+def score_shift(sample: ViewSample, fresh: ViewSample) -> Shift | None:
+    """Return how the fresh views' scores differ from the sample's, unless that is usual or may be chance."""
+    if not (len(sample.interest) and len(fresh.interest) and fresh.weight.any()):
+        return None
+    old = _quantiles(sample)
+    new = _quantiles(fresh)
+    size = max(np.abs(old).mean(), np.abs(new).mean())
+    distance = np.abs(new - old).mean() / size if size else 0.0
+    views = min(one.weight.sum() ** 2 / (one.weight @ one.weight) for one in (sample, fresh))
+    usual = np.hypot(USUAL_SHIFT, CHANCE / np.sqrt(views))
+    return Shift(old, new, 1 - (usual / distance) ** 4) if distance > usual else None

@@ -1,0 +1,201 @@
+"""Pace a plan of scored views: solve what is left on a rolling sample of the views that really came."""
+
+from collections.abc import Iterable
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.base.settings import Settings
+from mgd_spark.core.model import Block, Contracts, Flags, Floats, Ints, Prices
+from mgd_spark.core.sweep import PassRequest, measure_eligible_supply, sweep
+from mgd_spark.core.termination import Progress
+from mgd_spark.engines.in_process import ThreadedBlocks
+from mgd_spark.planning.delivery_ratio import STALLED, DeliveryRatio, LastCall
+from mgd_spark.planning.delivery_schedule import Schedule
+from mgd_spark.planning.forecast_correction import Correction, covers
+from mgd_spark.planning.pacing import Judged, Observations, Repaced
+from mgd_spark.planning.solver import maximise
+from mgd_spark.planning.view_blocks import Stretches, view_blocks
+from mgd_spark.tables.book import Book
+from mgd_spark.tables.plan_schemas import VIEW_TABLES, conform
+from mgd_spark.tables.scored_views import ViewSample, all_views
+from mgd_spark.tables.time_columns import Horizon
+from mgd_spark.tables.timestamp_parsing import DAY, HOUR
+
+TOLERANCE = 1e-3  # This is finer than any sample.
+# Only the prices of now are served, so flights are told apart ever more coarsely: after about so many hours.
+HOURS_AHEAD = np.array([2, 8, 24, 72])
+# Each contract aims to be done when this part of its flight's traffic is left, and keeps in reserve the views that
+# would bring so many times the square root of its demand, which is the noise of counting.
+RESERVE, RESERVE_DEVIATIONS = 0.1, 1.0
+LEARNING = 0.5 * DAY  # What came against what was due is added up with this half-life.
+PRIOR = 10.0  # The sample is worth so many impressions that came as they were due.
+RISK_DEVIATIONS = 1.0
+
+
+def starting_prices(book: Book, alpha: Floats, theta: Floats) -> tuple[Floats, Floats]:
+    """Return the alpha and theta with which each contract would bid as the median one that has a price does."""
+    priced = (theta > 0) & (alpha > 0)
+    if not priced.any():
+        return np.zeros(len(book)), np.ones(len(book))
+    markup = np.median((alpha - book.priority - book.smoothness)[priced])
+    slope = np.median((theta / book.smoothness)[priced])
+    return np.maximum(book.priority + book.smoothness + markup, 0), slope * book.smoothness
+
+
+def stored_forecast(forecast: pa.Table, sample: ViewSample) -> pa.Table:
+    """Return the table view_forecast as a plan stores it, with the mean slots of a view."""
+    slots = sample.weight[sample.view] @ sample.slots / sample.weight.sum() if sample.weight.any() else 1.0
+    columns = {name: forecast[name] for name in ("views", "starts_at", "ends_at")}
+    return conform(VIEW_TABLES["view_forecast"], columns | {"slots": np.full(len(forecast), slots)})
+
+
+class ScoredSchedule(Schedule):
+    """All views are one request here, and each contract's schedule follows the traffic within its flight."""
+
+    def __init__(
+        self, duals: pa.Table, forecast: pa.Table, settings: Settings, horizon: Horizon, mean_price: float
+    ) -> None:
+        """`forecast` is the stored table view_forecast."""
+        super().__init__(duals, settings, horizon)
+        self.mean_price = mean_price
+        self.forecast = all_views(forecast)
+        self.slots_a_unit = float(forecast["slots"].to_numpy().max())
+        self.page = np.zeros(1, np.int64)
+        self.weight = np.ones(1)
+        self.eligible_ratio = np.ones(len(duals))
+
+    def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
+        return np.zeros(contracts.sum(), np.int64), np.flatnonzero(contracts)
+
+    def scheduled(self, at: float) -> Floats:
+        first, last = np.clip(self.book.flights, *self.horizon)
+        begin, now, end = (self.forecast.total_until(one) for one in (first, np.clip(at, first, last), last))
+        part = np.divide(now - begin, end - begin, out=np.zeros(len(first)), where=end > begin)
+        planned = np.where(self.duals["theta"].to_numpy() > 0, self.duals["delivered"].to_numpy(), self.book.demand)
+        return np.asarray(self.told.delivered + part * planned)
+
+    def blocks(self, sample: ViewSample, stretches: Stretches) -> Iterable[Block]:
+        return view_blocks(sample, stretches, self.book, self.settings, self.mean_price)
+
+
+class _Ahead(NamedTuple):
+    """The views that are expected from now on. Past the forecast, they come at its mean rate."""
+
+    marks: Floats  # Instants.
+    views: Floats  # From now until each.
+    rate: float
+
+    @classmethod
+    def of(cls, schedule: ScoredSchedule, correction: Correction, at: float) -> "_Ahead":
+        forecast = schedule.forecast
+        since = max(at, schedule.horizon.first)
+        marks = np.r_[since, forecast.last[forecast.last > since]]
+        factor = correction.factor(np.zeros(len(marks) - 1, np.int64), (marks[1:] + marks[:-1]) / 2 - since)
+        views = np.r_[0, np.cumsum(np.diff(forecast.total_until(marks)) * factor)]
+        rate = forecast.total_until(forecast.last.max()) / (forecast.last.max() - forecast.first.min())
+        return cls(marks, views, float(rate * correction.slow[0]))
+
+    def until(self, times: Floats | float) -> Floats:
+        return np.asarray(np.interp(times, self.marks, self.views) + self.rate * np.maximum(times - self.marks[-1], 0))
+
+
+def _delivered(blocks: Iterable[Block], prices: Prices) -> Floats:
+    return sweep(blocks, PassRequest(prices, np.zeros(len(prices.slope)), False), 0).delivered
+
+
+def _learn(
+    schedule: ScoredSchedule, sample: ViewSample, last: LastCall, counted: Floats, seen: Observations, at: float
+) -> DeliveryRatio:
+    """Compare what came since the last call with what its duals bring on the sample, in as many views."""
+    book = schedule.book
+    flow = seen.traffic if covers(seen.traffic, last.at, at) else schedule.forecast
+    first, end = flow.total_until(np.clip(book.flights, last.at, max(at, last.at)))
+    views = end - first
+    prices = schedule.prices(last.alpha, last.theta)
+    rate = _delivered(schedule.blocks(sample, Stretches(np.ones(1), (views > 0)[None])), prices)
+    due = rate * views * _through(schedule, seen.show_rate)
+    got = counted - last.counted
+    # A count that stands still is more likely late than true, and servers stop a contract that is full.
+    is_late = (due.sum() >= STALLED) & ~(got > 0).any()
+    usable = (got >= 0) & (counted + 1 <= book.booked) & ~is_late
+    decay = 0.5 ** (max(at - last.at, 0) / LEARNING)
+    return DeliveryRatio(
+        counted=np.where(is_late, np.nan, counted),
+        got=decay * last.got + np.where(usable, got, 0),
+        due=decay * last.due + np.where(usable, due, 0),
+        show_rate=seen.show_rate,
+    )
+
+
+def _open_share(schedule: ScoredSchedule) -> Floats:
+    return schedule.layers.through * schedule.layers.layer if schedule.layers else np.ones(len(schedule.book))
+
+
+def _through(schedule: ScoredSchedule, show_rate: Floats) -> Floats:
+    """Return the part of each contract's offers that is known to be shown, before anything is learnt."""
+    return _open_share(schedule) * show_rate
+
+
+def _urgency(schedule: ScoredSchedule, window: Floats, ends: Floats, at: float) -> Floats:
+    """Return by how much each contract's rate is raised: little at first, and without bound as its flight ends.
+
+    `window` has the views that are left of each flight. At this rate, what is owed falls off as
+    window * exp(-reserve / window), so it is gone while a part of the reserve is still to come.
+    """
+    book = schedule.book
+    begun = np.minimum(np.maximum(book.starts, schedule.forecast.first.min()), at)
+    whole = window + schedule.forecast.total_until(at) - schedule.forecast.total_until(begun)
+    reserve = whole * (RESERVE + RESERVE_DEVIATIONS / np.sqrt(np.maximum(book.booked, 1)))
+    return np.asarray(1 + reserve / np.where(window > 0, window, np.inf))
+
+
+def repace_on_views(
+    sample: ViewSample, schedule: ScoredSchedule, judged: Judged, at: float, limits: Progress
+) -> Repaced:
+    """Solve what is left of each flight on the sample, and return the new duals."""
+    book = schedule.book
+    horizon = schedule.horizon
+    state = judged.state
+    learnt = _learn(schedule, sample, judged.last, judged.counted, judged.seen, at)
+    through = _through(schedule, learnt.show_rate) * (learnt.got + PRIOR) / (learnt.due + PRIOR)
+
+    ahead = _Ahead.of(schedule, judged.correction, at)
+    ends = np.where(np.isfinite(book.ends), book.ends, horizon.last if at < horizon.last else at + DAY)
+    first = ahead.until(np.maximum(book.starts, at))
+    window = np.maximum(ahead.until(ends) - first, 0)
+    left = state.owed(book) * (ends > at) * (book.starts < max(horizon.last, at))
+    rate = np.divide(left, window, out=np.zeros(len(book)), where=window > 0)
+    # Of a flight that outlasts the forecast, only the part within it is planned.
+    last = np.minimum(first + window, ahead.until(max(horizon.last, at + DAY)))
+    stretches = Stretches.of(first, np.where(rate > 0, last, first), ahead.until(at + HOUR * HOURS_AHEAD))
+    asked = rate * _urgency(schedule, window, ends, at) * stretches.flight_views / through
+
+    with closing(ThreadedBlocks(list(schedule.blocks(sample, stretches)))) as engine:
+        eligibility = engine.reduce(lambda blocks: measure_eligible_supply(blocks, len(book)))
+        contracts = Contracts(asked * ~state.paused, book.priority, book.smoothness, eligibility, book.group)
+        limits.tolerance = max(limits.tolerance, TOLERANCE)
+        outcome = maximise(engine, contracts, limits, np.where(judged.last.theta > 0, judged.last.alpha, np.nan))
+
+    is_unseen = (left > 0) & ~state.paused & ~contracts.live
+    starting_alpha, starting_theta = starting_prices(book, outcome.alpha, contracts.theta)
+    # A contract that is paused is taken to get what it asks for, as far as there is traffic, once it resumes.
+    reached = np.where(state.paused, np.minimum(asked, eligibility.supply), outcome.delivered)
+    possible = reached * through * np.divide(window, stretches.flight_views, out=0 * rate, where=rate > 0)
+    possible = possible - RISK_DEVIATIONS * np.sqrt(possible)
+    filled = np.clip(np.divide(possible, left, out=np.zeros(len(book)), where=left > 0), 0, 1)
+    within = np.divide(ahead.until(np.minimum(ends, horizon.last)) - first, window, out=0 * rate + 1, where=window > 0)
+    owed = left * np.maximum(within, 0) if at < horizon.last else left
+    return Repaced(
+        status=outcome.status,
+        passes=len(limits.passes),
+        alpha=np.where(is_unseen, starting_alpha, outcome.alpha),
+        theta=np.where(is_unseen, starting_theta, contracts.theta),
+        owed=owed,
+        to_come=filled * owed,
+        open_share=_open_share(schedule),
+        layer=np.ones(len(book)),
+        learnt=learnt,
+    )

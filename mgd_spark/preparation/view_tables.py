@@ -1,0 +1,117 @@
+"""Turn rows of sampled views into supply and edges, in Arrow. Each call is given whole views."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mgd_spark.core.model import Floats, Ints
+from mgd_spark.core.solution import owners
+from mgd_spark.tables.book import Book
+from mgd_spark.tables.id_lookup import offsets
+from mgd_spark.tables.scored_views import (
+    SCORED_VIEWS,
+    all_views,
+    first_rows,
+    numbered_requests,
+    only_named,
+    repeated_pairs,
+)
+from mgd_spark.tables.time_columns import timestamps
+from mgd_spark.tables.validate import numbers
+from mgd_spark.targeting.index import TargetingIndex, term_names
+from mgd_spark.targeting.screens import Screens
+
+# A contract's smoothness is this part of the spread of its gains. Scores that differ by a tenth of their spread then
+# decide a slot outright, and the solve still takes few passes.
+SMOOTHNESS_PER_SPREAD = 0.05
+
+
+class Eligibility(NamedTuple):
+    """All that keeps a logged candidate from being an edge."""
+
+    book: Book
+    targeting: TargetingIndex
+    attributes: dict[str, str]  # The column of the rows that has each attribute.
+    screens: Screens
+
+    def applied(self, rows: pa.Table, rng: np.random.Generator) -> pa.Table:
+        """Return the rows that can be shown. A request that has none keeps one row, with no contract_id."""
+        rows, view, request = numbered_requests(rows)
+        leads = first_rows(request)
+        contract = np.maximum(self.book.numbers_of(rows["contract_id"]), -1)
+        terms = [
+            term_names(name, rows[field].filter(leads).cast(pa.string()).fill_null(""))
+            for name, field in self.attributes.items()
+        ]
+        count = int(leads.sum())
+        owner = np.tile(np.arange(count), len(terms))
+        described = self.targeting.terms_by_view(count, owner, pa.concat_arrays([self.targeting.terms[:0], *terms]))
+        eligible = self.targeting.eligible(described, request, contract) & ~repeated_pairs(request, contract)
+        passed = self.screens.passed(rows, view, request, eligible, rng)
+        is_bare = np.bincount(request, passed, count) == 0
+        return only_named(rows, passed).filter(passed | (leads & is_bare[request]))
+
+
+def _request_ids(rows: pa.Table) -> pa.ChunkedArray:
+    position = pa.array(numbers(SCORED_VIEWS, rows, "position", 1).astype(np.int64))
+    return pc.binary_join_element_wise(rows["view_id"].cast(pa.string()), position.cast(pa.string()), "#")
+
+
+def edge_rows(rows: pa.Table) -> pa.Table:
+    """Return the table `edges` of rows that Eligibility has been applied to."""
+    rows = rows.filter(rows["contract_id"].is_valid())
+    kept = [name for name in ("contract_id", "interest", "ctr", "cvr") if name in rows.column_names]
+    return rows.select(kept).add_column(0, "request_id", _request_ids(rows))
+
+
+def _periods(view: Ints, contract: Ints, book: Book, span: Floats) -> tuple[Ints, Floats, Floats]:
+    """Cut the forecast's span, for each view, where its candidates' flights start and end.
+
+    Return the offsets of each view's periods, and their starts and ends.
+    """
+    instants, number = np.unique(np.r_[span, np.clip(book.flights, *span).ravel()], return_inverse=True)
+    ends = number[2:].reshape(2, -1)[:, contract[contract >= 0]]
+    is_inside = (ends > 0) & (ends < len(instants) - 1)
+    views = view[-1] + 1
+    cuts = (view[contract >= 0] * len(instants) + ends)[is_inside]
+    outer = np.arange(views)[:, None] * len(instants) + [0, len(instants) - 1]
+    owner, mark = np.divmod(np.unique(np.r_[cuts, outer.ravel()]), len(instants))
+    same = owner[1:] == owner[:-1]
+    return offsets(owner[1:][same], views), instants[mark[:-1][same]], instants[mark[1:][same]]
+
+
+def supply_rows(rows: pa.Table, book: Book, forecast: pa.Table, total_weight: float, has_pages: bool) -> pa.Table:
+    """Return the table `supply`, in which each view has its part of the forecast's traffic at all times."""
+    rows, view, request = numbered_requests(rows)
+    requests = rows.filter(first_rows(request))
+    slots = numbers(SCORED_VIEWS, requests, "slots")
+    share = slots * numbers(SCORED_VIEWS, requests, "weight") / total_weight
+    columns = {"request_id": _request_ids(requests), "slots": slots.astype(np.int32)}
+    if has_pages:
+        columns |= {"page_id": requests["view_id"], "position": requests["position"]}
+    if "auction_price" in rows.column_names:
+        columns["auction_price"] = requests["auction_price"]
+    supply = pa.table(columns)
+    if "starts_at" not in forecast.column_names:
+        return supply.append_column("supply", [share * forecast["views"].to_numpy().sum()])
+
+    traffic = all_views(forecast)
+    span = np.array([traffic.first.min(), traffic.last.max()])
+    period_start, first, last = _periods(view, book.numbers_of(rows["contract_id"]), book, span)
+    owner = view[first_rows(request)]
+    row_start = np.r_[0, np.cumsum(np.diff(period_start)[owner])]
+    row = owners(row_start)
+    period = period_start[owner][row] + np.arange(len(row)) - row_start[row]
+    views = np.maximum(traffic.total_until(last) - traffic.total_until(first), 0)
+    supply = supply.take(row).append_column("supply", [share[row] * views[period]])
+    return supply.append_column("starts_at", timestamps(first[period])).append_column(
+        "ends_at", timestamps(last[period])
+    )
+
+
+def suited_smoothness(interest_weight: Floats, score_spread: float) -> Floats:
+    """Return a smoothness for each contract, given the standard deviation of all scores."""
+    spread = interest_weight * score_spread
+    return np.where(spread > 0, SMOOTHNESS_PER_SPREAD * spread, 1.0)

@@ -1,0 +1,112 @@
+"""What the store holds of a plan of scored views: its figures on held-out views, and the views that pacing has seen."""
+
+import logging
+
+import numpy as np
+import pyarrow as pa
+
+from mgd_spark.base.errors import InputError
+from mgd_spark.events.event_folder import EventFolder
+from mgd_spark.events.view_log import MINUTE_SECONDS, logged_views
+from mgd_spark.planning.forecast_correction import STEPS
+from mgd_spark.planning.held_out import held_out
+from mgd_spark.planning.scored_pacing import ScoredSchedule, stored_forecast
+from mgd_spark.planning.seen_views import SeenViews, first_sample
+from mgd_spark.planning.solved_plan import SolvedPlan
+from mgd_spark.store.delivery_reports import latest_call
+from mgd_spark.store.plan_store import PlanStore
+from mgd_spark.store.runs import Run
+from mgd_spark.tables.book import Book
+from mgd_spark.tables.plan_schemas import STORED, VIEW_TABLES, conform
+from mgd_spark.tables.scored_views import SCORED_VIEWS, ViewSample, all_views, checked_views
+from mgd_spark.tables.time_columns import Horizon, micros, timestamps
+from mgd_spark.tables.timestamp_parsing import HOUR, SECOND, Clock, instant
+from mgd_spark.targeting.screens import Screens
+from mgd_spark.workflows.prepared_targeting import PreparedViews
+
+log = logging.getLogger("mgd_spark")
+
+LATE = 3 * MINUTE_SECONDS * SECOND  # Each server has written a view by so long after it came.
+
+
+def scored_tables(
+    solved: SolvedPlan, views: PreparedViews, mean_price: float
+) -> tuple[dict[str, pa.Table], dict[str, float]]:
+    """Return the tables that a plan of scored views stores, its contract_duals among them, and RunRecord.scored."""
+    book = solved.problem.book
+    found = held_out(solved, views.held_out, views.forecast, mean_price)
+    tables = {"contract_duals": found.added_to(solved.duals)}
+    if solved.problem.horizon:
+        sample = first_sample(views.held_out, all_views(views.forecast), book)
+        tables["view_forecast"] = stored_forecast(views.forecast, views.held_out)
+        tables["view_sample"] = conform(VIEW_TABLES["view_sample"], sample.columns)
+    if bidwords := views.screens.bidwords:
+        kept = {name: bidwords[name] for name in VIEW_TABLES["bidwords"].names if name in bidwords.column_names}
+        tables["bidwords"] = conform(VIEW_TABLES["bidwords"], kept)
+    figures = {
+        "views": found.views,
+        "held_out_views": len(views.held_out),
+        "fulfilment": found.fulfilment,
+        "views_needed": found.views_needed(book.demand, found.views + len(views.held_out)),
+        "min_score": views.screens.min_score,
+    }
+    return tables, figures
+
+
+def scored_schedule(store: PlanStore, run: Run, horizon: Horizon) -> ScoredSchedule:
+    duals = store.rows("contract_duals", run.plan_id)
+    forecast = store.rows("view_forecast", run.plan_id)
+    if not (len(duals) and len(forecast)):
+        raise InputError(f"run {run.run_id!r} was pruned while it was being read")
+    mean_price = run.record.auction["mean_price"] if run.record.auction else 0.0
+    return ScoredSchedule(duals, forecast, run.chosen, horizon, mean_price)
+
+
+def stored_views(store: PlanStore, run: Run) -> SeenViews:
+    sample = ViewSample.from_stored(store.rows("view_sample", run.plan_id))
+    traffic = store.rows("view_traffic", run.plan_id).sort_by("starts_at")
+    starts = micros(traffic["starts_at"])
+    latest = micros(traffic["latest_view"], -np.inf).max(initial=-np.inf)
+    return SeenViews(sample, starts // HOUR * HOUR, traffic["views"].to_numpy(), starts.min(initial=np.inf), latest)
+
+
+def keep_views(store: PlanStore, run: Run, views: SeenViews) -> None:
+    """Replace what is stored. The traffic goes last, since it says which views have been taken in."""
+    periods = views.periods()
+    traffic = {name: periods[name] for name in periods.column_names}
+    traffic["latest_view"] = timestamps(np.full(len(periods), views.latest))
+    for name, columns in (("view_sample", views.sample.columns), ("view_traffic", traffic)):
+        count = len(next(iter(columns.values())))
+        rows = conform(STORED[name], columns | {"plan_id": pa.repeat(run.plan_id, count)})
+        store.commit(name, lambda name=name, rows=rows: store.write(name, rows, [run.plan_id]))  # type: ignore[misc]
+
+
+def with_logged_views(views: SeenViews, folder: EventFolder, schedule: ScoredSchedule, now: float) -> SeenViews:
+    """Take in the servers' sample. Its last hours are counted again, since servers write at different times."""
+    since = max(views.latest - LATE, schedule.horizon.first, now - STEPS * HOUR) // HOUR * HOUR
+    sampled_until = views.latest
+    views = views.uncounting(since)
+    for rows in logged_views(folder, since, now):
+        came = ViewSample.from_rows(rows, schedule.book, Clock(), "events")
+        views = views.counting(came).sampling(came.only(came.time > sampled_until), schedule.book)
+    return views
+
+
+def with_given_views(
+    views: SeenViews, given: pa.Table, store: PlanStore, run: Run, book: Book, clock: Clock, now: float
+) -> SeenViews:
+    """Take in the table scored_views. Views that an earlier call has had are passed over, so a retry does no harm."""
+    assert run.record.scored
+    screens = Screens(run.record.scored["min_score"], store.rows("bidwords", run.plan_id))
+    rows = screens.applied(checked_views(SCORED_VIEWS, given), np.random.default_rng(abs(int(now))))
+    came = ViewSample.from_rows(rows, book, clock)
+    if len(came) and not len(came.contract):
+        log.warning("table scored_views, column contract_id: no row has a contract of the plan that passes its filters")
+    if early := int((came.time > now).sum()):
+        log.warning("table scored_views: %d views are later than the call's time, and are ignored", early)
+    # Times may be rounded, so a later call can bring new views of the same time.
+    last_call = latest_call(store, run.plan_id)
+    is_retry = bool(last_call and instant(last_call.at) == now)
+    is_new = came.time > views.latest if is_retry else came.time >= views.latest
+    came = came.only(is_new & (came.time <= now))
+    return views.counting(came).sampling(came, book)
