@@ -210,5 +210,8 @@ with DAG("mgd_daily_plan", schedule=DAILY, default_args=TASKS, **SHARED):
 
 with DAG("mgd_hourly_pacing", schedule=HOURLY, default_args=TASKS, **SHARED) as pacing:
     counts = EVENTS, DELIVERED, "--traffic=" + dated("mgd_traffic", unless=HAS_EVENTS)
+    views = "--scored-views=" + dated("mgd_scored_views", unless=HAS_EVENTS)
     paused = "{{ var.value.get('mgd_paused', '') }}"
-    PythonOperator(task_id="pace", python_callable=pace, op_args=[f"--output={OUTPUT}", *counts, AT, paused], **POOL)
+    PythonOperator(
+        task_id="pace", python_callable=pace, op_args=[f"--output={OUTPUT}", *counts, views, AT, paused], **POOL
+    )

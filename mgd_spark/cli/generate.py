@@ -1,5 +1,6 @@
 """mgd generate"""
 
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -24,12 +25,18 @@ from mgd_spark.tables.timestamp_parsing import instant
 @click.option("--capped", type=options.Number(0, 1), default=0, help="The part of the contracts with frequency caps.")
 @click.option("--visits", type=options.Number(0.001, 100), default=1, help="With caps: a user's mean visits a day.")
 @click.option("--auction-price", type=options.Number(0, 1e12), default=0, help="The mean price, which has bands.")
+@click.option("--views", type=click.IntRange(100), help="Write scored views instead, so many a day, with a week's log.")
+@click.option(
+    "--drift", type=options.Number(0, 2), default=0.1, help="With --views: a day's change in merchants' scores."
+)
 @options.seed
 @options.spark
 def generate(**given: Any) -> None:
     """Write a simulated instance of any size, with skewed contracts and supply."""
     from mgd_spark.preparation.generate import generate as write
+    from mgd_spark.preparation.generate import generate_views
     from mgd_spark.preparation.synthetic import InstanceSpec
+    from mgd_spark.preparation.synthetic_views import ViewsSpec
 
     spec = InstanceSpec(
         **{name: given[name] for name in ("edges", "contracts", "slots", "degree", "sell_through", "seed", "days")},
@@ -39,6 +46,15 @@ def generate(**given: Any) -> None:
         visits=given["visits"],
     )
     root = Location.parse(given["output"])
+    if given["views"]:
+        if spec.capped or spec.auction_price:
+            raise click.UsageError("--views has no users or prices, so it takes neither --capped nor --auction-price")
+        views = ViewsSpec(replace(spec, days=spec.days or 1), given["views"], given["drift"])
+        with options.session_of(given) as session:
+            session.input_bytes = 100 * views.views * spec.slots * spec.degree
+            generate_views(session.spark, views, root, given["form"], given["overwrite"])
+        click.echo(f"Wrote the simulated tables log, contracts and scored_views to {root}")
+        return
     with options.session_of(given) as session:
         session.input_bytes = 10 * spec.edges * (1 + spec.days)
         write(session.spark, spec, root, given["form"], given["overwrite"])

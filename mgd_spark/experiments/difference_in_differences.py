@@ -44,6 +44,27 @@ def _resampled(sums: Floats, resamples: int, rng: np.random.Generator) -> Floats
     return np.transpose(totals).reshape(*sums.shape[1:], resamples)
 
 
+def _warn_of_interference(results: dict[str, dict[str, Any]]) -> None:
+    """Name the metrics in which the control clearly moved, and the other way from the treatment."""
+
+    def direction(result: dict[str, Any], effect: str) -> int:
+        low, high = result[f"{effect}_interval"] or (0, 0)
+        return int(low > 0) - int(high < 0)
+
+    opposed = [
+        f"{METRICS[name][0]} ({result['aa_control']:+.1%} against {result['aa_treatment']:+.1%})"
+        for name, result in results.items()
+        if direction(result, "aa_control") * (result["aa_treatment"] or 0) < 0 and direction(result, "did")
+    ]
+    if opposed:
+        log.warning(
+            "the control moved against the treatment in %s. If the groups compete for the same slots, the treatment's "
+            "gain is partly the control's loss, and a full rollout would give less. Split by market or by page, so "
+            "that they do not compete.",
+            ", ".join(opposed),
+        )
+
+
 def analyse(sums: list[Floats], confidence: float, resamples: int, seed: int) -> dict[str, dict[str, Any]]:
     """`sums` holds, for each group, the amounts by POI and period. What cannot be computed is None."""
     rng = np.random.default_rng(seed)
@@ -79,4 +100,5 @@ def analyse(sums: list[Floats], confidence: float, resamples: int, seed: int) ->
                     "%s has a zero denominator: %s is 0 for %s, so some effects are left out", title, zero, where
                 )
         results[name] = result
+    _warn_of_interference(results)
     return results

@@ -70,12 +70,15 @@ class ScoredSchedule(Schedule):
     def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
         return np.zeros(contracts.sum(), np.int64), np.flatnonzero(contracts)
 
-    def scheduled(self, at: float) -> Floats:
+    def elapsed(self, at: float) -> Floats:
+        """Return the part of each flight's forecast traffic that has come by some time."""
         first, last = np.clip(self.book.flights, *self.horizon)
         begin, now, end = (self.forecast.total_until(one) for one in (first, np.clip(at, first, last), last))
-        part = np.divide(now - begin, end - begin, out=np.zeros(len(first)), where=end > begin)
+        return np.divide(now - begin, end - begin, out=np.zeros(len(first)), where=end > begin)
+
+    def scheduled(self, at: float) -> Floats:
         planned = np.where(self.duals["theta"].to_numpy() > 0, self.duals["delivered"].to_numpy(), self.book.demand)
-        return np.asarray(self.told.delivered + part * planned)
+        return np.asarray(self.told.delivered + self.elapsed(at) * planned)
 
     def blocks(self, sample: ViewSample, stretches: Stretches) -> Iterable[Block]:
         return view_blocks(sample, stretches, self.book, self.settings, self.mean_price)

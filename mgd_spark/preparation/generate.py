@@ -14,7 +14,8 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from mgd_spark.base.locations import Location
 from mgd_spark.preparation import synthetic
 from mgd_spark.preparation.synthetic_users import user_views
-from mgd_spark.preparation.write_tables import save
+from mgd_spark.preparation.synthetic_views import HISTORY_DAYS, Marketplace, ViewsSpec
+from mgd_spark.preparation.write_tables import files_for, save
 from mgd_spark.spark.dataframes import to_spark
 from mgd_spark.spark.versions import to_arrow
 
@@ -29,6 +30,27 @@ def _draw(batches: Any, spec: synthetic.InstanceSpec, part: int) -> Iterator[pa.
                 yield from drawn[part].to_batches()  # type: ignore[union-attr]
             else:
                 yield pa.record_batch({"j": np.arange(spec.contracts), "even": drawn[2]})
+
+
+def _draw_views(batches: Any, spec: ViewsSpec, chunks: list[tuple[int, int]]) -> Iterator[pa.RecordBatch]:
+    world = Marketplace(spec)
+    for batch in batches:
+        for index in batch["id"].to_pylist():
+            yield from world.rows(*chunks[index]).to_batches()
+
+
+def generate_views(spark: SparkSession, spec: ViewsSpec, root: Location, form: str, overwrite: bool) -> None:
+    """Write a week's log of scored views, the contracts, and the scored views that then come."""
+    world = Marketplace(spec)
+    instance = spec.instance
+    tables = {"contracts": to_spark(spark, world.contracts()).coalesce(1)}
+    for name, days in (("log", (-HISTORY_DAYS, 0)), ("scored_views", (0, instance.days))):
+        chunks = world.chunks(24 * days[0], 24 * days[1])
+        tasks = files_for(spark, int(spec.views * (days[1] - days[0]) * instance.slots * instance.degree))
+        schema = from_arrow_schema(world.rows(*chunks[0]).schema)
+        numbers = spark.range(len(chunks), numPartitions=min(tasks, len(chunks)))
+        tables[name] = numbers.mapInArrow(partial(_draw_views, spec=spec, chunks=chunks), schema)
+    save(tables, root, form, overwrite)
 
 
 def generate(spark: SparkSession, spec: synthetic.InstanceSpec, root: Location, form: str, overwrite: bool) -> None:

@@ -40,11 +40,11 @@ class InstanceSpec:
         return -(-self.edges // CHUNK_EDGES)
 
 
-def _names(prefix: str, numbers: Ints) -> pa.Array:
+def names(prefix: str, numbers: Ints) -> pa.Array:
     return pc.binary_join_element_wise(prefix, pa.array(numbers).cast(pa.string()), "")
 
 
-def _flights(spec: InstanceSpec) -> tuple[Ints, Ints]:
+def flight_days(spec: InstanceSpec) -> tuple[Ints, Ints]:
     """Return each contract's first day, and the day after its last."""
     rng = np.random.default_rng([spec.seed, 4])
     days = max(spec.days, 1)
@@ -54,7 +54,7 @@ def _flights(spec: InstanceSpec) -> tuple[Ints, Ints]:
     return first, first + length
 
 
-def _span(spec: InstanceSpec, first: Ints, last: Ints) -> dict[str, pa.Array]:
+def flight_span(spec: InstanceSpec, first: Ints, last: Ints) -> dict[str, pa.Array]:
     return {"starts_at": timestamps(spec.start + DAY * first), "ends_at": timestamps(spec.start + DAY * last)}
 
 
@@ -80,11 +80,11 @@ def chunk(spec: InstanceSpec, index: int) -> tuple[pa.Table, pa.Table, Ints]:
     page, contract = _targeting(spec, -(-size // slots), rng)
     pages = int(page[-1]) + 1
     views = np.ceil(rng.lognormal(4.0, 1.0, pages))
-    page_id = _names("p" if slots > 1 else "r", np.repeat(np.arange(pages) + index * CHUNK_EDGES, slots))
+    page_id = names("p" if slots > 1 else "r", np.repeat(np.arange(pages) + index * CHUNK_EDGES, slots))
     position = np.tile(np.arange(1, slots + 1), pages)
     supply = {"request_id": page_id, "supply": np.repeat(views, slots)}
     if slots > 1:
-        request_id = pc.binary_join_element_wise(page_id, _names("", position), "-")
+        request_id = pc.binary_join_element_wise(page_id, names("", position), "-")
         supply |= {"request_id": request_id, "page_id": page_id, "position": position}
 
     if spec.auction_price:
@@ -97,11 +97,11 @@ def chunk(spec: InstanceSpec, index: int) -> tuple[pa.Table, pa.Table, Ints]:
     request = (page[:, None] * slots + np.arange(slots)).ravel()[:size]
     edges = {
         "request_id": supply["request_id"].take(request),
-        "contract_id": _names("c", np.arange(spec.contracts)).take(np.repeat(contract, slots)[:size]),
+        "contract_id": names("c", np.arange(spec.contracts)).take(np.repeat(contract, slots)[:size]),
         "interest": (interest[:, None] * 0.75 ** np.arange(slots)).ravel()[:size],
     }
     rows = pa.table(supply)
-    first, last = _flights(spec)
+    first, last = flight_days(spec)
     by_day = (
         np.ceil(views * np.resize(WEEK, (spec.days, 1)) * rng.lognormal(0, 0.2, (spec.days, pages)))
         if spec.days
@@ -117,7 +117,7 @@ def chunk(spec: InstanceSpec, index: int) -> tuple[pa.Table, pa.Table, Ints]:
         days = np.tile(np.arange(spec.days), len(rows))
         rows = rows.take(np.arange(len(rows)).repeat(spec.days))
         rows = rows.set_column(1, "supply", pa.array(np.repeat(np.transpose(by_day), slots, axis=0).ravel()))
-        rows = pa.table({name: rows[name] for name in rows.column_names} | _span(spec, days, days + 1))
+        rows = pa.table({name: rows[name] for name in rows.column_names} | flight_span(spec, days, days + 1))
     return rows, pa.table(edges), np.ceil(even).astype(np.int64)  # Whole numbers add up to the same sum in any order.
 
 
@@ -139,12 +139,12 @@ def contracts(spec: InstanceSpec, even: Ints) -> pa.Table:
     wish = even * rng.lognormal(0.0, 0.5, spec.contracts)
     return pa.table(
         {
-            "contract_id": _names("c", np.arange(spec.contracts)),
+            "contract_id": names("c", np.arange(spec.contracts)),
             "demand": np.round(wish * (spec.sell_through * even.sum() / (wish.sum() or 1))),
             "priority": rng.uniform(*spec.priority, spec.contracts),
             "smoothness": rng.uniform(*spec.smoothness, spec.contracts),
         }
-        | (_span(spec, *_flights(spec)) if spec.days else {})
+        | (flight_span(spec, *flight_days(spec)) if spec.days else {})
         | (_caps(spec) if spec.capped else {})
     )
 

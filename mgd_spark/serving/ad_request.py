@@ -60,7 +60,7 @@ def checked_price(price: Any) -> float | None:
 def _are_finite(scores: Floats) -> bool:
     are_finite = True
     for score in scores.flat:
-        are_finite &= abs(score) <= LARGEST
+        are_finite &= bool(abs(score) <= LARGEST)
     return are_finite
 
 

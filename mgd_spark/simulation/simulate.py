@@ -53,7 +53,7 @@ class Traffic(NamedTuple):
     windows: Sequence[WindowEnds] = ()
 
 
-def _noise(scenario: Scenario, rng: np.random.Generator, shape: Any) -> Floats:
+def traffic_factors(scenario: Scenario, rng: np.random.Generator, shape: Any) -> Floats:
     sigma = np.sqrt(np.log1p(scenario.forecast_error**2))
     return scenario.traffic * rng.lognormal(-(sigma**2) / 2, sigma, shape)
 
@@ -82,7 +82,7 @@ def draw_traffic(market: Market, scenario: Scenario, seed: Sequence[int]) -> Tra
 def _draw_views(market: Market, scenario: Scenario, rng: np.random.Generator) -> Traffic:
     """Draw each tick's page views. With periods, a page's error is drawn anew for each day."""
     if not market.timed:
-        true = market.views * _noise(scenario, rng, len(market.views))
+        true = market.views * traffic_factors(scenario, rng, len(market.views))
         weight = max(1.0, true.sum() / scenario.max_views)
         return Traffic(np.array_split(_views(true / weight, rng), TICKS), weight, rng.random(TICKS))
     calendar = market.calendar
@@ -96,7 +96,7 @@ def _draw_views(market: Market, scenario: Scenario, rng: np.random.Generator) ->
     day = ((calendar.marks - calendar.marks[0]) // DAY).astype(int)
     for tick, (begin, end) in enumerate(pairwise(calendar.marks)):
         if tick == 0 or day[tick] != day[tick - 1]:
-            noise = _noise(scenario, rng, len(calendar.request_id))[calendar.request[rows]]
+            noise = traffic_factors(scenario, rng, len(calendar.request_id))[calendar.request[rows]]
         ticks.append(page[_views(calendar.during(calendar.forecast, begin, end, rows) / slots * noise / weight, rng)])
     return Traffic(ticks, weight, rng.random(len(ticks)))
 
@@ -166,6 +166,15 @@ def measure(demand: Floats, tally: Tally) -> dict[str, float]:
     return {name: float(value) for name, value in figures.items()}
 
 
+def spreads(runs: dict[str, list[dict[str, float]]]) -> dict[str, Any]:
+    """Return, by policy and measure, the mean, the least and the most over some runs."""
+
+    def spread(values: list[float]) -> dict[str, float]:
+        return {"mean": float(np.mean(values)), "min": min(values), "max": max(values)}
+
+    return {name: {key: spread([run[key] for run in measured]) for key in MEASURES} for name, measured in runs.items()}
+
+
 def compare(market: Market, policies: Sequence[str], scenario: Scenario, seeds: Sequence[int]) -> dict[str, Any]:
     """Return, by policy and measure, the mean, the least and the most over the seeds."""
     runs: dict[str, list[dict[str, float]]] = {name: [] for name in policies}
@@ -173,8 +182,4 @@ def compare(market: Market, policies: Sequence[str], scenario: Scenario, seeds: 
         traffic = draw_traffic(market, scenario, [seed])
         for name, measured in runs.items():
             measured.append(measure(market.demand, serve(market, name, scenario, traffic)))
-
-    def spread(values: list[float]) -> dict[str, float]:
-        return {"mean": float(np.mean(values)), "min": min(values), "max": max(values)}
-
-    return {name: {key: spread([run[key] for run in measured]) for key in MEASURES} for name, measured in runs.items()}
+    return spreads(runs)

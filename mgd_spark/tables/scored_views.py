@@ -70,6 +70,13 @@ def first_rows(keys: Ints) -> Flags:
     return np.r_[True, keys[1:] != keys[:-1]][: len(keys)]
 
 
+def _ranges(start: Ints, taken: Ints) -> tuple[Ints, Ints]:
+    """Return the items of some groups, given the offsets of all, and the offsets that those groups then have."""
+    sizes = np.diff(start)[taken]
+    own_start = np.r_[0, np.cumsum(sizes)]
+    return np.arange(own_start[-1]) + np.repeat(start[taken] - own_start[:-1], sizes), own_start
+
+
 def _codes(values: pa.ChunkedArray) -> Ints:
     coded = pc.dictionary_encode(values.combine_chunks(), null_encoding="encode")
     return np.asarray(coded.indices.to_numpy(), np.int64)
@@ -200,20 +207,27 @@ class ViewSample:
         """Offsets into the requests, by view."""
         return offsets(self.view, len(self))
 
-    def only(self, views: Flags) -> "ViewSample":
-        """Return the views that are marked."""
-        requests = views[self.view]
-        edges = views[self.edge_view]
+    def take(self, views: Ints) -> "ViewSample":
+        """Return some views, by their numbers."""
+        requests, request_start = _ranges(self.request_start, views)
+        edges, edge_start = _ranges(self.edge_start, requests)
         return ViewSample(
             time=self.time[views],
             weight=self.weight[views],
-            view=(np.cumsum(views) - 1)[self.view[requests]],
+            view=owners(request_start),
             slots=self.slots[requests],
             price=self.price[requests],
-            edge_start=np.r_[0, np.cumsum(np.diff(self.edge_start)[requests])],
+            edge_start=edge_start,
             contract=self.contract[edges],
             interest=self.interest[edges],
         )
+
+    def only(self, views: Flags) -> "ViewSample":
+        """Return the views that are marked."""
+        return self if views.all() else self.take(np.flatnonzero(views))
+
+    def by_time(self) -> "ViewSample":
+        return self.take(np.argsort(self.time, kind="stable"))
 
     def between(self, first: int, last: int) -> "ViewSample":
         """Return a run of views, by their numbers."""

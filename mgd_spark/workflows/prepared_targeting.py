@@ -54,7 +54,9 @@ def _creatives(inputs: Inputs, source: Source, ids: pa.ChunkedArray) -> dict[str
     return columns
 
 
-def _views(inputs: Inputs, beside: Source, problem: Problem) -> PreparedViews:
+def open_views(inputs: Inputs, beside: Source, problem: Problem) -> PreparedViews:
+    """Read the tables of `prepare --view` that lie beside a supply."""
+
     def read(table: Table) -> pa.Table:
         source = inputs.locate(table.name, None, Location(beside.location).parent.text)
         return checked(table, inputs.whole(table, source, MAX_SCORED_ROWS))
@@ -83,5 +85,5 @@ def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Probl
     rules = with_known_operators(conform(RULES, {name: rules[name] for name in RULES.names}))
     is_scored = VIEW_ROLE in roles["role"].to_pylist()
     return PreparedTargeting(
-        rules, columns, creatives, _views(inputs, sources["supply"], problem) if is_scored else None
+        rules, columns, creatives, open_views(inputs, sources["supply"], problem) if is_scored else None
     )

@@ -14,6 +14,7 @@ from scripts.bench import (
     passes,
     policies,
     preparation,
+    scored_views,
     serving,
     stress,
 )
@@ -34,6 +35,8 @@ commands += [
     feature_costs.feature_costs,
     http_load.http_load,
     preparation.prepare,
+    preparation.prepare_views,
+    scored_views.scored_views,
     long_tail.long_tail,
 ]
 if __name__ == "__main__":

@@ -71,6 +71,12 @@ def _view(server: AdServer, show: bool, price: float | None, section: int, user:
     return 1 + (sum(server.shown(ad.token, at) for ad in ads) if show else 0)
 
 
+def _scored_view(server: AdServer, candidates: list[dict[str, float]], section: int, user: str, at: datetime) -> None:
+    server.decide(
+        {"section": section, "device": "phone"}, candidates=candidates[section], user=user, slots=SLOTS, at=at
+    )
+
+
 def _latencies(folder: Path, seed: int, views: int) -> Iterator[list[str]]:
     edges, rng = publish(folder / "few", SECTIONS, seed), np.random.default_rng(seed)
     publish(folder / "many", 10 * SECTIONS, seed)
@@ -97,6 +103,11 @@ def _latencies(folder: Path, seed: int, views: int) -> Iterator[list[str]]:
             "decide, in memory": served(False),
             "the same, with ten times the contracts": served(False, folder / "many/plans"),
             "the same, with the view's auction price": served(False, folder / "priced/plans", 0.9),
+            "the same, with 50 scored candidates": partial(
+                _scored_view,
+                stack.enter_context(AdServer(few)),
+                [dict(zip(own, row[0].tolist(), strict=True)) for own, row in given],
+            ),
             "decide and its showns, embedded, with events": served(True, events=str(folder / "events")),
             "decide and its showns, on Valkey": served(True, counters=url),
         }

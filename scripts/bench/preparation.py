@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from scripts.bench.families import first_seed, print_table
 from scripts.bench.on_spark import measured
+from scripts.bench.scored_views import marketplace, prepare_flags, write_log
 
 ATTRIBUTES = {"section": 20, "region": 25, "device": 3, "age": 4}  # 6,000 audiences
 DAYS, START = 28, 1_767_571_200  # from 2026-01-05
@@ -78,3 +79,32 @@ def prepare(seed: int, views: tuple[int, ...], text_times: bool, scratch: Path |
     with tempfile.TemporaryDirectory() as temporary:
         header = ["views", "with", "seconds", "floor job", "ratio", "peak GB (Python driver)"]
         print_table(header, rows(scratch or Path(temporary)))
+
+
+@click.command()
+@first_seed
+@click.option("--rows", default=100_000_000)
+@click.option("--merchants", multiple=True, default=[1000, 20_000], type=int)
+@click.option("--scratch", type=click.Path(path_type=Path), help="Keep the generated logs here, and reuse them.")
+def prepare_views(seed: int, rows: int, merchants: tuple[int, ...], scratch: Path | None) -> None:
+    """`mgd prepare --view` on a simulated log of 3 positions and 10 candidates, beside a floor job."""
+
+    def measures(folder: Path) -> Iterator[list[str]]:
+        for count in merchants:
+            given = folder / f"views-{rows}-{count}-{seed}"
+            output = folder / "prepared"
+            if not given.exists():
+                world = marketplace(count, rows // 30 // 7, 1, 0.7, 0.1, seed)
+                write_log(world, given / "log")
+                pq.write_table(world.contracts(), given / "contracts.parquet")
+            floor = measured("scripts.bench.views_floor_job", given / "log", output).seconds
+            shutil.rmtree(output)
+            job = measured("mgd_spark", "prepare", *prepare_flags(given, 1), "--output", output)
+            edges = sum(pq.read_metadata(file).num_rows for file in output.glob("edges.parquet/*.parquet"))
+            shutil.rmtree(output)
+            yield [f"{count:,}", f"{edges:,}", f"{job.seconds:.0f}", f"{floor:.0f}", f"{job.seconds / floor:.2f}"]
+
+    with tempfile.TemporaryDirectory() as temporary:
+        print_table(
+            ["merchants", "edges written", "seconds", "floor job", "ratio"], measures(scratch or Path(temporary))
+        )
