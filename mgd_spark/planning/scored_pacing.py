@@ -32,6 +32,7 @@ HOURS_AHEAD = np.array([2, 8, 24, 72])
 RESERVE, RESERVE_DEVIATIONS = 0.1, 1.0
 LEARNING = 0.5 * DAY  # What came against what was due is added up with this half-life.
 PRIOR = 10.0  # The sample is worth so many impressions that came as they were due.
+RUN = 12 * HOUR  # A run of good or bad scores lasts about so long.
 RISK_DEVIATIONS = 1.0
 
 
@@ -142,6 +143,17 @@ def _through(schedule: ScoredSchedule, show_rate: Floats) -> Floats:
     return _open_share(schedule) * show_rate
 
 
+def _lasting_ratio(learnt: DeliveryRatio, time_left: Floats) -> Floats:
+    """Return what each contract can expect over the rest of its flight, for each impression that the sample promises.
+
+    What all contracts miss alike will last. A merchant's own luck comes in runs that pass, so it counts in full only
+    when little time is left. To chase it earlier would give up the good runs, and buy the bad ones.
+    """
+    common = (learnt.got.sum() + PRIOR) / (learnt.due.sum() + PRIOR)
+    own = (learnt.got + PRIOR * common) / (learnt.due + PRIOR) / common
+    return np.asarray(common * own ** (RUN / (RUN + np.maximum(time_left, 0))))
+
+
 def _urgency(schedule: ScoredSchedule, window: Floats, ends: Floats, at: float) -> Floats:
     """Return by how much each contract's rate is raised: little at first, and without bound as its flight ends.
 
@@ -163,7 +175,6 @@ def repace_on_views(
     horizon = schedule.horizon
     state = judged.state
     learnt = _learn(schedule, sample, judged.last, judged.counted, judged.seen, at)
-    through = _through(schedule, learnt.show_rate) * (learnt.got + PRIOR) / (learnt.due + PRIOR)
 
     ahead = _Ahead.of(schedule, judged.correction, at)
     ends = np.where(np.isfinite(book.ends), book.ends, horizon.last if at < horizon.last else at + DAY)
@@ -171,6 +182,7 @@ def repace_on_views(
     window = np.maximum(ahead.until(ends) - first, 0)
     left = state.owed(book) * (ends > at) * (book.starts < max(horizon.last, at))
     rate = np.divide(left, window, out=np.zeros(len(book)), where=window > 0)
+    through = _through(schedule, learnt.show_rate) * _lasting_ratio(learnt, ends - at)
     # Of a flight that outlasts the forecast, only the part within it is planned.
     last = np.minimum(first + window, ahead.until(max(horizon.last, at + DAY)))
     stretches = Stretches.of(first, np.where(rate > 0, last, first), ahead.until(at + HOUR * HOURS_AHEAD))
