@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.core.model import Floats
-from mgd_spark.tables.scored_views import ViewSample
+from mgd_spark.tables.scored_views import ENOUGH_VIEWS, ViewSample
+from mgd_spark.tables.timestamp_parsing import HOUR
 
 LEVELS = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])  # The two distributions are compared at these quantiles.
 # Scores differ this much from hour to hour with no change of model, as a part of their mean size.
 USUAL_SHIFT = 0.15
 CHANCE = 2.0  # A view's scores move together, so a difference of so many times 1 / sqrt(views) may be chance too.
 MOST_SCORES = 200_000  # Quantiles of so many are exact enough.
+AGES = np.array([6, 12, 36]) * HOUR  # These part the last hours, a gap, the day before, and all that is older.
+FEWEST_MERCHANTS = 10
+UNKNOWN_PERSISTENCE = 0.3
 
 
 class Shift(NamedTuple):
@@ -37,6 +41,29 @@ def _quantiles(sample: ViewSample) -> Floats:
     order = np.argsort(scores)
     weight = np.cumsum(sample.weight[sample.edge_view[::step]][order])
     return np.asarray(scores[order][np.searchsorted(weight, LEVELS * weight[-1])])
+
+
+def persistence(sample: ViewSample, at: float) -> float:
+    """Return the part of a change in a merchant's scores that is still there half a day later, from 0 to 1.
+
+    It is the slope, over all merchants, of the last hours' mean scores on the day before's, both less the older ones'.
+    """
+    age = np.searchsorted(AGES, at - sample.time)[sample.edge_view]
+    weight = sample.weight[sample.edge_view]
+    cell = sample.contract * (len(AGES) + 1) + age
+    size = (int(sample.contract.max(initial=0)) + 1) * (len(AGES) + 1)
+    count, total, score = (
+        np.bincount(cell, values, size).reshape(-1, len(AGES) + 1).T[[0, 2, 3]]
+        for values in (None, weight, weight * sample.interest)
+    )
+    known = (total > 0).all(axis=0)
+    if known.sum() < FEWEST_MERCHANTS:
+        return UNKNOWN_PERSISTENCE
+    trust = np.minimum(count[:, known].min(axis=0), ENOUGH_VIEWS)
+    mean = score[:, known] / total[:, known]
+    now, before, older = mean - np.average(mean, axis=1, weights=trust)[:, None]
+    change = before - older
+    return float(np.clip((trust * change) @ (now - older) / max((trust * change) @ change, 1e-300), 0, 1))
 
 
 def score_shift(sample: ViewSample, fresh: ViewSample) -> Shift | None:

@@ -16,6 +16,7 @@ from mgd_spark.planning.delivery_ratio import STALLED, DeliveryRatio, LastCall
 from mgd_spark.planning.delivery_schedule import Schedule
 from mgd_spark.planning.forecast_correction import Correction, covers
 from mgd_spark.planning.pacing import Judged, Observations, Repaced
+from mgd_spark.planning.score_shift import persistence
 from mgd_spark.planning.solver import maximise
 from mgd_spark.planning.view_blocks import Stretches, view_blocks
 from mgd_spark.tables.book import Book
@@ -29,10 +30,12 @@ TOLERANCE = 1e-3  # This is finer than any sample.
 HOURS_AHEAD = np.array([2, 8, 24, 72])
 # Each contract aims to be done when this part of its flight's traffic is left, and keeps in reserve the views that
 # would bring so many times the square root of its demand, which is the noise of counting.
-RESERVE, RESERVE_DEVIATIONS = 0.1, 1.0
+RESERVE, RESERVE_DEVIATIONS = 0.05, 0.5
 LEARNING = 0.5 * DAY  # What came against what was due is added up with this half-life.
 PRIOR = 10.0  # The sample is worth so many impressions that came as they were due.
 RUN = 12 * HOUR  # A run of good or bad scores lasts about so long.
+POWER = 1
+SHAPE = 1
 RISK_DEVIATIONS = 1.0
 
 
@@ -143,7 +146,7 @@ def _through(schedule: ScoredSchedule, show_rate: Floats) -> Floats:
     return _open_share(schedule) * show_rate
 
 
-def _lasting_ratio(learnt: DeliveryRatio, time_left: Floats) -> Floats:
+def _lasting_ratio(learnt: DeliveryRatio, time_left: Floats, lasting: float) -> Floats:
     """Return what each contract can expect over the rest of its flight, for each impression that the sample promises.
 
     What all contracts miss alike will last. A merchant's own luck comes in runs that pass, so it counts in full only
@@ -151,7 +154,7 @@ def _lasting_ratio(learnt: DeliveryRatio, time_left: Floats) -> Floats:
     """
     common = (learnt.got.sum() + PRIOR) / (learnt.due.sum() + PRIOR)
     own = (learnt.got + PRIOR * common) / (learnt.due + PRIOR) / common
-    return np.asarray(common * own ** (RUN / (RUN + np.maximum(time_left, 0))))
+    return np.asarray(common * own ** (lasting + (1 - lasting) * RUN / (RUN + np.maximum(time_left, 0))))
 
 
 def _urgency(schedule: ScoredSchedule, window: Floats, ends: Floats, at: float) -> Floats:
@@ -164,7 +167,7 @@ def _urgency(schedule: ScoredSchedule, window: Floats, ends: Floats, at: float) 
     begun = np.minimum(np.maximum(book.starts, schedule.forecast.first.min()), at)
     whole = window + schedule.forecast.total_until(at) - schedule.forecast.total_until(begun)
     reserve = whole * (RESERVE + RESERVE_DEVIATIONS / np.sqrt(np.maximum(book.booked, 1)))
-    return np.asarray(1 + reserve / np.where(window > 0, window, np.inf))
+    return np.asarray(1 + (reserve / np.where(window > 0, window, np.inf)) ** SHAPE)
 
 
 def repace_on_views(
@@ -182,7 +185,7 @@ def repace_on_views(
     window = np.maximum(ahead.until(ends) - first, 0)
     left = state.owed(book) * (ends > at) * (book.starts < max(horizon.last, at))
     rate = np.divide(left, window, out=np.zeros(len(book)), where=window > 0)
-    through = _through(schedule, learnt.show_rate) * _lasting_ratio(learnt, ends - at)
+    through = _through(schedule, learnt.show_rate) * _lasting_ratio(learnt, ends - at, persistence(sample, at) ** POWER)
     # Of a flight that outlasts the forecast, only the part within it is planned.
     last = np.minimum(first + window, ahead.until(max(horizon.last, at + DAY)))
     stretches = Stretches.of(first, np.where(rate > 0, last, first), ahead.until(at + HOUR * HOURS_AHEAD))

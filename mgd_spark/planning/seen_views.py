@@ -27,7 +27,7 @@ def first_sample(held_out: ViewSample, forecast: CumulativeTraffic, book: Book) 
     first = forecast.first.min()
     rate = forecast.total_until(forecast.last.max()) / (forecast.last.max() - first)
     scale = rate * HALF_LIFE / np.log(2) / (held_out.weight.sum() or 1)
-    sample = replace(held_out, time=np.full(len(held_out), first), weight=scale * held_out.weight)
+    sample = replace(held_out, time=np.full(len(held_out), first - HALF_LIFE), weight=scale * held_out.weight)
     return sample.thinned(_room(book), np.random.default_rng(0))
 
 
@@ -35,8 +35,8 @@ def _room(book: Book) -> int:
     return int(np.clip(EDGES_PER_CONTRACT * len(book), FEWEST_EDGES, MOST_EDGES))
 
 
-def _rolled(sample: ViewSample, fresh: ViewSample, book: Book) -> ViewSample:
-    """Add fresh views to the rolling sample, whose weights are those of the time of its latest view."""
+def _rolled(sample: ViewSample, then: float, fresh: ViewSample, book: Book) -> ViewSample:
+    """Add fresh views to the rolling sample, whose weights are as of the instant `then`."""
     if not len(fresh):
         return sample
     if shift := score_shift(sample, fresh):
@@ -48,13 +48,12 @@ def _rolled(sample: ViewSample, fresh: ViewSample, book: Book) -> ViewSample:
             *(shift.old[middle], shift.new[middle], shift.new[-2], shift.old[-2]),
         )
     now = fresh.time.max()
-    ages = (now - sample.time.max(initial=-np.inf), now - fresh.time)
+    ages = (now - then, now - fresh.time)
     aged = (
         replace(part, weight=part.weight * 0.5 ** (np.maximum(age, 0) / HALF_LIFE))
         for part, age in zip((sample, fresh), ages, strict=True)
     )
-    both = ViewSample.joined(list(aged)).thinned(_room(book), np.random.default_rng(abs(int(now))))
-    return replace(both, time=np.full(len(both), now))
+    return ViewSample.joined(list(aged)).thinned(_room(book), np.random.default_rng(abs(int(now))))
 
 
 class SeenViews(NamedTuple):
@@ -78,7 +77,9 @@ class SeenViews(NamedTuple):
 
     def sampling(self, fresh: ViewSample, book: Book) -> "SeenViews":
         """Add some views to the rolling sample."""
-        return self._replace(sample=_rolled(self.sample, fresh, book), latest=fresh.time.max(initial=self.latest))
+        latest = fresh.time.max(initial=self.latest)
+        then = self.latest if np.isfinite(self.latest) else latest
+        return self._replace(sample=_rolled(self.sample, then, fresh, book), latest=latest)
 
     def periods(self, at: float = np.inf) -> pa.Table:
         """Return the `views` by period, from the first one until some instant."""
