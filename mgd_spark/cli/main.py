@@ -19,6 +19,7 @@ COMMANDS = {
     "quote": "quote",
     "show": "show",
     "verify": "verify",
+    "delivery": "delivery",
     "rollback": "rollback_prune",
     "prune": "rollback_prune",
     "serve": "serve",

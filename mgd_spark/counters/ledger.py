@@ -6,9 +6,12 @@ Every value begins with a double, the time at which it expires. There are four k
 - `c` and a contract's key: the doubles named below, then pairs of an expiry and a number of holds, the latest first.
 - `f` and a contract's key: nothing more. Its users' counts of its flight last until a day before it expires.
 - `t`, a server and a block of serials: two bits for each token, which say whether it was shown and clicked.
+
+The keys `secret`, `secrets` and `generation` never expire.
 """
 
 import math
+import secrets
 import struct
 import threading
 from array import array
@@ -22,11 +25,26 @@ import numpy as np
 from mgd_spark.base.forks import follow_forks
 from mgd_spark.core.cap_windows import WindowEnds
 from mgd_spark.core.model import Ints
-from mgd_spark.counters.limits import BATCH, HOLD, NEVER, TOKEN_SECONDS, Draw, Limit, Limits, Receipt, hold_end
+from mgd_spark.counters.limits import (
+    BATCH,
+    DOUBTFUL,
+    FIRST,
+    GENERATION_BYTES,
+    HOLD,
+    NEVER,
+    REPEAT,
+    TOKEN_SECONDS,
+    Draw,
+    Limit,
+    Limits,
+    Receipt,
+    hold_end,
+)
 from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows, updated, with_longer_flights
 
 T = TypeVar("T")
-# ELSEWHERE counts impressions that a report includes and these counters never saw. HELD is the sum of the holds.
+# SHOWN counts the impressions that these counters can vouch for, and ELSEWHERE all others: those that only a report or
+# a server knows of, and doubtful ones. HELD is the sum of the holds.
 EXPIRY, SHOWN, ELSEWHERE, REPORTED, REPORTED_AT, HELD, HOLDS = range(7)
 NEW_CONTRACT = bytes(8 * HOLDS)
 BLOCK = 1024  # So many serial numbers share one key.
@@ -55,11 +73,23 @@ class KeyValueStore(Protocol):
     def rewrite(self, prefix: bytes, change: Callable[[bytes], bytes]) -> None:
         """Change the value of every key that begins so. It may take many transactions."""
 
+    def check(self) -> None:
+        """Raise CountersError unless the store can be written, and follow it if it has been replaced."""
+
     def close(self) -> None: ...
 
 
-def _contract(transaction: Transaction, key: bytes, limit: Limit, now: float) -> "array[float]":
-    """Read a contract's record, let its old holds lapse, and take in a report that is newer than its last."""
+def _add_unsure(record: "array[float]", impressions: float) -> None:
+    """Count impressions that the next report may take back, since it is bound to be lower than the last."""
+    record[ELSEWHERE] += impressions
+    record[REPORTED] = math.inf
+
+
+def _contract(transaction: Transaction, key: bytes, limit: Limit, last_seen: float, now: float) -> "array[float]":
+    """Read a contract's record, let its old holds lapse, and take in a report that is newer than its last.
+
+    `last_seen` is a count that it has had since this report. If it now has less, it was lost, and is restored.
+    """
     record = array("d", transaction.get(key, NEW_CONTRACT))
     while len(record) > HOLDS and record[-2] <= now:
         record[HELD] -= record.pop()
@@ -70,6 +100,8 @@ def _contract(transaction: Transaction, key: bytes, limit: Limit, now: float) ->
         record[ELSEWHERE] = max(known, limit.reported - record[SHOWN])
         record[REPORTED] = limit.reported
         record[REPORTED_AT] = limit.reported_at
+    if last_seen > record[SHOWN] + record[ELSEWHERE] and limit.reported_at == record[REPORTED_AT]:
+        _add_unsure(record, last_seen - record[SHOWN] - record[ELSEWHERE])
     record[EXPIRY] = max(record[EXPIRY], limit.ends + TOKEN_SECONDS)
     return record
 
@@ -109,18 +141,38 @@ def _change_holds(record: "array[float]", expiry: float, change: float) -> None:
     record[HELD] += change
 
 
-def _is_first(transaction: Transaction, receipt: Receipt, event: int) -> bool:
+def _mark(transaction: Transaction, receipt: Receipt, event: int) -> int:
+    """Note a beacon, and return REPEAT, FIRST or DOUBTFUL."""
     block, serial = divmod(receipt.serial, BLOCK)
     key = BLOCK_KEY.pack(b"t", receipt.server, block)
     place = 8 + serial // 4
     bit = 1 << serial % 4 * 2 + event
     bits = bytearray(transaction.get(key, NEW_BLOCK))
     if bits[place] & bit:
-        return False
+        return REPEAT
     bits[place] |= bit
     DOUBLE.pack_into(bits, 0, max(DOUBLE.unpack_from(bits)[0], receipt.decided_at + TOKEN_SECONDS))
     transaction.put(key, bits)
-    return True
+    generation = transaction.get(b"generation", b"")[DOUBLE.size :]
+    return FIRST if receipt.server[:GENERATION_BYTES] == generation else DOUBTFUL
+
+
+def _kept(transaction: Transaction, key: bytes, offered: bytes) -> bytes:
+    """Return a value that never expires. If there is none, store this one."""
+    if not (stored := transaction.get(key, b"")):
+        transaction.put(key, stored := DOUBLE.pack(NEVER) + offered)
+    return stored[DOUBLE.size :]
+
+
+def _greet(transaction: Transaction, offered: Sequence[bytes]) -> tuple[bytes, list[bytes]]:
+    generation = _kept(transaction, b"generation", secrets.token_bytes(GENERATION_BYTES))
+    if not offered:
+        return generation, []
+    listed = transaction.get(b"secrets", b"")[DOUBLE.size :].decode().split()
+    known = list(dict.fromkeys([*listed, *(secret.hex() for secret in offered)]))
+    if known != listed:
+        transaction.put(b"secrets", DOUBLE.pack(NEVER) + " ".join(known).encode())
+    return generation, [_kept(transaction, b"secret", offered[0]), *map(bytes.fromhex, known)]
 
 
 def _update_user(transaction: Transaction, user: bytes, record: Any, changes: list[float], now: float) -> None:
@@ -161,8 +213,9 @@ class Ledger:
                 if j >= 0:
                     limit = limits.listed[j]
                     key = CONTRACT_KEY.pack(b"c", limit.key)
-                    record = _contract(txn, key, limit, now)
-                    count = limits.counted[j] = record[SHOWN] + record[ELSEWHERE] + record[HELD] + 1
+                    record = _contract(txn, key, limit, limits.delivered.get(limit.key, 0.0), now)
+                    delivered = limits.delivered[limit.key] = record[SHOWN] + record[ELSEWHERE]
+                    count = limits.counted[j] = delivered + record[HELD] * limit.hold_weight // 1 + 1
                     records.append((key, record, limit))
                     if count > limit.demand:
                         limits.full_until[j] = record[-2] if record[HELD] else math.inf
@@ -187,15 +240,19 @@ class Ledger:
             self._holds = 0
             self._earliest = math.inf
 
-    def show(self, receipt: Receipt, now: float, windows: WindowEnds) -> bool:
-        return self._store.transact(self._show, receipt, now, windows)
+    def show(self, receipt: Receipt, now: float, windows: WindowEnds, missed_at: float = 0.0) -> int:
+        return self._store.transact(self._show, receipt, now, windows, missed_at)
 
-    def _show(self, txn: Transaction, receipt: Receipt, now: float, windows: WindowEnds) -> bool:
-        if not _is_first(txn, receipt, 0):
-            return False
+    def _show(self, txn: Transaction, receipt: Receipt, now: float, windows: WindowEnds, missed_at: float) -> int:
+        verdict = _mark(txn, receipt, 0)
+        if verdict == REPEAT:
+            return REPEAT
         key = CONTRACT_KEY.pack(b"c", receipt.key)
         record = array("d", txn.get(key, NEW_CONTRACT))
-        record[SHOWN] += 1
+        if verdict == FIRST and not missed_at:
+            record[SHOWN] += 1
+        elif not 0 < missed_at < record[REPORTED_AT]:  # Or else that report has counted it.
+            _add_unsure(record, 1.0)
         record[EXPIRY] = max(record[EXPIRY], receipt.ends + TOKEN_SECONDS)
         _change_holds(record, hold_end(receipt.decided_at), -1.0)
         txn.put(key, record)
@@ -204,10 +261,10 @@ class Ledger:
             # The flight may have grown since the token was made.
             receipt = receipt._replace(ends=record[EXPIRY] - TOKEN_SECONDS)
             _update_user(txn, receipt.user, seen, impression_rows(receipt, windows), now)
-        return True
+        return verdict
 
-    def click(self, receipt: Receipt, now: float) -> bool:
-        return self._store.transact(_is_first, receipt, 1)
+    def click(self, receipt: Receipt, now: float, missed_at: float = 0.0) -> int:
+        return self._store.transact(_mark, receipt, 1)
 
     def extend_flights(self, limits: Sequence[Limit]) -> None:
         batches = [limits[first : first + BATCH] for first in range(0, len(limits), BATCH)]
@@ -219,13 +276,9 @@ class Ledger:
         for batch in batches:
             self._store.transact(_note_flights, batch)
 
-    def secret(self, offered: bytes) -> bytes:
-        def keep(transaction: Transaction) -> bytes:
-            stored = transaction.get(b"secret", DOUBLE.pack(NEVER) + offered)
-            transaction.put(b"secret", stored)
-            return stored[DOUBLE.size :]
-
-        return self._store.transact(keep)
+    def greet(self, offered: Sequence[bytes]) -> tuple[bytes, list[bytes]]:
+        self._store.check()
+        return self._store.transact(_greet, offered)
 
     def close(self) -> None:
         self._store.close()
@@ -264,6 +317,9 @@ class MemoryStore:
             with self._lock:
                 if key.startswith(prefix) and key in self.entries:
                     self.entries[key] = change(self.entries[key])
+
+    def check(self) -> None:
+        """Do nothing, since memory can always be written."""
 
     def close(self) -> None:
         self.entries.clear()

@@ -10,11 +10,18 @@ from mgd_spark.core.cap_windows import WINDOWS, WindowEnds
 from mgd_spark.core.model import Flags, Floats, Ints
 
 COUNTERS_VERSION = 1
+COUNTERS_FOLDER = "_counters"  # By default they are kept in this folder of the events,
+SECRET_FILE = "_secret"  # and the secret in this file too.
 HOLD_SECONDS = 300  # A chosen ad keeps its place under the demand and the caps for so long.
 TOKEN_SECONDS = 86_400  # An ad counts if it is shown within so long of being chosen.
 NEVER = 2.0**40  # An open flight ends at this time, some 35,000 years on.
 BATCH = 500  # Work on many keys goes so many at a time, which holds up no decision for long.
 TIMEOUT_SECONDS = 0.5  # No wait for a lock, a connection or an answer is longer than this.
+SKEW_SECONDS = 300  # A count outlasts its window by so long, for servers whose clocks are behind.
+# Counters get a new generation whenever they may have forgotten a beacon. A server's name begins with the one it knows.
+GENERATION_BYTES = 2
+# This is what counters say of a beacon. It is doubtful if its ad is of another generation, or if they were down.
+REPEAT, FIRST, DOUBTFUL = range(3)
 HOLD = WINDOWS  # A user's counts are of the windows of caps, and of this one more kind.
 
 
@@ -31,6 +38,7 @@ class Limit(NamedTuple):
     reported_at: float  # when that was committed; a later report replaces an earlier one
     ends: float  # of its flight
     capped: int  # a bit for each kind of window in which it has a cap
+    hold_weight: float = 1.0  # the part of an impression that each hold reserves under the demand
 
 
 class Limits:
@@ -43,6 +51,8 @@ class Limits:
         # There is no use in asking for a full contract before this time.
         self.full_until = np.full(len(listed), -np.inf)
         self.counted: dict[int, float] = {}  # This has each contract's last known count, holds included.
+        # This has the same without holds, by key. Counters that have lost a count get it back from here.
+        self.delivered: dict[float, float] = {}
 
 
 class Receipt(NamedTuple):
@@ -77,16 +87,22 @@ class Counters(Protocol):
     ) -> list[int]:
         """Draw among the candidates that are not full or capped, and hold the places of those drawn, in one step."""
 
-    def show(self, receipt: Receipt, now: float, windows: WindowEnds) -> bool:
-        """Turn a hold into an impression, unless it was counted before. Return whether it is new."""
+    def show(self, receipt: Receipt, now: float, windows: WindowEnds, missed_at: float = 0.0) -> int:
+        """Turn a hold into an impression, unless it was counted before. Return REPEAT, FIRST or DOUBTFUL.
 
-    def click(self, receipt: Receipt, now: float) -> bool:
-        """Return whether this is the ad's first click."""
+        `missed_at` is the time by the wall clock at which a server took the beacon without these counters.
+        """
+
+    def click(self, receipt: Receipt, now: float, missed_at: float = 0.0) -> int:
+        """Say the same of a click."""
 
     def extend_flights(self, limits: Sequence[Limit]) -> None:
         """Keep each user's count of these contracts' flights until the flights end, however they were first booked."""
 
-    def secret(self, offered: bytes) -> bytes:
-        """Return the stored secret. If there is none, store this one."""
+    def greet(self, offered: Sequence[bytes]) -> tuple[bytes, list[bytes]]:
+        """Show that the counters can be written, and add to their secrets.
+
+        Return their generation, and their secrets. The first is the one to sign with, which is the first ever offered.
+        """
 
     def close(self) -> None: ...

@@ -7,10 +7,13 @@ kills the process if the disk is full, so the file's blocks are allocated before
 """
 
 import fcntl
+import logging
 import os
+import re
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -18,14 +21,40 @@ from typing import Any
 import lmdb
 
 from mgd_spark.counters.ledger import DOUBLE, T
-from mgd_spark.counters.limits import BATCH, COUNTERS_VERSION, TIMEOUT_SECONDS, CountersError
+from mgd_spark.counters.limits import BATCH, COUNTERS_FOLDER, COUNTERS_VERSION, TIMEOUT_SECONDS, CountersError
+
+log = logging.getLogger("mgd_spark")
 
 FIRST_BYTES = 2**20  # The file doubles whenever it is full, up to the next number at a time.
 MOST_GROWTH = 2**25  # So many bytes are written well within the timeout of those who wait.
 PAUSE_SECONDS = 50e-6  # The pause between tries for the lock is about one transaction's time.
 
+# LMDB raises these on a torn file, which a power cut can leave.
+DAMAGE = (
+    lmdb.CorruptedError,
+    lmdb.InvalidError,
+    lmdb.PageNotFoundError,
+    lmdb.PanicError,
+    lmdb.VersionMismatchError,
+    lmdb.CursorFullError,
+)
+NETWORK_FILE_SYSTEMS = re.compile(
+    r"nfs4?|cifs|smb.*|ceph|lustre|gpfs|afs|9p|fuse\.(sshfs|s3fs|gcsfuse|glusterfs|blobfuse.*|rclone)"
+)
+
 _registry = threading.Lock()
 _stores: dict[Path, "LmdbStore"] = {}  # LMDB must be opened only once in a process
+
+
+def network_file_system(folder: Path, mounts: Path = Path("/proc/mounts")) -> str | None:
+    """Return the kind of the file system that a folder is on, if Linux says that it is one of a network."""
+    try:
+        listed = [line.split()[1:3] for line in mounts.read_text(errors="replace").splitlines()]
+    except OSError:
+        return None
+    kinds = {Path(point.replace("\\040", " ")): kind for point, kind in listed}
+    kind = next((kinds[place] for place in (folder, *folder.parents) if place in kinds), "")
+    return kind if NETWORK_FILE_SYSTEMS.fullmatch(kind) else None
 
 
 def _grown(size: int) -> int:
@@ -39,11 +68,21 @@ class LmdbStore:
         self._cursor = b""
         self.lock = threading.Lock()
         self._opened: tuple[lmdb.Environment, int] | None = None
+        self._inode = 0  # That of the file that is open.
+        self._needed = FIRST_BYTES  # The store cannot be written until its file has this size.
 
     @classmethod
     def shared(cls, folder: Path) -> "LmdbStore":
-        folder.mkdir(0o700, parents=True, exist_ok=True)  # The folder is private, because it holds the secret.
+        folder.mkdir(parents=True, exist_ok=True)
         folder = folder.resolve() / f"v{COUNTERS_VERSION}"
+        # Only the files are private. Earlier releases closed the folders too, so nobody else could list the events.
+        for own in (folder.parent, folder) if folder.parent.name == COUNTERS_FOLDER else ():
+            with suppress(OSError):
+                own.chmod(own.stat().st_mode | own.parent.stat().st_mode & 0o055)
+        if kind := network_file_system(folder):
+            log.warning(
+                "the counters in %s are on %s, where machines do not see each other's writes. Use Valkey.", folder, kind
+            )
         with _registry:
             store = _stores.setdefault(folder, cls(folder))
             store._users += 1  # noqa: SLF001
@@ -68,15 +107,33 @@ class LmdbStore:
                 file.write(bytes(min(least - size, FIRST_BYTES)))
         return size
 
+    def _inode_now(self) -> int:
+        try:
+            return (self._folder / "data.mdb").stat().st_ino
+        except FileNotFoundError:
+            return 0
+
+    def _set_aside(self, error: BaseException) -> None:
+        """Move a damaged file away, unless another process has done so. The caller holds the file lock."""
+        if self._inode_now() == self._inode:
+            (self._folder / "data.mdb").replace(self._folder / "damaged.mdb")
+            log.error(
+                "the counters in %s were damaged, and start again; users' counts are lost: %s", self._folder, error
+            )
+        self._needed = FIRST_BYTES
+
     def _open(self, deadline: float) -> tuple[lmdb.Environment, int]:
-        self._folder.mkdir(0o700, parents=True, exist_ok=True)
+        self._folder.mkdir(parents=True, exist_ok=True)
         file = os.open(self._folder / "lock", os.O_CREAT | os.O_RDWR, 0o600)
         try:
             self._lock_file(file, deadline)
             options = {"lock": False, "sync": False, "metasync": False, "readahead": False, "meminit": False}
             size = self._allocated(FIRST_BYTES)
+            self._inode = self._inode_now()
             self._opened = lmdb.open(str(self._folder), size, mode=0o600, writemap=True, **options), file
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, DAMAGE):
+                self._set_aside(error)
             os.close(file)
             raise
         return self._opened
@@ -94,13 +151,23 @@ class LmdbStore:
                         with environment.begin(write=True) as transaction:
                             return work(transaction, *arguments)
                     except (lmdb.MapFullError, lmdb.MapResizedError):
-                        environment.set_mapsize(self._allocated(_grown(environment.info()["map_size"])))
+                        self._needed = _grown(environment.info()["map_size"])
+                        environment.set_mapsize(self._allocated(self._needed))
+            except DAMAGE as error:
+                self._set_aside(error)
+                raise
             finally:
                 fcntl.flock(file, fcntl.LOCK_UN)
         except (lmdb.Error, OSError) as error:
             raise CountersError(f"{self._folder}: {error}") from error
         finally:
             self.lock.release()
+
+    def check(self) -> None:
+        if self._opened and self._inode_now() != self._inode:
+            with self.lock:
+                self.let_go()
+        self.transact(lambda _: self._allocated(self._needed))
 
     def sweep(self, transaction: lmdb.Transaction, before: float, keys: int) -> None:
         cursor = transaction.cursor()

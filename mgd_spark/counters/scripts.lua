@@ -3,7 +3,10 @@
 -- contract's is that of ledger.py.
 local FLIGHT, HOLD, NEVER = 3, 4, 2 ^ 40
 local EXPIRY, SHOWN, ELSEWHERE, REPORTED, REPORTED_AT, HELD, HOLDS = 1, 2, 3, 4, 5, 6, 7
-local NOTE_SECONDS = 90 * 86400
+local REPEAT, FIRST, DOUBTFUL = 0, 1, 2
+local TOKEN_SECONDS, SKEW_SECONDS, NOTE_SECONDS = 86400, 300, 90 * 86400
+local ROW, FEW_ROWS = 32, 16
+local NO_RECORD = string.rep('\0', 8)
 local step, now = ARGV[1], tonumber(ARGV[2])
 
 local function numbers(packed)
@@ -29,27 +32,43 @@ local function store(key, value, expiry)
   end
 end
 
-local function update_user(key, record, changes)
-  local rows, by_name = {}, {}
-  for _, list in ipairs({ numbers(record:sub(9)), changes }) do
-    for k = 1, #list, 4 do
-      local name = struct.pack('<ddd', list[k], list[k + 1], list[k + 2])
-      if not by_name[name] then
-        by_name[name] = { key = list[k], expiry = list[k + 2], name = name, count = 0 }
-        rows[#rows + 1] = by_name[name]
-      end
-      by_name[name].count = by_name[name].count + list[k + 3]
-    end
+-- A user's record stays packed, and is searched by bisection, since an id that many people share has thousands of rows.
+-- Return the place of the first row whose contract's key is this one or a later one.
+local function first_row(record, key)
+  local low, high = 0, (#record - 8) / ROW
+  while low < high do
+    local middle = math.floor((low + high) / 2)
+    if struct.unpack('<d', record, 9 + ROW * middle) < key then low = middle + 1 else high = middle end
   end
-  table.sort(rows, function(a, b) return a.key < b.key end)
-  local parts, expiry = {}, 0
-  for _, row in ipairs(rows) do
-    if row.count > 0 and row.expiry > now then
-      parts[#parts + 1], expiry = row.name .. struct.pack('<d', row.count), math.max(expiry, row.expiry)
-    end
+  return 9 + ROW * low
+end
+
+local function without_expired(record)
+  local rows, expiry = {}, 0
+  for place = 9, #record, ROW do
+    local lasts = struct.unpack('<d', record, place + 16) + SKEW_SECONDS
+    if lasts > now then rows[#rows + 1], expiry = record:sub(place, place + ROW - 1), math.max(expiry, lasts) end
   end
-  record = struct.pack('<d', expiry) .. table.concat(parts)
-  store(key, record, expiry)
+  return struct.pack('<d', expiry) .. table.concat(rows)
+end
+
+local function update_user(user, record, changes)
+  for k = 1, #changes, 4 do
+    local key, kind, expiry, count = unpack(changes, k, k + 3)
+    local name, place = struct.pack('<ddd', key, kind, expiry), first_row(record, key)
+    while place < #record and struct.unpack('<d', record, place) == key and record:sub(place, place + 23) ~= name do
+      place = place + ROW
+    end
+    local rest = place
+    if record:sub(place, place + 23) == name then count, rest = count + struct.unpack('<d', record, place + 24), place + ROW end
+    local lasts = math.max((struct.unpack('<d', record)), count > 0 and expiry + SKEW_SECONDS or 0)
+    local row = count > 0 and name .. struct.pack('<d', count) or ''
+    record = table.concat({ struct.pack('<d', lasts), record:sub(9, place - 1), row, record:sub(rest) })
+  end
+  -- A long record is cleared of old rows only now and then, so that this costs each call the same at any length.
+  local rows = (#record - 8) / ROW
+  if rows <= FEW_ROWS or tonumber(redis.call('TIME')[2]) % rows < FEW_ROWS then record = without_expired(record) end
+  store(user, record, (struct.unpack('<d', record)))
   return record
 end
 
@@ -59,6 +78,11 @@ local function read_contract(key)
   local record = numbers(value:sub(1, 8 * (HOLDS - 1)))
   record.holds = value:sub(8 * (HOLDS - 1) + 1)
   return record
+end
+
+-- Count impressions that the next report may take back, since it is bound to be lower than the last.
+local function add_unsure(record, impressions)
+  record[ELSEWHERE], record[REPORTED] = record[ELSEWHERE] + impressions, math.huge
 end
 
 local function write_contract(key, record)
@@ -80,48 +104,51 @@ end
 
 -- Return whether each candidate's caps are reached just where the caller took them to be.
 local function caps_agree(record, ends, caps, assumed)
-  local rows, counts = numbers(record:sub(9)), {}
-  for k = 1, #rows, 4 do
-    local key, kind, expiry, count = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
-    counts[key] = counts[key] or { 0, 0, 0, 0 }
-    for window = 0, FLIGHT do
-      if expiry > now and (kind == HOLD or (kind == window and (kind == FLIGHT or expiry == ends[window + 1]))) then
-        counts[key][window + 1] = counts[key][window + 1] + count
-      end
-    end
-  end
   for k = 1, #assumed do
     local key, hour, day, week, flight = struct.unpack('<ddddd', caps, 40 * k - 39)
-    local own = counts[key]
-    local reached = own ~= nil and (own[1] >= hour or own[2] >= day or own[3] >= week or own[4] >= flight)
+    local own, place = { 0, 0, 0, 0 }, first_row(record, key)
+    while place < #record and struct.unpack('<d', record, place) == key do
+      local kind, expiry, count = struct.unpack('<ddd', record, place + 8)
+      for window = 0, expiry > now and FLIGHT or -1 do
+        if kind == HOLD or (kind == window and (kind == FLIGHT or expiry == ends[window + 1])) then
+          own[window + 1] = own[window + 1] + count
+        end
+      end
+      place = place + ROW
+    end
+    local reached = own[1] >= hour or own[2] >= day or own[3] >= week or own[4] >= flight
     if reached ~= (assumed:byte(k) == 1) then return false end
   end
   return true
 end
 
 -- KEYS are the user and the chosen contracts. The answer is whether they are held, the user's record, and for each
--- contract its count with this ad and the time until which it is full.
+-- contract its impressions, its count with the holds and this ad, and the time until which it is full.
 local function hold(times, caps, assumed, limits)
-  local seen, expiry = redis.call('GET', KEYS[1]) or string.rep('\0', 8), times[4]
+  local seen, expiry = redis.call('GET', KEYS[1]) or NO_RECORD, times[4]
   if not caps_agree(seen, times, caps, assumed) then return { 0, seen, '' } end
   local records, found, changes, held = {}, {}, {}, 1
   for k = 2, #KEYS do
-    local key, demand, reported, reported_at, expires, capped = unpack(limits, 6 * k - 11, 6 * k - 6)
+    local key, demand, reported, reported_at, ends, capped, weight, last_seen = unpack(limits, 8 * k - 15, 8 * k - 8)
     local record = read_contract(KEYS[k])
     local size = #record.holds
     while size > 0 and struct.unpack('<d', record.holds, size - 15) <= now do
       record[HELD], size = record[HELD] - struct.unpack('<d', record.holds, size - 7), size - 16
     end
-    record.holds, record[EXPIRY] = record.holds:sub(1, size), math.max(record[EXPIRY], expires)
+    record.holds, record[EXPIRY] = record.holds:sub(1, size), math.max(record[EXPIRY], ends + TOKEN_SECONDS)
     if reported_at > record[REPORTED_AT] then
       record[ELSEWHERE] = math.max(reported >= record[REPORTED] and record[ELSEWHERE] or 0, reported - record[SHOWN])
       record[REPORTED], record[REPORTED_AT] = reported, reported_at
     end
-    local count, full_until = record[SHOWN] + record[ELSEWHERE] + record[HELD] + 1, -math.huge
+    if last_seen > record[SHOWN] + record[ELSEWHERE] and reported_at == record[REPORTED_AT] then
+      add_unsure(record, last_seen - record[SHOWN] - record[ELSEWHERE])
+    end
+    local delivered = record[SHOWN] + record[ELSEWHERE]
+    local count, full_until = delivered + math.floor(record[HELD] * weight) + 1, -math.huge
     if count > demand then
       held, full_until = 0, size > 0 and struct.unpack('<d', record.holds, size - 15) or math.huge
     end
-    records[k], found[k - 1] = record, struct.pack('<dd', count, full_until)
+    records[k], found[k - 1] = record, struct.pack('<ddd', delivered, count, full_until)
     if capped > 0 then
       for _, number in ipairs({ key, HOLD, expiry, 1 }) do changes[#changes + 1] = number end
     end
@@ -136,24 +163,31 @@ local function hold(times, caps, assumed, limits)
   return { held, seen, table.concat(found) }
 end
 
--- KEYS[1] is a block of tokens.
-local function is_first(bit, expiry)
+-- The first two KEYS are a block of tokens and the counters' generation. ARGV[4] is the generation of the token.
+local function mark(bit, expiry)
   local first, seconds = redis.call('SETBIT', KEYS[1], bit, 1) == 0, math.ceil(expiry - now) + 1
   if redis.call('TTL', KEYS[1]) < seconds then redis.call('EXPIRE', KEYS[1], seconds) end
-  return first
+  if not first then return REPEAT end
+  return redis.call('GET', KEYS[2]) == ARGV[4] and FIRST or DOUBTFUL
 end
 
--- The other KEYS are the contract and the user. The answer is the user's record, or false for a repeat.
-local function show(bit, token_expiry, hold_expiry, contract_expiry, changes)
-  if not is_first(bit, token_expiry) then return false end
-  local record = read_contract(KEYS[2])
-  record[SHOWN], record[EXPIRY] = record[SHOWN] + 1, math.max(record[EXPIRY], contract_expiry)
+-- The other KEYS are the contract and the user. The answer is the verdict on the beacon, and the user's record.
+local function show(changes, bit, token_expiry, hold_expiry, contract_expiry, missed_at)
+  local verdict = mark(bit, token_expiry)
+  if verdict == REPEAT then return { REPEAT, '' } end
+  local record = read_contract(KEYS[3])
+  if verdict == FIRST and missed_at == 0 then
+    record[SHOWN] = record[SHOWN] + 1
+  elseif missed_at == 0 or missed_at >= record[REPORTED_AT] then  -- Or else that report has counted it.
+    add_unsure(record, 1)
+  end
+  record[EXPIRY] = math.max(record[EXPIRY], contract_expiry)
   change_holds(record, hold_expiry, -1)
-  write_contract(KEYS[2], record)
+  write_contract(KEYS[3], record)
   for k = 1, #changes, 4 do  -- The flight may have grown since the token was made.
     if changes[k + 1] == FLIGHT then changes[k + 2] = changes[k + 2] + record[EXPIRY] - contract_expiry end
   end
-  return #changes > 0 and update_user(KEYS[3], redis.call('GET', KEYS[3]) or '', changes) or ''
+  return { verdict, #changes > 0 and update_user(KEYS[4], redis.call('GET', KEYS[4]) or NO_RECORD, changes) or '' }
 end
 
 -- Replace a value with one that expires later, and let its key live as much longer.
@@ -204,5 +238,5 @@ local given = numbers(ARGV[3])
 if step == 'longer_flights' then return longer_flights(given) end
 if step == 'extend_users' then return extend_users(given) end
 if step == 'note_flights' then return note_flights(given) end
-if step == 'click' then return is_first(given[1], given[2]) end
-return show(given[1], given[2], given[3], given[4], numbers(ARGV[4]))
+if step == 'click' then return mark(given[1], given[2]) end
+return show(numbers(ARGV[5]), unpack(given))

@@ -12,7 +12,7 @@ import numpy as np
 from mgd_spark.core.cap_windows import PER_FLIGHT, WINDOWS, WindowEnds
 from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import Flags, Floats, Ints
-from mgd_spark.counters.limits import HOLD, Receipt, hold_end
+from mgd_spark.counters.limits import HOLD, SKEW_SECONDS, Receipt, hold_end
 
 KEY, KIND, EXPIRY, COUNT = range(4)
 NO_RECORD = bytes(8)
@@ -52,7 +52,7 @@ def closed(
 
 @kernel
 def updated(record: Floats, changes: Floats, now: float) -> Floats:
-    """Add rows to a record, and leave out those that have expired or come to nothing."""
+    """Add rows to a record, and leave out those that are long expired or come to nothing."""
     out = np.empty(len(record) + len(changes))
     size = len(record)
     for k in range(size):
@@ -78,10 +78,10 @@ def updated(record: Floats, changes: Floats, now: float) -> Floats:
     kept = 1
     out[0] = 0.0
     for place in range(1, size, 4):
-        if out[place + COUNT] > 0 and out[place + EXPIRY] > now:
+        if out[place + COUNT] > 0 and out[place + EXPIRY] + SKEW_SECONDS > now:
             for k in range(4):
                 out[kept + k] = out[place + k]
-            kept, out[0] = kept + 4, max(out[0], out[kept + EXPIRY])
+            kept, out[0] = kept + 4, max(out[0], out[kept + EXPIRY] + SKEW_SECONDS)
     return out[:kept]
 
 

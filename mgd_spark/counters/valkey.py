@@ -5,11 +5,14 @@ record that it last saw for the user, and the script holds the ads only if the t
 If it does not, the answer has the true record, and the server draws again.
 """
 
+import hashlib
+import logging
+import secrets
 import struct
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from importlib import resources
 from typing import Any
 
@@ -26,6 +29,7 @@ from mgd_spark.counters.ledger import BLOCK
 from mgd_spark.counters.limits import (
     BATCH,
     COUNTERS_VERSION,
+    GENERATION_BYTES,
     TIMEOUT_SECONDS,
     TOKEN_SECONDS,
     CountersError,
@@ -37,7 +41,10 @@ from mgd_spark.counters.limits import (
 )
 from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows
 
+log = logging.getLogger("mgd_spark")
+
 PREFIX = f"mgd:{COUNTERS_VERSION}:"
+GENERATION = f"{PREFIX}generation"
 REMEMBERED_USERS = 100_000  # So many users' records take some tens of megabytes.
 
 
@@ -66,14 +73,6 @@ def _expiries(limits: Sequence[Limit]) -> bytes:
     return _packed(*(limit.ends + TOKEN_SECONDS for limit in limits))
 
 
-@contextmanager
-def _reaching() -> Iterator[None]:
-    try:
-        yield
-    except (redis.RedisError, OSError) as error:
-        raise CountersError(str(error)) from error
-
-
 class ValkeyCounters:
     """It implements Counters."""
 
@@ -86,6 +85,7 @@ class ValkeyCounters:
         script = resources.files(__package__).joinpath("scripts.lua").read_text(encoding="utf-8")
         self._script = self._client.register_script(script)
         self._records: OrderedDict[bytes, bytes] = OrderedDict()
+        self._has_warned = False
         self.after_fork()
         follow_forks(self)
 
@@ -93,11 +93,16 @@ class ValkeyCounters:
         """Make a new lock. The client's pool sees for itself that it is in a new process."""
         self._lock = threading.Lock()
 
-    def _run(self, keys: list[Any], *arguments: Any) -> Any:
+    def _call(self, command: Callable[..., Any], *arguments: Any) -> Any:
+        """Ask the server. After a fault the idle sockets are dropped, since a failover leaves them on a replica."""
         try:
-            return self._script(keys, arguments)
+            return command(*arguments)
         except (redis.RedisError, OSError) as error:
+            self._client.connection_pool.disconnect(inuse_connections=False)
             raise CountersError(str(error)) from error
+
+    def _run(self, keys: list[Any], *arguments: Any) -> Any:
+        return self._call(self._script, keys, arguments)
 
     def _remember(self, user: bytes, record: bytes) -> None:
         with self._lock:
@@ -123,28 +128,32 @@ class ValkeyCounters:
             asked = capped & open_now
             drawn = [(j, limits.listed[j]) for j in chosen if j >= 0]
             keys = [_user_key(user), *(_contract_key(limit.key) for _, limit in drawn)]
-            terms = (x for _, limit in drawn for x in limit._replace(ends=limit.ends + TOKEN_SECONDS))
+            terms = (x for _, limit in drawn for x in (*limit, limits.delivered.get(limit.key, 0.0)))
             held, record, found = self._run(
                 keys, "hold", now, times, caps[asked].tobytes(), marked[asked].tobytes(), _packed(*terms)
             )
-            for (j, _), (count, full_until) in zip(drawn, struct.iter_unpack("<dd", found), strict=False):
+            for (j, limit), (delivered, count, full_until) in zip(
+                drawn, struct.iter_unpack("<ddd", found), strict=False
+            ):
+                limits.delivered[limit.key] = delivered
                 limits.counted[j] = count
                 limits.full_until[j] = full_until
         self._remember(user, record)
         return chosen
 
-    def show(self, receipt: Receipt, now: float, windows: WindowEnds) -> bool:
+    def show(self, receipt: Receipt, now: float, windows: WindowEnds, missed_at: float = 0.0) -> int:
         expiries = receipt.decided_at + TOKEN_SECONDS, hold_end(receipt.decided_at), receipt.ends + TOKEN_SECONDS
         changes = impression_rows(receipt, windows) if receipt.capped else []
-        keys = [_block_key(receipt), _contract_key(receipt.key), _user_key(receipt.user)]
-        record = self._run(keys, "show", now, _packed(receipt.serial % BLOCK * 2, *expiries), _packed(*changes))
+        keys = [_block_key(receipt), GENERATION, _contract_key(receipt.key), _user_key(receipt.user)]
+        terms = _packed(receipt.serial % BLOCK * 2, *expiries, missed_at)
+        verdict, record = self._run(keys, "show", now, terms, receipt.server[:GENERATION_BYTES], _packed(*changes))
         if record:
             self._remember(receipt.user, record)
-        return isinstance(record, bytes)
+        return int(verdict)
 
-    def click(self, receipt: Receipt, now: float) -> bool:
+    def click(self, receipt: Receipt, now: float, missed_at: float = 0.0) -> int:
         terms = _packed(receipt.serial % BLOCK * 2 + 1, receipt.decided_at + TOKEN_SECONDS)
-        return bool(self._run([_block_key(receipt)], "click", now, terms))
+        return int(self._run([_block_key(receipt), GENERATION], "click", now, terms, receipt.server[:GENERATION_BYTES]))
 
     def extend_flights(self, limits: Sequence[Limit]) -> None:
         batches = [limits[first : first + BATCH] for first in range(0, len(limits), BATCH)]
@@ -154,18 +163,41 @@ class ValkeyCounters:
             ends += (number for k in places for number in (batch[k].key, batch[k].ends))
         cursor = 0 if ends else None
         while cursor is not None:
-            with _reaching():
-                cursor, users = self._client.scan(cursor, f"{PREFIX}u:*", BATCH)
+            cursor, users = self._call(self._client.scan, cursor, f"{PREFIX}u:*", BATCH)
             self._run(users, "extend_users", 0, _packed(*ends))
             cursor = cursor or None
         for batch in batches:
             self._run(_flight_keys(batch), "note_flights", 0, _expiries(batch))
 
-    def secret(self, offered: bytes) -> bytes:
-        with _reaching():
-            self._client.set(f"{PREFIX}secret", offered, nx=True)
-            stored: Any = self._client.get(f"{PREFIX}secret")
-        return bytes(stored or offered)
+    def _history(self) -> str:
+        """Return a text that changes when the server restarts, gives way to another, or evicts keys."""
+        info = {}
+        with suppress(redis.ResponseError):  # A managed server may keep this to itself.
+            info = self._client.info()
+        if info.get("maxmemory") and info.get("maxmemory_policy") != "noeviction" and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "the counters' server has maxmemory-policy %s, so it may evict counts, and users then pass their "
+                "caps. Give the counters a server with noeviction.",
+                info.get("maxmemory_policy"),
+            )
+        return f"{info.get('run_id')} {info.get('evicted_keys')}"
+
+    def _greet(self, offered: Sequence[bytes]) -> tuple[bytes, list[bytes]]:
+        step: Any = self._client.pipeline()
+        step.set(f"{PREFIX}birth", secrets.token_bytes(8), nx=True)
+        if offered:
+            step.set(f"{PREFIX}secret", offered[0], nx=True).sadd(f"{PREFIX}secrets", *offered)
+        step.smembers(f"{PREFIX}secrets").mget(f"{PREFIX}birth", f"{PREFIX}secret", GENERATION)
+        *_, shared, (birth, first, stored) = step.execute()
+        generation = hashlib.blake2b(birth + self._history().encode(), digest_size=GENERATION_BYTES).digest()
+        if generation != stored:
+            self._client.set(GENERATION, generation)
+        return generation, [first, *sorted(shared)] if offered else []
+
+    def greet(self, offered: Sequence[bytes]) -> tuple[bytes, list[bytes]]:
+        found: tuple[bytes, list[bytes]] = self._call(self._greet, offered)
+        return found
 
     def close(self) -> None:
         self._client.close()

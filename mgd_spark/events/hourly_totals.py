@@ -1,144 +1,169 @@
-"""Hourly totals by request and by contract, so that nobody has to read events to count them.
+"""Read the totals of all servers. Hours whose totals may differ from the record are counted again from the events."""
 
-A writer adds its events to an open part, and replaces that part's file each time. Every version of a part has a higher
-sequence number than the one before, so a reader counts the newest one alone, however many copies it finds.
-"""
-
-import re
-from collections.abc import Iterator, Mapping
+import logging
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.base.errors import InputError
-from mgd_spark.base.locations import Location
-from mgd_spark.core.model import Floats
+from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.events.event_folder import EventFolder
-from mgd_spark.events.schema import (
-    CLICK,
-    COUNTS,
-    DECISION,
-    EVENTS_VERSION,
-    IMPRESSION,
-    TOTALS,
-    TOTALS_FOLDER,
-)
-from mgd_spark.tables.plan_schemas import conform
-from mgd_spark.tables.time_columns import micros, timestamps
-from mgd_spark.tables.timestamp_parsing import DAY, HOUR, as_datetime
+from mgd_spark.events.record import TOKEN_LIFE, distinct_events
+from mgd_spark.events.schema import COUNTS, TOTALS, TOTALS_FOLDER
+from mgd_spark.events.totals_files import totals_of
+from mgd_spark.tables.time_columns import micros
+from mgd_spark.tables.timestamp_parsing import DAY, HOUR
 
-KEYS = ["starts_at", "request_id", "contract_id"]
-PART_ROWS = 20_000  # A part with more rows is closed when its hour is over, since replacing it then takes milliseconds.
-READERS = 16  # So many threads read at once, since a bucket answers each request in tens of milliseconds.
+log = logging.getLogger("mgd_spark")
+
+T = TypeVar("T")
+READERS = 16  # So many threads read a bucket at once, since it answers each request in tens of milliseconds.
+BY_CONTRACT = [name for name in COUNTS if name != "slots"]
 
 
-def _summed(rows: pa.Table) -> pa.Table:
-    sums = rows.group_by(KEYS, use_threads=False).aggregate([(name, "sum") for name in COUNTS])
-    return conform(TOTALS, {name.removesuffix("_sum"): sums[name] for name in sums.column_names})
+def newest_parts(folder: EventFolder, since: float, digest: Callable[[pa.Table], T]) -> tuple[dict[str, T], set[float]]:
+    """Return what a function makes of the newest version of each part, and the days that have a file in mid-upload.
+
+    Files that end before `since` are not opened.
+    """
+    days = {day: names for day, names in folder.days(TOTALS_FOLDER).items() if day + DAY > since}
+    files = [(day, file.name) for day, names in days.items() for below in names for file in folder.files(below)]
+
+    def read(name: str) -> tuple[str, int, T] | None:
+        rows = folder.read(name, TOTALS)
+        if rows is None:
+            return None
+        return (
+            (rows["part"][0].as_py(), rows["sequence"][0].as_py(), digest(rows)) if len(rows) else ("", 0, digest(rows))
+        )
+
+    with ThreadPoolExecutor(1 if folder.root.local else READERS) as pool:
+        found = list(pool.map(read, [name for _, name in files]))
+    parts = {part: digested for part, _, digested in sorted(filter(None, found), key=lambda one: one[1])}
+    return parts, {day for (day, _), one in zip(files, found, strict=True) if one is None}
 
 
-def totals_of(hour: float, events: pa.Table) -> pa.Table:
-    """Add up the events of one hour."""
-    requests = events["request_id"].drop_null().value_counts()
-    ads = events.select(["contract_id", "event"]).drop_null()
-    kinds = {"chosen": DECISION, "shown": IMPRESSION, "clicked": CLICK}
-    parts = (
-        {"request_id": requests.field("values"), "slots": requests.field("counts")},
-        {"contract_id": ads["contract_id"]} | {name: pc.equal(ads["event"], kind) for name, kind in kinds.items()},
+def recounted(folder: EventFolder, hours: Collection[float]) -> Iterator[pa.Table]:
+    """Give the true totals of some hours, in parts that add up."""
+    for hour, rows in distinct_events(folder, hours, ("request_id", "contract_id")):
+        yield totals_of(hour, rows)
+
+
+class Cells(NamedTuple):
+    """Counts by hour and by the number of an id. Cells with the same two add up."""
+
+    hour: Ints  # Since 1970.
+    number: Ints
+    counts: np.ndarray  # It has a column for each count.
+
+    @classmethod
+    def of(cls, rows: pa.Table, column: str, ids: pa.Array, counts: list[str], since: float) -> "Cells":
+        """Take the rows of totals that have one of these ids, in an hour that ends after some time."""
+        rows = rows.select(["starts_at", column, *counts])
+        rows = rows.filter(np.asarray(rows[column].is_valid()) & (micros(rows["starts_at"]) + HOUR > since))
+        number = pc.index_in(rows[column], ids).fill_null(-1).to_numpy() if len(rows) else np.empty(0, np.int32)
+        hour = (micros(rows["starts_at"]) // HOUR).astype(np.int32)
+        values = np.column_stack([rows[name].fill_null(0).to_numpy() for name in counts]).astype(np.int32)
+        return cls(hour, number, values).only(number >= 0)
+
+    @classmethod
+    def joined(cls, parts: list["Cells"]) -> "Cells":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    def only(self, kept: Flags) -> "Cells":
+        return self if kept.all() else Cells._make(values[kept] for values in self)
+
+    @property
+    def starts(self) -> Floats:
+        return np.asarray(self.hour * HOUR)
+
+
+class _Digest(NamedTuple):
+    contracts: Cells
+    requests: Cells
+    hours: Floats  # The starts of all those that have any rows.
+    busy_hours: Floats  # The starts of those that have any traffic.
+
+
+def _digest(rows: pa.Table, ids: pa.Array, requests: pa.Array, recent: float) -> _Digest:
+    starts = micros(rows["starts_at"])
+    return _Digest(
+        Cells.of(rows, "contract_id", ids, BY_CONTRACT, -np.inf),
+        Cells.of(rows, "request_id", requests, ["slots"], recent if len(requests) else np.inf),
+        np.unique(starts),
+        np.unique(starts[np.asarray(rows["request_id"].is_valid())]),
     )
-    rows = _summed(pa.concat_tables(conform(TOTALS, part) for part in parts))
-    return rows.set_column(TOTALS.names.index("starts_at"), "starts_at", timestamps(np.full(len(rows), hour)))
 
 
-class OpenPart:
-    """The totals that one writer is adding to."""
+def _doubted_hours(
+    folder: EventFolder, parts: list[_Digest], unread: set[float], since: float, until: float
+) -> set[float]:
+    """Return the hours that have events, and whose totals may be wrong.
 
-    def __init__(self, server: str) -> None:
-        self._server = server
-        self._number = 0
-        self._sequence = 0
-        self._rows = TOTALS.empty_table()
-        self._hour = -np.inf
-
-    def add(self, hour: float, totals: pa.Table) -> tuple[str, pa.Table]:
-        """Add an hour's totals, and return the name and the rows of the file that must now be written."""
-        # Events that come a little out of order stay in the open part, or else midnight would open many.
-        if hour > self._hour and (hour // DAY != self._hour // DAY or len(self._rows) > PART_ROWS):
-            self._number = self._number + 1
-            self._rows = TOTALS.empty_table()
-        self._hour = max(hour, self._hour)
-        self._sequence = self._sequence + 1
-        self._rows = _summed(pa.concat_tables([self._rows, totals]))
-        part = f"{self._server}-{self._number}"
-        stamps = {"format_version": EVENTS_VERSION, "part": part, "sequence": self._sequence}
-        columns = {name: self._rows[name] for name in (*KEYS, *COUNTS)}
-        columns |= {name: pa.repeat(value, len(self._rows)) for name, value in stamps.items()}
-        return f"{TOTALS_FOLDER}/date={as_datetime(self._hour):%Y-%m-%d}/{part}.parquet", conform(TOTALS, columns)
-
-
-def _totals_files(folder: EventFolder, below: str) -> Iterator[str]:
-    """Find the totals here, and in folders that were copied in from other machines. Raw events are not listed."""
-    for name, is_file in folder.entries(below):
-        last = name.rpartition("/")[2]
-        if last == TOTALS_FOLDER:
-            files = (path for path, is_file in folder.entries(name, recursive=True) if is_file)
-            yield from (path for path in files if re.search(r"/[^./][^/]*\.parquet$", path))
-        elif not (is_file or last.startswith(("date=", "_", "."))):
-            yield from _totals_files(folder, name)
+    Those are the day after each beacon that the counters could not vouch for, and any day that lacks some totals.
+    """
+    cells = Cells.joined([part.contracts for part in parts])
+    hours, hour = np.unique(cells.starts, return_inverse=True)
+    doubtful = hours[np.bincount(hour, cells.counts[:, BY_CONTRACT.index("doubtful")], len(hours)) > 0]
+    totalled = {start // DAY * DAY for part in parts for start in part.hours.tolist()}
+    days = unread | (folder.days().keys() - totalled)
+    spans = [(start, start + TOKEN_LIFE) for start in doubtful.tolist()] + [(day, day + DAY) for day in days]
+    wanted = {
+        hour for span in spans for hour in np.arange(*span, HOUR).tolist() if since < hour + HOUR and hour < until
+    }
+    return wanted & folder.hours(min(wanted), max(wanted) + HOUR).keys() if wanted else set()
 
 
 class HourlyTotals(NamedTuple):
-    """The totals of all servers, for the hours that began before some time. Rows with the same keys add up."""
+    """The totals of some contracts and requests, for the hours that began before some time."""
 
-    rows: pa.Table
+    contracts: Cells  # Its counts are those of BY_CONTRACT.
+    requests: Cells  # Its one count is of the slots that were asked for, whether or not they got an ad.
+    busy_hours: Floats  # The starts of the recent hours in which any request came.
+    size: int  # The number of contracts.
 
     @classmethod
     def read(
-        cls, root: Location, since: float, until: float, storage_options: Mapping[str, str] | None = None
+        cls,
+        folder: EventFolder,
+        ids: pa.ChunkedArray,
+        since: float,
+        until: float,
+        requests: pa.Array | None = None,
+        recent: float = np.inf,
     ) -> "HourlyTotals":
-        """Read the totals of a folder. Files that end before `since` are not opened."""
-        folder = EventFolder(root, storage_options)
-        parts = {}
-        first = f"{as_datetime(max(since, 0)):%Y-%m-%d}"
+        """Read the contracts' totals from `since` on, and those of some requests from `recent` on."""
+        requests = pa.array([], pa.string()) if requests is None else requests.cast(pa.string())
+        digest = partial(_digest, ids=ids.cast(pa.string()).combine_chunks(), requests=requests, recent=recent)
+        found, unread = newest_parts(folder, since - TOKEN_LIFE, digest)
+        parts = [digest(TOTALS.empty_table()), *found.values()]
+        doubted = _doubted_hours(folder, parts, unread, since, until)
+        if doubted:
+            log.info("Counting %d hours from the events themselves; `mgd prune --events` settles them", len(doubted))
+        exact = [digest(rows) for rows in recounted(folder, doubted)]
 
-        def read(name: str) -> pa.Table:
-            return folder.read_checked(name, TOTALS, TOTALS.names)
+        def joined(name: str) -> Cells:
+            stored: list[Cells] = [getattr(part, name) for part in parts]
+            kept = [own.only(~np.isin(own.starts, list(doubted)) & (own.starts < until)) for own in stored]
+            return Cells.joined(kept + [getattr(part, name) for part in exact])
 
-        if not folder.exists():
-            raise InputError(f"table events: {root} does not exist")
-        dated = ((name, re.search(r"date=([\d-]+)/", name)) for name in _totals_files(folder, ""))
-        with ThreadPoolExecutor(READERS) as pool:
-            found = filter(len, pool.map(read, [name for name, day in dated if not day or day[1] >= first]))
-            for rows in sorted(found, key=lambda rows: rows["sequence"][0].as_py()):
-                parts[rows["part"][0].as_py()] = rows
-        rows = pa.concat_tables([TOTALS.empty_table(), *parts.values()]).select([*KEYS, *COUNTS])
-        return cls(rows.filter(micros(rows["starts_at"]) < until))
+        busy = np.unique(np.concatenate([part.busy_hours for part in parts + exact]))
+        return cls(joined("contracts"), joined("requests"), busy[(busy + HOUR > recent) & (busy < until)], len(ids))
 
-    def by_contract(self, count: str, ids: pa.ChunkedArray, since: Floats, until: float = np.inf) -> Floats:
+    def by_contract(self, count: str, since: Floats, until: float = np.inf) -> Floats:
         """Add up a count for each contract, from the hour in which its `since` falls."""
-        j = pc.index_in(self.rows["contract_id"].cast(ids.type), ids.combine_chunks())
-        rows = self.rows.select(["starts_at", count]).filter(j.is_valid())
-        j = j.drop_null().to_numpy()
-        hour = micros(rows["starts_at"])
-        within = (hour + HOUR > since[j]) & (hour < until)
-        return np.bincount(j, rows[count].to_numpy() * within, len(ids)).astype(float)
+        cells = self.contracts
+        within = (cells.starts + HOUR > since[cells.number]) & (cells.starts < until)
+        return np.bincount(cells.number, cells.counts[:, BY_CONTRACT.index(count)] * within, self.size).astype(float)
 
-    def lately(self, count: str, ids: pa.ChunkedArray, at: float, half_life: float) -> Floats:
-        """Add up a count for each contract, with weights that halve with age. After a week they count for nothing."""
-        rows = self.rows.filter(micros(self.rows["starts_at"]) > at - 7 * DAY)
-        weighted = rows[count].fill_null(0).to_numpy() * 0.5 ** ((at - micros(rows["starts_at"])) / half_life)
-        decayed = HourlyTotals(rows.drop_columns(count).append_column(count, [weighted]))
-        return decayed.by_contract(count, ids, np.full(len(ids), -np.inf))
-
-    def traffic(self, since: float) -> pa.Table:
-        """Return the table `traffic`: the slots that were asked for, whether or not they got an ad."""
-        rows = self.rows.filter(self.rows["request_id"].is_valid())
-        rows = _summed(rows.filter(micros(rows["starts_at"]) >= since))
-        ends = timestamps(micros(rows["starts_at"]) + HOUR)
-        supply = rows["slots"].cast(pa.float64())
-        return pa.table(
-            {"request_id": rows["request_id"], "supply": supply, "starts_at": rows["starts_at"], "ends_at": ends}
-        )
+    def by_hour(self, count: str, since: float) -> tuple[Floats, Floats]:
+        """Return the starts of the hours from some time on that have totals, and a count by hour and contract."""
+        cells = self.contracts.only(self.contracts.starts >= since)
+        starts, hour = np.unique(cells.starts, return_inverse=True)
+        values = cells.counts[:, BY_CONTRACT.index(count)]
+        grid = np.bincount(hour * self.size + cells.number, values, len(starts) * self.size)
+        return starts, grid.reshape(len(starts), self.size).astype(float)

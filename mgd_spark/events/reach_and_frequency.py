@@ -1,25 +1,22 @@
 """Reach and frequency: how many users saw each contract, and how often. It reads the impressions themselves."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.base.errors import InputError
 from mgd_spark.base.locations import Location
 from mgd_spark.core.model import Floats
 from mgd_spark.events.event_folder import EventFolder
-from mgd_spark.events.schema import EVENTS, IMPRESSION
+from mgd_spark.events.record import distinct_events
+from mgd_spark.events.schema import IMPRESSION
 from mgd_spark.tables.id_lookup import hashes
 from mgd_spark.tables.time_columns import micros
-from mgd_spark.tables.timestamp_parsing import as_datetime
 
 MOST_IMPRESSIONS = 5_000_000  # Past these, half of the users are dropped, and the others count double.
 FREQUENCIES = (1, 2, 3, 4, 6, 11, 21)  # Each band runs up to the next.
-COLUMNS = ["format_version", "event", "time", "server", "serial", "user", "contract_id"]
-SAMPLE = pa.schema({"user": pa.int64(), "contract": pa.int32(), "server": pa.int64(), "serial": pa.int64()})
+SAMPLE = pa.schema({"user": pa.int64(), "contract": pa.int32()})
 
 
 class ReachAndFrequency(NamedTuple):
@@ -31,20 +28,16 @@ class ReachAndFrequency(NamedTuple):
     sampled: float  # The part of the users that the figures come from.
 
 
-def _impressions(folder: EventFolder, name: str, ids: pa.ChunkedArray, since: Floats) -> pa.Table:
-    rows = folder.read_checked(name, EVENTS, COLUMNS)
+def _impressions(rows: pa.Table, ids: pa.ChunkedArray, since: Floats) -> pa.Table:
     rows = rows.filter(pc.and_(pc.equal(rows["event"], IMPRESSION), rows["user"].is_valid()))
     j = pc.index_in(rows["contract_id"].cast(ids.type), ids.combine_chunks()).fill_null(-1).to_numpy()
-    found = pa.table([hashes(rows["user"]), j, hashes(rows["server"]), rows["serial"]], schema=SAMPLE)
+    found = pa.table([hashes(rows["user"]), j], schema=SAMPLE)
     return found.filter((j >= 0) & (micros(rows["time"]) >= since[j]))
 
 
 def reach_and_frequency(root: Location, ids: pa.ChunkedArray, since: Floats) -> ReachAndFrequency:
     """Count each contract's impressions from its `since` on. An event that was delivered twice counts once."""
-    folder = EventFolder(root)
-    first = f"{as_datetime(max(since.min(), 0)):%Y-%m-%d}"
-    if not folder.exists():
-        raise InputError(f"table events: {root} does not exist")
+    folder = EventFolder.existing(root)
     parts = [SAMPLE.empty_table()]
     held = 0
     step = 1
@@ -52,16 +45,14 @@ def reach_and_frequency(root: Location, ids: pa.ChunkedArray, since: Floats) -> 
     def sampled(rows: pa.Table) -> pa.Table:
         return rows.filter(rows["user"].to_numpy() % step == 0)
 
-    for name, is_file in folder.entries("", recursive=True):
-        day = re.search(r"date=([\d-]+)/", name)
-        if is_file and name.endswith(".parquet") and not re.search("(^|/)[_.]", name) and not (day and day[1] < first):
-            parts.append(sampled(_impressions(folder, name, ids, since)))
-            if (held := held + len(parts[-1])) > MOST_IMPRESSIONS:
-                step *= 2
-                parts = [sampled(pa.concat_tables(parts))]
-                held = len(parts[0])
-    once = pa.concat_tables(parts).group_by(SAMPLE.names).aggregate([])
-    seen = once.group_by(["user", "contract"]).aggregate([([], "count_all")])
+    for _, rows in distinct_events(folder, folder.hours(since.min(), np.inf), ("user", "contract_id")):
+        parts.append(sampled(_impressions(rows, ids, since)))
+        held += len(parts[-1])
+        while held > MOST_IMPRESSIONS:
+            step *= 2
+            parts = [sampled(pa.concat_tables(parts))]
+            held = len(parts[0])
+    seen = pa.concat_tables(parts).group_by(["user", "contract"]).aggregate([([], "count_all")])
     j = seen["contract"].to_numpy().astype(int)
     times = seen["count_all"].to_numpy()
     bands = len(FREQUENCIES)

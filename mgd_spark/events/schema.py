@@ -9,9 +9,11 @@ EVENTS_VERSION = 1
 DECISION = "decision"
 IMPRESSION = "impression"
 CLICK = "click"
+KINDS = (DECISION, IMPRESSION, CLICK)
+COUNTED_AS = {DECISION: "chosen", IMPRESSION: "shown", CLICK: "clicked"}  # These are their names in the totals.
+BEACON_COLUMNS = {IMPRESSION: "impressions", CLICK: "clicks"}  # These are their names in a bill.
 # Spark and Arrow skip folders that begin with an underscore, so both read the whole folder as one table of events.
 TOTALS_FOLDER = "_totals"
-COUNTERS_FOLDER = "_counters"
 VIEWS_FOLDER = "_views"
 
 EVENTS = pa.schema(
@@ -23,17 +25,20 @@ EVENTS = pa.schema(
         "serial": pa.int64(),
         "user": TEXT,
         "contract_id": TEXT,
-        # Only decisions have the rest.
+        # Only decisions have the next five.
         "plan_id": TEXT,
         "slot": WHOLE,
         "request_id": TEXT,
         "attributes": pa.map_(TEXT, TEXT),
         "auction_price": REAL,
+        # Only beacons have these. One is doubtful if the counters could not vouch that it was the first.
+        "doubtful": pa.bool_(),
+        "cpm": REAL,
     }
 )
 SPARK_EVENTS = (
     "format_version int, event string, time timestamp, server string, serial long, user string, contract_id string, "
-    "slot int, attributes map<string, string>, auction_price double"
+    "slot int, attributes map<string, string>, auction_price double, plan_id string, cpm double"
 )
 # The sample of scored views has a row for each request of a view. The three lists go by its candidates.
 VIEWS = pa.schema(
@@ -52,8 +57,8 @@ VIEWS = pa.schema(
         "eligible": pa.list_(pa.bool_()),
     }
 )
-# A row has a request_id and slots, or else a contract_id and the three other counts.
-COUNTS = ("slots", "chosen", "shown", "clicked")
+# A row has a request_id and slots, or else a contract_id and the other counts.
+COUNTS = ("slots", *COUNTED_AS.values(), "doubtful")
 TOTALS = pa.schema(
     {"format_version": WHOLE, "part": TEXT, "sequence": pa.int64(), "starts_at": TIME}
     | {"request_id": TEXT, "contract_id": TEXT}

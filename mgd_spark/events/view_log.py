@@ -15,14 +15,15 @@ import pyarrow.compute as pc
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.events.event_folder import EventFolder
 from mgd_spark.events.schema import EVENTS_VERSION, VIEWS, VIEWS_FOLDER
+from mgd_spark.tables.id_lookup import hashes
 from mgd_spark.tables.time_columns import micros
 from mgd_spark.tables.timestamp_parsing import SECOND
 
 MINUTE_SECONDS = 60
 VIEWS_A_MINUTE = 200  # A process logs at most so many, which is 12,000 an hour.
-# So many views wait to be written. The minutes that then begin are left out, and pacing takes them to be unknown.
-MOST_WAITING = 20_000
-ROWS_AT_ONCE = 2_000_000  # A reader holds the candidates of about so many rows.
+MAX_WAITING_BYTES = 100_000_000  # While views that wait to be written take so many, later ones are left out.
+SCORE_BYTES = 80  # A candidate's id and score take about so many.
+REQUESTS_AT_ONCE = 100_000  # A reader holds the candidates of about so many.
 
 
 class ScoredView(NamedTuple):
@@ -37,6 +38,7 @@ class ScoredView(NamedTuple):
     scores: Floats  # A row for each request, or one for all.
     known: Flags | None  # This marks the ids that the plan has, unless it has them all.
     interest: Floats  # By request and known id, with NaN where targeting forbids the pair.
+    size: int  # About how many bytes it takes.
 
     def rows(self, weight: float) -> Iterator[dict[str, Any]]:
         """Give a row of VIEWS for each request."""
@@ -62,6 +64,7 @@ class _Reservoir:
     def __init__(self) -> None:
         self.opened = time.monotonic()
         self.seen = 0
+        self.bytes = 0
         self.views: dict[int, ScoredView] = {}
 
 
@@ -70,7 +73,7 @@ class ViewReservoirs:
 
     def __init__(self) -> None:
         self._minutes: dict[float, _Reservoir] = {}
-        self._waiting = 0
+        self._waiting_bytes = 0  # It counts the views that were replaced too, until the next are taken.
         self._random = random.Random()
         self._lock = threading.Lock()
 
@@ -79,16 +82,19 @@ class ViewReservoirs:
         minute = instant // (MINUTE_SECONDS * SECOND)
         with self._lock:
             if not (reservoir := self._minutes.get(minute)):
-                if self._waiting >= MOST_WAITING:
-                    return None
                 reservoir = self._minutes[minute] = _Reservoir()
             place = reservoir.seen
             reservoir.seen += 1
-            if place < VIEWS_A_MINUTE:
-                self._waiting += 1
-            else:
+            if place >= VIEWS_A_MINUTE:
                 place = int(self._random.random() * reservoir.seen)
-        return partial(reservoir.views.__setitem__, place) if place < VIEWS_A_MINUTE else None
+        is_kept = place < VIEWS_A_MINUTE and self._waiting_bytes < MAX_WAITING_BYTES
+        return partial(self._keep, reservoir, place) if is_kept else None
+
+    def _keep(self, reservoir: _Reservoir, place: int, view: ScoredView) -> None:
+        with self._lock:
+            reservoir.bytes += view.size - (reservoir.views[place].size if place in reservoir.views else 0)
+            reservoir.views[place] = view
+            self._waiting_bytes += view.size
 
     def taken(self, everything: bool) -> pa.Table:
         """Take out the rows of all minutes, or of those that are over."""
@@ -97,7 +103,7 @@ class ViewReservoirs:
             long_ago = time.monotonic() - MINUTE_SECONDS
             over = [at for at, own in self._minutes.items() if everything or at < newest or own.opened < long_ago]
             reservoirs = [self._minutes.pop(minute) for minute in over]
-            self._waiting -= sum(min(reservoir.seen, VIEWS_A_MINUTE) for reservoir in reservoirs)
+            self._waiting_bytes = sum(reservoir.bytes for reservoir in self._minutes.values())
         parts = [VIEWS.empty_table()]
         for reservoir in reservoirs:
             views = list(reservoir.views.values())
@@ -119,16 +125,11 @@ def _candidate_rows(requests: pa.Table) -> pa.Table:
 
 def logged_views(folder: EventFolder, since: float, until: float) -> Iterator[pa.Table]:
     """Give the sampled views of a span of time as tables scored_views, in order of hours. Each has whole views."""
-    parts = []
-    size = 0
-    for name in folder.hourly_files(VIEWS_FOLDER, since, until):
-        requests = folder.read_checked(name, VIEWS, [column for column in VIEWS.names if column != "attributes"])
-        times = micros(requests["time"])
-        parts.append(_candidate_rows(requests.filter((times >= since) & (times <= until))))
-        size += len(parts[-1])
-        if size > ROWS_AT_ONCE:
-            yield pa.concat_tables(parts)
-            parts = []
-            size = 0
-    if size:
-        yield pa.concat_tables(parts)
+    schema = VIEWS.remove(VIEWS.get_field_index("attributes"))
+    seen = np.empty(0, np.int64)
+    for folders in folder.hours(since, until + SECOND, VIEWS_FOLDER).values():
+        for requests in folder.batches(folders, schema, REQUESTS_AT_ONCE):
+            times = micros(requests["time"])
+            views = hashes(requests["view_id"])
+            yield _candidate_rows(requests.filter((times >= since) & (times <= until) & ~np.isin(views, seen)))
+            seen = np.union1d(seen, views)

@@ -6,7 +6,7 @@ import multiprocessing.util
 import secrets
 import threading
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -16,25 +16,36 @@ import pyarrow as pa
 from mgd_spark.base.errors import SetupError
 from mgd_spark.base.forks import follow_forks
 from mgd_spark.base.locations import Location
-from mgd_spark.events.event_folder import EventFolder
-from mgd_spark.events.event_records import Beacon, Decision, beacon_rows, decision_rows
-from mgd_spark.events.hourly_totals import OpenPart, totals_of
+from mgd_spark.events.event_folder import EventFolder, hour_folder
+from mgd_spark.events.event_records import BEACON_BYTES, Beacon, Decision, beacon_rows, decision_rows
 from mgd_spark.events.schema import VIEWS_FOLDER
+from mgd_spark.events.totals_files import OpenPart, totals_of
 from mgd_spark.events.view_log import ViewReservoirs
 from mgd_spark.tables.time_columns import micros
-from mgd_spark.tables.timestamp_parsing import HOUR, as_datetime
+from mgd_spark.tables.timestamp_parsing import HOUR
 
 log = logging.getLogger("mgd_spark")
 
 FLUSH_SECONDS = 3.0  # A killed server loses the events of so many seconds, and those of the write that was under way.
-MAX_WAITING = 1_000_000  # So many decisions and beacons take some 300 MB. Later ones are dropped, and counted.
+# Decisions and beacons may each take so many bytes while they wait, so a flood of large requests costs no impression.
+MAX_WAITING_BYTES = 200_000_000
 CHUNK = 500  # So many events are turned into Arrow at once, which holds the interpreter's lock for about a millisecond.
 
 
-def _chunks(queue: deque[Any]) -> Iterator[list[Any]]:
-    """Take out what is there now, while other threads go on adding."""
-    for left in range(len(queue), 0, -CHUNK):
-        yield [queue.popleft() for _ in range(min(left, CHUNK))]
+class _Queue:
+    """Events of one kind, from when they are added until their file is written."""
+
+    def __init__(self, as_rows: Callable[[list[Any]], pa.Table]) -> None:
+        self.as_rows = as_rows
+        self.events: deque[Any] = deque()
+        self.bytes = 0  # Those of the events, and of the staged ones.
+        self.staged = 0
+        self.staged_bytes = 0
+
+    def chunks(self, count: int) -> Iterator[list[Any]]:
+        """Take out so many, while other threads go on adding."""
+        for left in range(count, 0, -CHUNK):
+            yield [self.events.popleft() for _ in range(min(left, CHUNK))]
 
 
 class EventWriter:
@@ -56,11 +67,9 @@ class EventWriter:
         self._folder = None
         self._files_made = 0
         self._part = OpenPart(self._name)
-        self._server = ""
-        self._decisions: deque[Decision] = deque()
-        self._beacons: deque[Beacon] = deque()
+        self._decisions = _Queue(decision_rows)
+        self._beacons = _Queue(beacon_rows)
         self._files: dict[str, pa.Table] = {}  # These files are due to be written, in this order.
-        self._in_files = 0
         self.views = ViewReservoirs()
         self.dropped = 0
         self._reported = 0
@@ -73,67 +82,69 @@ class EventWriter:
     @property
     def waiting(self) -> int:
         """The decisions and beacons that are not yet written."""
-        return len(self._decisions) + len(self._beacons) + self._in_files
+        return sum(len(queue.events) + queue.staged for queue in (self._decisions, self._beacons))
 
-    def add_decision(self, server: str, decision: Decision) -> None:
-        if self._has_room():
-            self._server = server
-            self._decisions.append(decision)
+    def add_decision(self, decision: Decision, size: int) -> None:
+        self._add(self._decisions, decision, size)
 
     def add_beacon(self, beacon: Beacon) -> None:
-        if self._has_room():
-            self._beacons.append(beacon)
+        self._add(self._beacons, beacon, BEACON_BYTES)
 
-    def _has_room(self) -> bool:
-        if self._thread and len(self._decisions) + len(self._beacons) + self._in_files < MAX_WAITING:
-            return True
+    def _add(self, queue: _Queue, event: Any, size: int) -> None:
         with self._counting:
             if not self._thread:
-                self._thread = threading.Thread(target=self._run, name="mgd-events", daemon=True)
-                self._thread.start()
-                atexit.register(self._close_at_exit)
-                # Children of multiprocessing skip atexit.
-                multiprocessing.util.Finalize(self, self._close_at_exit, exitpriority=0)
-            room = self.waiting < MAX_WAITING
-            if not room and self.dropped == self._reported:
+                self._start()
+            if queue.bytes < MAX_WAITING_BYTES:
+                queue.bytes += size
+                queue.events.append(event)
+                return
+            if self.dropped == self._reported:
                 log.error("%d events wait to be written to %s, so new ones are dropped", self.waiting, self._root)
-            self.dropped += not room
-        return room
+            self.dropped += 1
+
+    def _start(self) -> None:
+        self._thread = threading.Thread(target=self._run, name="mgd-events", daemon=True)
+        self._thread.start()
+        atexit.register(self._close_at_exit)
+        multiprocessing.util.Finalize(self, self._close_at_exit, exitpriority=0)  # Its children skip atexit.
 
     def _run(self) -> None:
         while not self._closed.wait(FLUSH_SECONDS):
             with suppress(OSError):  # The error was logged, and the events wait for the next turn.
                 self._write(everything=False)
 
-    def _stage(self) -> None:
-        """Turn the queues into files: first the events of each hour, and then the totals that count them."""
-        tables = []
-        for chunk in _chunks(self._decisions):
-            tables.append(decision_rows(self._server, chunk))
-            self._in_files += len(chunk)
-        for chunk in _chunks(self._beacons):
-            tables.append(beacon_rows(chunk))
-            self._in_files += len(chunk)
-        if not tables:
-            return
-        rows = pa.concat_tables(tables).combine_chunks()
-        totals = dict[str, pa.Table]()
+    def _taken(self, queue: _Queue) -> Iterator[pa.Table]:
+        """Give a queue's events as rows. One that cannot be made a row is dropped, and takes no other with it."""
+        with self._counting:
+            count = len(queue.events)
+            queue.staged_bytes = queue.bytes
+        for chunk in queue.chunks(count):
+            queue.staged += len(chunk)
+            try:
+                yield queue.as_rows(chunk)
+            except Exception:
+                for event in chunk:
+                    try:
+                        yield queue.as_rows([event])
+                    except Exception as error:
+                        log.error("an event cannot be written, and is dropped: %a", error)
+                        with self._counting:
+                            self.dropped += 1
+
+    def _stage(self, rows: pa.Table, below: str) -> Iterator[tuple[float, pa.Table]]:
+        """Make a file of each hour's rows, and give those."""
         hours = micros(rows["time"]) // HOUR * HOUR
         for hour in np.unique(hours).tolist():
             own = rows.filter(hours == hour)
-            self._files[self._file_name(hour)] = own
-            totals.update([self._part.add(hour, totals_of(hour, own))])
-        self._files |= totals
+            self._files_made += 1
+            self._files[f"{below}{hour_folder(hour)}/{self._name}-{self._files_made}.parquet"] = own
+            yield hour, own
 
-    def _stage_views(self, everything: bool) -> None:
-        rows = self.views.taken(everything)
-        hours = micros(rows["time"]) // HOUR * HOUR
-        for hour in np.unique(hours).tolist():
-            self._files[f"{VIEWS_FOLDER}/{self._file_name(hour)}"] = rows.filter(hours == hour)
-
-    def _file_name(self, hour: float) -> str:
-        self._files_made += 1
-        return f"{as_datetime(hour):date=%Y-%m-%d/hour=%H}/{self._name}-{self._files_made}.parquet"
+    def _stage_events(self) -> None:
+        """Turn the queues into files: first the events of each hour, and then the totals that count them."""
+        if tables := [*self._taken(self._decisions), *self._taken(self._beacons)]:
+            staged = list(self._stage(pa.concat_tables(tables).combine_chunks(), ""))
+            self._files |= dict(self._part.add(hour, totals_of(hour, rows)) for hour, rows in staged)
 
     def _write_files(self) -> None:
         """Write the files that are due.
@@ -144,16 +155,22 @@ class EventWriter:
             self._folder = self._folder or EventFolder(self._root, self._options)
             self._folder.write(name, self._files[name])
             del self._files[name]
-        self._in_files = 0
+        with self._counting:
+            for queue in (self._decisions, self._beacons):
+                queue.bytes -= queue.staged_bytes
+                queue.staged = 0
+                queue.staged_bytes = 0
 
     def _write(self, everything: bool) -> None:
+        """Write what is queued. Whatever goes wrong is raised as an OSError."""
         with self._writing:
             try:
                 self._write_files()
-                self._stage()
-                self._stage_views(everything)
+                self._stage_events()
                 self._write_files()
-            except OSError as error:
+                list(self._stage(self.views.taken(everything), f"{VIEWS_FOLDER}/"))
+                self._write_files()
+            except Exception as error:
                 if not self._failing:
                     log.error("cannot write events to %s, so they wait in memory: %s", self._root, error)
                 self._failing = True
@@ -169,7 +186,7 @@ class EventWriter:
             lost = self.dropped - self._reported
             self._reported = self.dropped
         if lost:
-            raise OSError(f"{lost:,} events were dropped while {self._root} could not be written")
+            raise OSError(f"{lost:,} events were dropped, since they could not be written to {self._root} in time")
 
     def close(self) -> None:
         self._closed.set()

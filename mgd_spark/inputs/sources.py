@@ -162,18 +162,24 @@ class Inputs:
         spark = self.session.spark
         version = source.version
         if version is None:
-            version = spark.sql(f"DESCRIBE HISTORY {place.sql} LIMIT 1").collect()[0]["version"]
+            version = self._latest_version(place)
         reader = spark.read.format("delta").option("versionAsOf", version)
         if place.table:
             return OpenedTable(replace(source, version=version), reader.table(place.table))
         rows = reader.load(place.uri)
-        files = self._delta_files(place, rows) if table.name in ("supply", "edges") else []
+        files = self._delta_files(place, version, rows) if table.name in ("supply", "edges") else []
         return OpenedTable(replace(source, version=version), rows, None, files)
 
-    def _delta_files(self, place: Location, rows: Any) -> list[File]:
-        """Return a table's data files, unless its log adds to them, as with partitions or deletion vectors."""
+    def _latest_version(self, place: Location) -> int:
+        return int(self.session.spark.sql(f"DESCRIBE HISTORY {place.sql} LIMIT 1").collect()[0]["version"])
+
+    def _delta_files(self, place: Location, version: int, rows: Any) -> list[File]:
+        """Return a table's data files, unless its log adds to them, as with partitions or deletion vectors.
+
+        Spark describes only the latest version, and an earlier one may have had features that were dropped since.
+        """
         detail = self.session.spark.sql(f"DESCRIBE DETAIL {place.sql}").collect()[0]
-        if detail["minReaderVersion"] > 1 or detail["partitionColumns"]:
+        if detail["minReaderVersion"] > 1 or detail["partitionColumns"] or self._latest_version(place) != version:
             return []
         names = [uri.rpartition("/")[2] for uri in rows.inputFiles()]
         present = {file.place: file for file in self.folder(place).files() or []}

@@ -52,7 +52,7 @@ def with_plain_text(rows: pa.Table) -> pa.Table:
 
 def read_parquet(source: Any, columns: list[str] | None = None, row_groups: slice = slice(None)) -> pa.Table:
     """Read one file. Spark's older kind of timestamp is an instant, though the file does not say so."""
-    file = pq.ParquetFile(source, coerce_int96_timestamp_unit="us")
+    file = pq.ParquetFile(source, coerce_int96_timestamp_unit="us", page_checksum_verification=True)
     instants = {column.path for column in file.schema if column.physical_type == "INT96"}
     if groups := list(range(file.num_row_groups)[row_groups]):
         rows = file.read_row_groups(groups, columns)
@@ -74,7 +74,9 @@ class DataFile:
         self._file.parent.mkdir(parents=True, exist_ok=True)
         # Rows lie in no order that a reader could skip by, and doubles seldom repeat.
         repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
-        self._writer = pq.ParquetWriter(self._file, schema, write_statistics=False, use_dictionary=repeating)
+        self._writer = pq.ParquetWriter(
+            self._file, schema, write_statistics=False, use_dictionary=repeating, write_page_checksum=True
+        )
 
     def write(self, rows: pa.Table) -> None:
         if len(rows):

@@ -146,7 +146,9 @@ class DeltaLog:
         if checkpoints := whole_checkpoints(names):
             self.version = max(checkpoints)
             for name in checkpoints[self.version]:
-                rows = pq.ParquetFile(self.folder / name).read(ACTIONS.names, use_threads=False)
+                rows = pq.ParquetFile(self.folder / name, page_checksum_verification=True).read(
+                    ACTIONS.names, use_threads=False
+                )
                 self._apply(map(_with_dicts, rows.to_pylist()))
 
     def update(self) -> None:
@@ -208,7 +210,8 @@ class DeltaLog:
         rows = pa.Table.from_pylist(actions, ACTIONS)
         pointer = json.dumps({"version": self.version, "size": len(actions)})
         write_atomically(
-            self.folder / f"{self.version:020}.checkpoint.parquet", lambda part: pq.write_table(rows, part)
+            self.folder / f"{self.version:020}.checkpoint.parquet",
+            lambda part: pq.write_table(rows, part, write_page_checksum=True),
         )
         write_atomically(self.folder / "_last_checkpoint", lambda part: part.write_text(pointer))
 

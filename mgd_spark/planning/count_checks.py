@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +22,17 @@ CORRECTION = 0.02  # A count may fall by this part, as when invalid traffic is t
 LEAP = 1.5
 UNSEEN = 3.0  # Traffic that nobody reported is taken to have been at most so many times its forecast.
 RESET = 0.25  # A count that falls below this part of the last one and of its schedule was reset, and is never believed.
+
+
+class Observations(NamedTuple):
+    """What an ad server reports."""
+
+    counts: Floats  # By contract, and NaN where there is none.
+    traffic: CumulativeTraffic
+    forecast: CumulativeTraffic  # What was expected of that traffic.
+    show_rate: Floats  # By contract: the part of its chosen ads that were shown.
+    trust_counts: bool = False
+    is_record: bool = False  # The counts are of our own events, so one that falls was too high.
 
 
 def _warn(what: str, ids: pa.ChunkedArray, marked: Flags) -> None:
@@ -55,28 +67,26 @@ def _most_offered(schedule: Schedule, came: CumulativeTraffic, suspect: Flags, s
 
 
 def plausible_counts(
-    schedule: Schedule,
-    given: Floats,
-    before: DeliveryState,
-    came: CumulativeTraffic,
-    at: float,
-    trust_rises: bool,
-    trust_falls: bool,
+    schedule: Schedule, seen: Observations, before: DeliveryState, at: float
 ) -> tuple[DeliveryState, Flags]:
-    """Return what is known now, and which of the given counts were believed. `given` is NaN where there is none.
+    """Return what is known now, and which of the given counts were believed.
 
     A count is refused if it fell far, or rose by more than the traffic allows. If the next call says the same, it is
     the earlier count that was wrong, unless the new one cannot be true by itself.
     """
+    given = seen.counts
+    came = seen.traffic
     ids = schedule.book.ids
     known = before.delivered
     scheduled = schedule.scheduled(at)
     rise = given - known
-    again = before.doubted_at < at
-    leapt = (rise > LEAP * np.maximum(scheduled - before.scheduled, 0) + FEW) & (not trust_rises)
+    again = (before.doubted_at < at) | seen.is_record
+    leapt = (rise > LEAP * np.maximum(scheduled - before.scheduled, 0) + FEW) & (
+        not (seen.trust_counts or seen.is_record)
+    )
     too_high = rise > _most_offered(schedule, came, leapt, before.counted_at, at)
     too_high &= ~again | (given > _most_offered(schedule, came, too_high & again, np.full(len(ids), np.nan), at))
-    too_low = (given < (known - before.doubtful) * (1 - CORRECTION)) & (not trust_falls)
+    too_low = (given < (known - before.doubtful) * (1 - CORRECTION)) & (not seen.trust_counts)
     too_low &= ~again | (given < RESET * np.where(scheduled > 0, np.minimum(known, scheduled), known))
     refused = too_high | too_low
     good = np.isfinite(given) & ~refused

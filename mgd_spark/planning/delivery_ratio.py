@@ -24,11 +24,6 @@ def decay(age: Floats | float) -> Floats:
     return np.asarray(0.5 ** (np.maximum(age, 0) / HALF_LIFE))
 
 
-def show_rate(chosen: Floats, shown: Floats) -> Floats:
-    """Return the part of each contract's chosen ads that are shown, from decayed counts."""
-    return np.minimum((shown + PRIOR) / (chosen + PRIOR), 1)
-
-
 class LastCall(NamedTuple):
     """What servers have gone by since `at`, and what had been learnt by then. Arrays are by contract."""
 

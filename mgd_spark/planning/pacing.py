@@ -12,13 +12,12 @@ from mgd_spark.core.cap_layers import Layers
 from mgd_spark.core.model import Contracts, Flags, Floats
 from mgd_spark.core.termination import Outcome, Progress
 from mgd_spark.engines.layered_engine import layered
-from mgd_spark.planning.count_checks import plausible_counts
+from mgd_spark.planning.count_checks import Observations, plausible_counts
 from mgd_spark.planning.delivery_ratio import MOST_SURPRISE, DeliveryRatio, LastCall, learn
 from mgd_spark.planning.delivery_schedule import DeliverySchedule, Schedule
 from mgd_spark.planning.forecast_correction import Correction, correct
 from mgd_spark.planning.frequency_caps import layers_for
 from mgd_spark.planning.solver import contracts_of, maximise
-from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
 from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.price_bands import has_bands, scaled_supply
 from mgd_spark.tables.time_columns import micros
@@ -27,17 +26,6 @@ from mgd_spark.tables.timestamp_parsing import DAY
 S = TypeVar("S", bound=Schedule)
 TOLERANCE = 1e-4  # This is far finer than any forecast.
 AT_RISK = 0.99  # A contract is at risk if it is headed for less than this part of its goal.
-
-
-class Observations(NamedTuple):
-    """What an ad server reports."""
-
-    counts: Floats  # By contract, and NaN where there is none.
-    traffic: CumulativeTraffic
-    forecast: CumulativeTraffic  # What was expected of that traffic.
-    show_rate: Floats  # By contract: the part of its chosen ads that were shown.
-    trust_rises: bool = False
-    trust_falls: bool = False
 
 
 class PacingStep(NamedTuple):
@@ -190,9 +178,7 @@ def pacing_step(
     limits: Progress,
 ) -> PacingStep:
     """Judge the counts, correct the forecast, learn what gets through, and solve what is left."""
-    state, believed = plausible_counts(
-        schedule, seen.counts, before, seen.traffic, at, seen.trust_rises, seen.trust_falls
-    )
+    state, believed = plausible_counts(schedule, seen, before, at)
     so_far = np.where(believed, seen.counts, np.maximum(state.delivered, state.scheduled))
     correction = correct(seen.forecast, seen.traffic, schedule.page, at)
     last = last.forgetting(believed & np.isfinite(before.doubted_at))

@@ -12,10 +12,11 @@ from mgd_spark.core.model import Block, Contracts, Flags, Floats, Ints, Prices
 from mgd_spark.core.sweep import PassRequest, measure_eligible_supply, sweep
 from mgd_spark.core.termination import Progress
 from mgd_spark.engines.in_process import ThreadedBlocks
+from mgd_spark.planning.count_checks import Observations
 from mgd_spark.planning.delivery_ratio import STALLED, DeliveryRatio, LastCall
 from mgd_spark.planning.delivery_schedule import Schedule
 from mgd_spark.planning.forecast_correction import Correction, covers
-from mgd_spark.planning.pacing import Judged, Observations, Repaced
+from mgd_spark.planning.pacing import Judged, Repaced
 from mgd_spark.planning.score_shift import persistence
 from mgd_spark.planning.solver import maximise
 from mgd_spark.planning.view_blocks import Stretches, view_blocks

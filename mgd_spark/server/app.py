@@ -2,6 +2,7 @@
 
 import hmac
 import logging
+import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -13,12 +14,14 @@ import msgspec
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.server.http import Answer, Headers, Receive, RefusedError, Send, read_json, respond
-from mgd_spark.server.json_schemas import DecidedAd, DecideRequest, DecideResponse
+from mgd_spark.server.json_schemas import BidRequest, DecidedAd, DecideRequest, DecideResponse
 from mgd_spark.server.metrics import Metrics
 from mgd_spark.server.openapi import openapi
 from mgd_spark.server.openrtb import auction
 from mgd_spark.server.plan_follower import PlanFollower
-from mgd_spark.server.settings import ServerSettings
+from mgd_spark.server.robots import is_robot, is_unseen
+from mgd_spark.server.settings import LOST_EVENTS, ServerSettings
+from mgd_spark.serving.ad_request import slot_count
 from mgd_spark.serving.ad_server import Decider, View
 
 log = logging.getLogger("mgd_spark")
@@ -35,7 +38,8 @@ DECIDE_REQUEST = msgspec.json.Decoder(DecideRequest)
 
 
 class Route(NamedTuple):
-    handler: Callable[[bytes], Answer]  # It is given the body of a route that has one, and else the query.
+    # It is given the body of a route that has one, and else the query; and whether a robot or a prefetch is asking.
+    handler: Callable[[bytes, bool], Answer]
     methods: tuple[str, ...]
     has_body: bool = False
     needs_key: bool = False
@@ -52,12 +56,12 @@ class App:
             "/v1/shown": Route(partial(self._count, "shown"), ("GET", "POST")),
             "/v1/clicked": Route(partial(self._count, "clicked"), ("GET", "POST")),
             "/openrtb2/auction": Route(self._auction, POST, has_body=True),
-            "/healthz": Route(lambda _: OK, GET),
-            "/readyz": Route(lambda _: Answer(200, self._server.plan_id.encode(), b"text/plain"), GET),
+            "/healthz": Route(lambda *_: OK, GET),
+            "/readyz": Route(lambda *_: Answer(200, self._server.plan_id.encode(), b"text/plain"), GET),
             "/metrics": Route(
-                lambda _: Answer(200, self._metrics.scraped(), b"text/plain; version=0.0.4"), GET, needs_key=True
+                lambda *_: Answer(200, self._metrics.scraped(), b"text/plain; version=0.0.4"), GET, needs_key=True
             ),
-            "/openapi.json": Route(lambda _: schema, GET),
+            "/openapi.json": Route(lambda *_: schema, GET),
         }
         self._follower = PlanFollower(settings, self._metrics)
 
@@ -67,9 +71,14 @@ class App:
             raise RefusedError(503, "there is no plan to serve yet")
         return self._follower.server
 
-    def _decide(self, body: bytes) -> Answer:
+    def _decide(self, body: bytes, unseen: bool) -> Answer:
         started = time.perf_counter()
         view = DECIDE_REQUEST.decode(body)
+        if unseen or is_robot(view.user_agent):
+            self._metrics.count("requests_unseen")
+            return Answer(
+                200, msgspec.json.encode(DecideResponse(self._server.plan_id, [None] * slot_count(view.slots)))
+            )
         plan, ads = self._server.decide_view(
             View(view.attributes, view.user, view.slots, view.auction_price, candidates=view.candidates)
         )
@@ -80,16 +89,24 @@ class App:
         self._metrics.decided(len(ads), len(ads) - ads.count(None), time.perf_counter() - started)
         return answer
 
-    def _auction(self, body: bytes) -> Answer:
+    def _auction(self, body: bytes, unseen: bool) -> Answer:
         started = time.perf_counter()
         version = ((b"x-openrtb-version", b"2.6"),)
-        response, slots = auction(msgspec.json.decode(body), self._server, self._settings)
+        given = msgspec.json.decode(body)
+        request = msgspec.convert(given, BidRequest)
+        if unseen or (request.device and isinstance(request.device.ua, str) and is_robot(request.device.ua)):
+            self._metrics.count("requests_unseen")
+            return Answer(204, headers=version)
+        response, slots = auction(given, request, self._server, self._settings)
         if slots:
             bids = sum(len(seat.bid) for seat in response.seatbid) if response else 0
             self._metrics.decided(slots, bids, time.perf_counter() - started)
         return Answer(200, msgspec.json.encode(response), headers=version) if response else Answer(204, headers=version)
 
-    def _count(self, event: str, query: bytes) -> Answer:
+    def _count(self, event: str, query: bytes, unseen: bool) -> Answer:
+        if unseen:
+            self._metrics.count("requests_unseen")
+            return Answer(204)
         token = parse_qs(query.decode("latin-1")).get("token", [""])[0]
         if getattr(self._server, event)(token):
             self._metrics.count("impressions" if event == "shown" else "clicks")
@@ -102,7 +119,7 @@ class App:
         if foreign and route.has_body:
             raise RefusedError(403, "this origin is not allowed; see --allow-origin")
         if scope["method"] == "OPTIONS":
-            return Route(lambda _: Answer(204, headers=PREFLIGHT), ("OPTIONS",))
+            return Route(lambda *_: Answer(204, headers=PREFLIGHT), ("OPTIONS",))
         if scope["method"] not in route.methods:
             raise RefusedError(
                 405, "the route does not take this method", (b"allow", ", ".join(route.methods).encode())
@@ -125,7 +142,8 @@ class App:
             ]
         try:
             route = self._route(scope, headers, foreign=bool(origin and not cors))
-            answer = route.handler(await read_json(receive, headers) if route.has_body else scope["query_string"])
+            given = await read_json(receive, headers) if route.has_body else scope["query_string"]
+            answer = route.handler(given, is_unseen(headers))
         except RefusedError as refused:
             answer = refused.answer
         except (InputError, msgspec.DecodeError, UnicodeError) as error:
@@ -146,4 +164,5 @@ class App:
             self._follower.close()
         except OSError as error:
             log.error("%s", error)
+            os._exit(LOST_EVENTS)  # Uvicorn would end the worker by its signal, as if all were well.
         await send({"type": "lifespan.shutdown.complete"})

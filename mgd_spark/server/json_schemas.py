@@ -23,6 +23,7 @@ class DecideRequest(Struct):
     candidates: Annotated[dict[Text, Score | Annotated[list[Score], SLOTS]], Meta(max_length=MAX_CANDIDATES)] | None = (
         None
     )
+    user_agent: str | None = None
 
 
 class DecidedAd(Struct):
@@ -74,6 +75,7 @@ class User(Struct):
 
 
 class Device(Struct):
+    ua: Any = None
     lmt: Flag = None
     dnt: Flag = None
 

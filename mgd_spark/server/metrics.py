@@ -3,6 +3,7 @@
 The client library can do that too, but its locks would add a tenth to the time of a decision.
 """
 
+import logging
 import mmap
 import os
 import time
@@ -16,6 +17,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 
 from mgd_spark.serving.ad_server import Decider
 
+log = logging.getLogger("mgd_spark")
+
 COUNTERS = {
     "decisions": "Page views that were decided.",
     "slots": "Slots that were asked for.",
@@ -23,6 +26,7 @@ COUNTERS = {
     "impressions": "Ads that were shown.",
     "clicks": "Ads that were clicked.",
     "requests_refused": "Requests that were answered with an error.",
+    "requests_unseen": "Requests of known robots and prefetches, which get no ad and count nothing.",
     "refresh_failures": "Reads of the plan store that failed.",
     "counter_faults": "Calls that had to do without the counters.",
     "unknown_candidates": "Candidates that were passed over, since the plan does not have them.",
@@ -54,9 +58,16 @@ class Metrics:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        with (folder / f"{os.getpid()}-{time.time_ns()}.metrics").open("w+b") as file:
-            file.truncate(8 * SIZE)
-            self._numbers = memoryview(mmap.mmap(file.fileno(), 8 * SIZE)).cast("d")
+        self._file = folder / f"{os.getpid()}-{time.time_ns()}.metrics"
+        try:
+            # The bytes are written, since a write to a map kills the process if the disk has no block for it.
+            with self._file.open("w+b") as file:
+                file.write(bytes(8 * SIZE))
+                file.flush()
+                self._numbers = memoryview(mmap.mmap(file.fileno(), 8 * SIZE)).cast("d")
+        except OSError as error:
+            log.error("other workers cannot see this one's metrics, since %s cannot be written: %s", folder, error)
+            self._numbers = memoryview(bytearray(8 * SIZE)).cast("d")
 
     def count(self, name: str) -> None:
         self._numbers[PLACE[name]] += 1
@@ -84,6 +95,7 @@ class Metrics:
     def collect(self) -> Iterator[Metric]:
         """The counts of a worker that died still count, and its gauges do not."""
         files = {file: numbers for file in self._folder.glob("*.metrics") if len(numbers := np.fromfile(file)) == SIZE}
+        files[self._file] = np.array(self._numbers)
         every = np.array([*files.values()])
         totals = every.sum(axis=0)
         live = every[[_is_alive(int(file.name.partition("-")[0])) for file in files]]

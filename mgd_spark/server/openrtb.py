@@ -128,9 +128,10 @@ def _bid(imp: Imp, ad: Ad, creative: Creative, settings: ServerSettings) -> Bid:
     )
 
 
-def auction(body: Any, server: Decider, settings: ServerSettings) -> tuple[BidResponse | None, int]:
+def auction(
+    body: Any, request: BidRequest, server: Decider, settings: ServerSettings
+) -> tuple[BidResponse | None, int]:
     """Return the bids, if there are any, and the number of slots that count as traffic."""
-    request = msgspec.convert(body, BidRequest)
     imps = [(imp, given) for imp, given in _imps(request) if imp.banner is not None or imp.video is not None]
     seated = settings.seat in (request.wseat or [settings.seat]) and settings.seat not in (request.bseat or ())
     if not (imps and seated and settings.currency in (request.cur or [settings.currency])):

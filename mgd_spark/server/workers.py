@@ -2,6 +2,9 @@
 
 import gc
 import logging
+import multiprocessing
+import os
+import signal
 import socket
 import subprocess
 import sys
@@ -21,7 +24,7 @@ from uvicorn.supervisors import Multiprocess
 from mgd_spark.base.errors import SetupError
 from mgd_spark.server.app import App
 from mgd_spark.server.connection_limits import BoundedProtocol
-from mgd_spark.server.settings import ServerSettings
+from mgd_spark.server.settings import LOST_EVENTS, ServerSettings
 
 log = logging.getLogger("mgd_spark")
 
@@ -39,8 +42,24 @@ def _log_every_line() -> None:
     log.setLevel(logging.INFO)
 
 
+def _stop_with_parent() -> None:
+    """Stop this worker in good order once its parent has gone, even if that was killed, so that the port is freed."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+
+class _Supervisor(Multiprocess):
+    def keep_subprocess_alive(self) -> None:
+        # While this process holds a worker's end of their pipe, a worker that dies in a check seems to hang.
+        for process in self.processes:
+            process.child_conn.close()
+        super().keep_subprocess_alive()
+
+
 def _application(settings: ServerSettings, scratch: Path) -> App:
     _log_every_line()
+    threading.Thread(target=_stop_with_parent, name="mgd-parent", daemon=True).start()
     sys.setswitchinterval(SWITCH_SECONDS)
     pa.set_cpu_count(1)  # Loading a plan must not take the cores that requests need.
     app = App(settings, scratch)
@@ -80,7 +99,10 @@ def run_workers(load: Callable[[], Any], host: str, port: int, workers: int) -> 
         timeout_worker_healthcheck=SHUTDOWN_SECONDS,
     )
     with listening:
-        Multiprocess(config, sockets=[listening]).run()
+        supervisor = _Supervisor(config, sockets=[listening])
+        supervisor.run()
+    if any(process.exitcode in (LOST_EVENTS, -signal.SIGKILL) for process in supervisor.processes):
+        raise SetupError("some events were lost, since a worker stopped before it could write them")
 
 
 def serve(settings: ServerSettings, host: str, port: int, workers: int, pace_seconds: float | None) -> None:

@@ -21,10 +21,19 @@ from mgd_spark.core.cap_windows import PER_FLIGHT
 from mgd_spark.core.model import Flags
 from mgd_spark.counters.backends import IN_MEMORY, folder_for, open_counters
 from mgd_spark.counters.failover import Failover
-from mgd_spark.counters.limits import TOKEN_SECONDS, Draw
+from mgd_spark.counters.limits import (
+    COUNTERS_FOLDER,
+    DOUBTFUL,
+    GENERATION_BYTES,
+    REPEAT,
+    SECRET_FILE,
+    TOKEN_SECONDS,
+    Draw,
+    Receipt,
+)
 from mgd_spark.events.event_records import Slots
-from mgd_spark.events.schema import CLICK, COUNTERS_FOLDER, IMPRESSION
-from mgd_spark.events.view_log import ScoredView
+from mgd_spark.events.schema import CLICK, IMPRESSION
+from mgd_spark.events.view_log import SCORE_BYTES, ScoredView
 from mgd_spark.events.writer import EventWriter
 from mgd_spark.serving.ad_request import (
     Attributes,
@@ -38,7 +47,7 @@ from mgd_spark.serving.inventory import Audience, Scores, SlotTerms
 from mgd_spark.serving.live_plan import LivePlan
 from mgd_spark.serving.page import SLOTS
 from mgd_spark.serving.plans_in_force import PlansInForce
-from mgd_spark.serving.tokens import Signer
+from mgd_spark.serving.tokens import NAME_BYTES, Signer
 from mgd_spark.store.runs import Run
 from mgd_spark.store.store_reader import StoreReader
 from mgd_spark.tables.timestamp_parsing import SECOND
@@ -98,6 +107,7 @@ def _logged(
         scores=candidates.given_scores,
         known=candidates.known,
         interest=audience.interest,
+        size=described.size + SCORE_BYTES * len(audience.interest) * len(candidates.ids),
     )
 
 
@@ -137,16 +147,17 @@ class AdServer:
         self._events = root and EventWriter(root, storage_options)
         if counters is None:
             counters = folder_for(root, COUNTERS_FOLDER) if root else IN_MEMORY
-        made = secrets.token_bytes(32)
-        self._signer = Signer(secret.encode() if isinstance(secret, str) else secret or made)
-        self._counters = Failover(open_counters(counters), made, None if secret else self._signer.adopt)
+        self._signer = Signer(secret.encode() if isinstance(secret, str) else secret or b"")
+        self._shares_secret = not secret
+        secret_file = folder_for(root, SECRET_FILE) if root and counters != IN_MEMORY else None
+        self._counters = Failover(open_counters(counters), None if secret else self._signer.adopt, secret_file)
         self._extended: set[str] = set()  # The plans whose flights the counters have been told of.
         self._extend_flights()
         follow_forks(self)
 
     def after_fork(self) -> None:
         """Give this process a name and a stream of draws of its own."""
-        self._name = secrets.token_bytes(8)
+        self._name = secrets.token_bytes(NAME_BYTES - GENERATION_BYTES)
         self._random = random.Random()
         self._reader: StoreReader | None = None
         self._loading = threading.Lock()
@@ -237,33 +248,48 @@ class AdServer:
             self._serial += len(chosen)
             if candidates:
                 self._unknown_candidates += len(candidates.ids) - len(candidates.contract)
-        name = self._name
+        name = self._counters.generation + self._name
         ads = [
             None if j < 0 else Ad(ids[j], signer.token(now, name, serial, hashed, plan.token_parts[j]))
             for serial, j in enumerate(chosen, first)
         ]
         if self._events:
-            if view.terms and (prices := [slot.auction_price for slot in view.terms if slot.auction_price is not None]):
-                price = sum(prices) / len(prices)
+            prices = [slot.auction_price for slot in view.terms] or [price] * len(chosen)
             contracts = [None if j < 0 else ids[j] for j in chosen]
-            self._events.add_decision(name.hex(), (instant, first, hashed.hex() or None, contracts, described, price))
+            self._events.add_decision(
+                (instant, name.hex(), first, hashed.hex() or None, described, contracts, prices), described.size
+            )
             if candidates and (place := self._events.views.offer(instant)):
                 view_id = f"{name.hex()}-{first}"
                 place(_logged(view_id, instant, hashed.hex() or None, price, audience, described, candidates))
         return plan, ads
 
+    def _read(self, token: str) -> tuple[Receipt, str]:
+        """Read a token. Before it is refused, ask whether another server has brought a new secret."""
+        try:
+            return self._signer.read(token)
+        except InputError:
+            if not self._shares_secret or self._closed:
+                raise
+        self._counters.greet()
+        return self._signer.read(token)
+
     def _count(self, event: str, token: str, at: datetime | None) -> bool:
-        receipt, contract_id = self._signer.read(token)
+        receipt, contract_id = self._read(token)
         plan, instant = self._in_force(at)
         now = instant / SECOND
         counters = self._counters
         if now > receipt.decided_at + TOKEN_SECONDS:
             return False
-        first = counters.click(receipt, now) if event == CLICK else counters.show(receipt, now, plan.windows(now))
-        if first and self._events:
+        verdict = counters.click(receipt, now) if event == CLICK else counters.show(receipt, now, plan.windows(now))
+        if verdict != REPEAT and self._events:
             user = receipt.user.hex() or None
-            self._events.add_beacon((event, instant, receipt.server.hex(), receipt.serial, user, contract_id))
-        return first
+            cpm = plan.inventory.cpm.get(contract_id)
+            server = receipt.server.hex()
+            self._events.add_beacon(
+                (event, instant, server, receipt.serial, user, contract_id, verdict == DOUBTFUL, cpm)
+            )
+        return verdict != REPEAT
 
     def shown(self, token: str, at: datetime | None = None) -> bool:
         """Count an impression. Return False for a repeat, or a token over a day old. A forged one raises InputError."""
@@ -282,6 +308,7 @@ class AdServer:
             reader = self._reader = self._reader or StoreReader(*self._place)
             before = self._plans
             self._plans = PlansInForce(reader.runs(), None, partial(LivePlan.load, reader), self._plans)
+            self._counters.greet()
             self._extend_flights()
             return before.newest is not self._plans.newest or not self._plans.loaded.items() <= before.loaded.items()
 

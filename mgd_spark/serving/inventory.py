@@ -196,6 +196,7 @@ class Inventory:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
         self.bookings = bookings.take(pc.index_in(ids, bookings["contract_id"].combine_chunks()))
         self.creatives = creatives_of(self.bookings)
+        self.cpm = {one.contract_id: one.cpm or 0.0 for one in self.creatives}
         self._mean_interest = self.bookings["mean_interest"].to_numpy()
         request = requests.indices.to_numpy()
         order = np.argsort(request, kind="stable")
@@ -227,7 +228,7 @@ class Inventory:
         names = [canonical(name) for name in self.columns.attributes]
         values = tuple(tuple(slot[name][1] if name in slot else "" for name in names) for slot in listed)
         audience = self._audiences.get((scores, values)) or self._audience(values, scores)
-        found = audience, Slots(self._plan_id, audience.request_ids, [list(slot.values()) for slot in listed])
+        found = audience, Slots.of(self._plan_id, audience.request_ids, listed, names)
         size = sum(len(name) + len(value) + 100 for slot in listed for name, value in slot.values())
         return found if key is None else self._views.keep(key, found, size + audience.interest.nbytes)
 

@@ -21,6 +21,8 @@ from mgd_spark.tables.timestamp_parsing import SECOND, Clock
 
 log = logging.getLogger("mgd_spark")
 
+# Where fewer of a contract's chosen ads are shown, a hold reserves only the chance that it is, and not an impression.
+SELDOM_SHOWN = 0.5
 LAST_SECOND = 2.0**37  # This is in the year 6325, and a later time is a mistake.
 
 
@@ -31,12 +33,14 @@ def _limits(snapshot: PlanSnapshot, inventory: Inventory) -> Limits:
     reported = inventory.bookings["delivered"].to_numpy()
     # A solve that was given no count reports nothing.
     reported_at = snapshot.run.finished_at.timestamp() * (reported > 0)
+    show_rate = np.ones(len(book))
     if snapshot.pacing:
-        reported = snapshot.pacing.figures(book, {"delivered": reported})["delivered"]
+        reported, show_rate = snapshot.pacing.figures(book, {"delivered": reported, "show_rate": show_rate}).values()
         reported_at = np.full(len(book), snapshot.pacing.committed_at.timestamp())
     ends = np.minimum(book.ends / SECOND, NEVER)
     capped = np.isfinite(book.caps) @ (1 << np.arange(WINDOWS))
-    columns = (column.tolist() for column in (booked, reported, reported_at, ends, capped))
+    hold_weight = np.where(show_rate < SELDOM_SHOWN, show_rate, 1.0)
+    columns = (column.tolist() for column in (booked, reported, reported_at, ends, capped, hold_weight))
     return Limits([Limit(*row) for row in zip(book.keys, *columns, strict=True)], book.caps)
 
 

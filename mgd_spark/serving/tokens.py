@@ -3,18 +3,20 @@
 import hashlib
 import hmac
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.counters.limits import Limit, Receipt
 
 TOKEN_VERSION = 1
+NAME_BYTES = 8
 USER_BYTES = 12
 SIGNATURE_BYTES = 16
 NO_USER = bytes(USER_BYTES)
 # A token is these two, the contract's id and the signature, in hexadecimal.
 # A decision's part has the version, the time, the server, the serial number and the user.
-DECISION = struct.Struct(f"<Bd8sq{USER_BYTES}s")
+DECISION = struct.Struct(f"<Bd{NAME_BYTES}sq{USER_BYTES}s")
 CONTRACT = struct.Struct("<ddB")  # A contract's part has its key, the end of its flight and its kinds of cap.
 
 
@@ -26,17 +28,13 @@ class Signer:
     """BLAKE2 with a key is a message authentication code (RFC 7693), and is quicker than HMAC."""
 
     def __init__(self, secret: bytes) -> None:
-        self._macs: list[Any] = []
-        self._keys: set[bytes] = set()
-        self.adopt(secret)
+        self.adopt([secret])
 
-    def adopt(self, secret: bytes) -> None:
-        """Sign with this secret from now on. Tokens that were signed before are still accepted."""
-        key = hashlib.blake2b(secret, digest_size=32).digest()
-        if key not in self._keys:
-            self._keys.add(key)
-            self._users = hashlib.blake2b(key=key, digest_size=USER_BYTES, person=b"user")
-            self._macs = [hashlib.blake2b(key=key, digest_size=SIGNATURE_BYTES, person=b"token"), *self._macs]
+    def adopt(self, secrets: Sequence[bytes]) -> None:
+        """Sign with the first of these secrets from now on, and accept tokens that were signed with any."""
+        keys = [hashlib.blake2b(secret, digest_size=32).digest() for secret in secrets]
+        self._users = hashlib.blake2b(key=keys[0], digest_size=USER_BYTES, person=b"user")
+        self._macs = [hashlib.blake2b(key=key, digest_size=SIGNATURE_BYTES, person=b"token") for key in keys]
 
     def user_hash(self, user: str) -> bytes:
         hashed = self._users.copy()

@@ -5,9 +5,10 @@ import pyarrow as pa
 
 from mgd_spark.core.model import Floats
 from mgd_spark.core.termination import OPTIMAL, Progress
+from mgd_spark.planning.count_checks import Observations
 from mgd_spark.planning.delivery_ratio import LastCall
 from mgd_spark.planning.delivery_schedule import DeliverySchedule
-from mgd_spark.planning.pacing import TOLERANCE, Observations, pacing_step, repace
+from mgd_spark.planning.pacing import TOLERANCE, pacing_step, repace
 from mgd_spark.planning.solver import optimise
 from mgd_spark.serving.page_solver import price_list
 from mgd_spark.simulation import replay

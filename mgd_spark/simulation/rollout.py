@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from mgd_spark.base.spreadsheets import as_cell
 from mgd_spark.experiments.treatment_split import in_treatment
 from mgd_spark.simulation.policies import Market
 from mgd_spark.simulation.simulate import Scenario, draw_traffic, serve
@@ -76,4 +77,4 @@ def write_log(rows: pd.DataFrame, path: Path) -> None:
     if path.suffix == ".parquet":
         rows.to_parquet(path, index=False)
     else:
-        rows.assign(poi_id=rows["poi_id"].str.replace(r"^(?=[=+\-@'\s])", "'", regex=True)).to_csv(path, index=False)
+        rows.assign(poi_id=rows["poi_id"].map(as_cell)).to_csv(path, index=False)

@@ -10,9 +10,10 @@ import numpy as np
 
 from mgd_spark.core.model import Floats
 from mgd_spark.core.termination import OPTIMAL, Progress
+from mgd_spark.planning.count_checks import Observations
 from mgd_spark.planning.delivery_ratio import LastCall
 from mgd_spark.planning.held_out import held_out
-from mgd_spark.planning.pacing import TOLERANCE, Observations, PacingStep, pacing_step
+from mgd_spark.planning.pacing import TOLERANCE, PacingStep, pacing_step
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.scored_pacing import ScoredSchedule, repace_on_views, stored_forecast
 from mgd_spark.planning.seen_views import SeenViews, first_sample
@@ -89,7 +90,7 @@ class Paced(Replay):
     def _policy_for(self, since: float, until: float) -> ScoredPolicy:
         schedule = self.market.schedule
         counts = self.tally.delivered.copy()
-        seen = Observations(counts, self._seen.traffic(since), schedule.forecast, np.ones(len(counts)), True)
+        seen = Observations(counts, self._seen.traffic(since), schedule.forecast, np.ones(len(counts)), is_record=True)
         solve_rest = partial(repace_on_views, self._seen.sample)
         self.step = pacing_step(schedule, solve_rest, self._state, self._last, seen, since, Progress(TOLERANCE, 300))
         if self.step.status == OPTIMAL:

@@ -31,13 +31,24 @@ class CumulativeTraffic:
         last = micros(rows["ends_at"])
         order = np.lexsort((first, request))
         order = order[last[order] > first[order]]
-        self.requests = requests
-        self.first = first[order]
-        self.last = last[order]
-        self._start = np.searchsorted(request[order], np.arange(requests + 1))
-        self.listed = np.diff(self._start) > 0
-        self._rate = rows["supply"].to_numpy()[order] / (self.last - self.first)
-        self._total = np.r_[0.0, np.cumsum(rows["supply"].to_numpy()[order])]
+        start = np.searchsorted(request[order], np.arange(requests + 1))
+        self._keep(start, first[order], last[order], rows["supply"].to_numpy()[order])
+
+    @classmethod
+    def of_sorted(cls, start: Ints, first: Floats, last: Floats, supply: Floats) -> "CumulativeTraffic":
+        """Take periods that are in order of request and time, with the offsets of each request's."""
+        traffic = cls.__new__(cls)
+        traffic._keep(start.astype(np.int64), first, last, supply)  # noqa: SLF001
+        return traffic
+
+    def _keep(self, start: Ints, first: Floats, last: Floats, supply: Floats) -> None:
+        self.requests = len(start) - 1
+        self.first = first
+        self.last = last
+        self.listed = np.diff(start) > 0
+        self._start = start
+        self._rate = supply / (last - first)
+        self._total = np.r_[0.0, np.cumsum(supply)]
 
     def until(self, request: Ints, at: Floats) -> Floats:
         return _so_far(self._start, self.first, self.last, self._total, request.astype(np.int64), np.array(at, float))

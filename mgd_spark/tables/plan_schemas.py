@@ -122,10 +122,13 @@ VIEW_TABLES = {
     "bidwords": _schema(bidword=TEXT, query=TEXT, contract_id=TEXT, position=WHOLE),
 }
 CHECKPOINTS = _schema(problem=TEXT, saved_at=TIME, alpha=pa.list_(REAL))
+# This table is never pruned. A plan adds only the rows that are new or changed.
+CONTRACT_LABELS = _schema(contract_id=TEXT, name=TEXT, value=TEXT, recorded_at=TIME)
 PROOFS = _schema(verified_at=TIME)
 BY_PLAN = PLAN_TABLES | TIMED_TABLES | SERVING_TABLES | VIEW_TABLES | {"cap_curves": CAP_CURVES, "proofs": PROOFS}
 STORED = {"runs": RUNS} | {
-    name: schema.append(pa.field("plan_id", TEXT)) for name, schema in (BY_PLAN | {"checkpoints": CHECKPOINTS}).items()
+    name: schema.append(pa.field("plan_id", TEXT))
+    for name, schema in (BY_PLAN | {"checkpoints": CHECKPOINTS, "contract_labels": CONTRACT_LABELS}).items()
 }
 
 

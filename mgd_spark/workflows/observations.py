@@ -2,22 +2,21 @@
 
 import logging
 import math
-import os
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
 from mgd_spark.base.errors import EXAMPLES, refuse
 from mgd_spark.base.locations import Location
 from mgd_spark.core.model import Floats
+from mgd_spark.events.event_folder import EventFolder
 from mgd_spark.events.hourly_totals import HourlyTotals
-from mgd_spark.planning.delivery_ratio import HALF_LIFE, show_rate
 from mgd_spark.planning.delivery_schedule import DeliverySchedule, Schedule
 from mgd_spark.planning.forecast_correction import STEPS
 from mgd_spark.planning.problem import Problem, clock_of
+from mgd_spark.planning.show_rate import show_rate
 from mgd_spark.store.runs import Run
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
 from mgd_spark.tables.input_schemas import TRAFFIC, quoted
@@ -32,43 +31,52 @@ log = logging.getLogger("mgd_spark")
 
 def delivered_to(problem: Problem, events: Location) -> Floats:
     """Count each contract's impressions from the start of its flight, and up to the problem's `at` if it has one."""
-    ids = problem.book.ids
     starts = problem.book.counted_from
     at = problem.settings.at
-    totals = HourlyTotals.read(events, starts.min(), clock_of(problem.settings).at(at) if at else math.inf)
-    return totals.by_contract("shown", ids, starts)
+    until = clock_of(problem.settings).at(at) if at else math.inf
+    totals = HourlyTotals.read(EventFolder.existing(events), problem.book.ids, starts.min(), until)
+    return totals.by_contract("shown", starts)
 
 
-def observed_in(
-    events: str | os.PathLike[str],
-    run: Run,
-    schedule: Schedule,
-    at: float,
-    storage_options: Mapping[str, str] | None,
-) -> tuple[pa.Table, pa.Table, Floats]:
-    """Return the tables `delivered` and `traffic` for pacing, and the part of each contract's ads that were shown."""
-    ids = schedule.book.ids
+class Logged(NamedTuple):
+    """What our servers' events add up to."""
+
+    delivered: Floats
+    traffic: CumulativeTraffic  # That of the sample's requests, unless the plan is of scored views.
+    show_rate: Floats
+
+
+def _logged_traffic(totals: HourlyTotals, weight: Floats, at: float) -> CumulativeTraffic:
+    """Return the traffic of some requests. Servers count every view, so a request that has no row had none."""
+    cells = totals.requests
+    starts = totals.busy_hours
+    hour = np.searchsorted((starts // HOUR).astype(np.int32), cells.hour)
+    slots = sparse.coo_array((cells.counts[:, 0], (cells.number, hour)), (len(weight), len(starts))).tocsr()
+    # A row of no traffic marks each request as known, and each hour as reported.
+    if len(starts) and len(weight):
+        silent = np.flatnonzero(np.diff(slots.indptr) == 0)
+        quiet = np.setdiff1d(np.arange(len(starts)), slots.indices)
+        marks = np.r_[silent, 0 * quiet], np.r_[0 * silent, quiet]
+        slots = slots + sparse.coo_array((np.full(len(marks[0]), 1e-30), marks), slots.shape)
+    supply = slots.data * np.repeat(weight, np.diff(slots.indptr))
+    supply[slots.data < 0.5] = 0
+    return CumulativeTraffic.of_sorted(
+        slots.indptr, starts[slots.indices], np.minimum(starts + HOUR, at)[slots.indices], supply
+    )
+
+
+def logged_in(folder: EventFolder, run: Run, schedule: Schedule, at: float) -> Logged:
     starts = schedule.book.counted_from
-    recent = at - (STEPS + 1) * HOUR
-    totals = HourlyTotals.read(Location.parse(events), min(starts.min(), recent), at, storage_options)
-    delivered = totals.by_contract("shown", ids, starts)
+    recent = at - STEPS * HOUR
+    requests = schedule.request_id if isinstance(schedule, DeliverySchedule) else None
+    totals = HourlyTotals.read(folder, schedule.book.ids, min(starts.min(), recent), at, requests, recent)
+    delivered = totals.by_contract("shown", starts)
     if "events" not in run.record.sources:  # The solve may have been told of impressions from before these servers.
-        before_plan = totals.by_contract("shown", ids, starts, schedule.horizon.first)
+        before_plan = totals.by_contract("shown", starts, schedule.horizon.first)
         delivered += np.maximum(schedule.told.delivered - before_plan, 0)
-    traffic = totals.traffic(recent)
-    # Servers count every view, so a request that has no row had none.
-    if len(traffic) and isinstance(schedule, DeliverySchedule):
-        planned = schedule.request_id.cast(pa.string())
-        silent = planned.filter(pc.invert(pc.is_in(planned, traffic["request_id"].combine_chunks())))
-        none = traffic.take(np.zeros(len(silent), int)).to_pydict() | {
-            "request_id": silent,
-            "supply": [0.0] * len(silent),
-        }
-        traffic = pa.concat_tables(
-            [traffic.filter(pc.is_in(traffic["request_id"], planned)), pa.table(none, traffic.schema)]
-        )
-    shown = show_rate(*(totals.lately(count, ids, at, HALF_LIFE) for count in ("chosen", "shown")))
-    return pa.table({"contract_id": ids, "delivered": delivered}), traffic, shown
+    hours, chosen = totals.by_hour("chosen", recent)
+    shown = show_rate(chosen, totals.by_hour("shown", recent)[1], at - hours)
+    return Logged(delivered, _logged_traffic(totals, schedule.weight, at), shown)
 
 
 def _warn(table: str, what: str, ids: Any) -> None:

@@ -21,8 +21,9 @@ from mgd_spark.core.termination import OPTIMAL, Progress
 from mgd_spark.events.event_folder import EventFolder
 from mgd_spark.inputs.csv_parsing import CsvHints
 from mgd_spark.inputs.sources import Inputs
+from mgd_spark.planning.count_checks import Observations
 from mgd_spark.planning.delivery_schedule import Schedule
-from mgd_spark.planning.pacing import TOLERANCE, Observations, PacingStep, Repaced, pacing_step, repace
+from mgd_spark.planning.pacing import TOLERANCE, PacingStep, Repaced, pacing_step, repace
 from mgd_spark.planning.problem import in_memory
 from mgd_spark.planning.scored_pacing import ScoredSchedule, repace_on_views
 from mgd_spark.spark.session import Session
@@ -37,7 +38,7 @@ from mgd_spark.tables.input_schemas import DELIVERED, TRAFFIC, Table, quoted
 from mgd_spark.tables.scored_views import SCORED_VIEWS
 from mgd_spark.tables.timestamp_parsing import DAY, HOUR, Clock, as_datetime
 from mgd_spark.workflows.api import converter_to_kind_of
-from mgd_spark.workflows.observations import actual_traffic, observed_in
+from mgd_spark.workflows.observations import actual_traffic, logged_in
 from mgd_spark.workflows.pacing_state import earlier_calls, forecast_so_far, schedule_of, still_paused
 from mgd_spark.workflows.scored_plans import keep_views, stored_views, with_given_views, with_logged_views
 
@@ -197,26 +198,29 @@ def pace(
             f"the time {as_datetime(now):%Y-%m-%d %H:%M} UTC is still to come; the next call will replace this one"
         )
 
-    show_rate = np.ones(len(book))
-    if events is not None:
-        delivered, traffic, show_rate = observed_in(events, run, schedule, now, storage_options)
     inputs = Inputs(store.session, CsvHints.of(encoding, decimal))
-    counts = counts_by_contract(_read(inputs, DELIVERED, delivered), book)
+    folder = None if events is None else EventFolder.existing(Location.parse(events), storage_options)
+    logged = logged_in(folder, run, schedule, now) if folder else None
+    counts = logged.delivered if logged else counts_by_contract(_read(inputs, DELIVERED, delivered), book)
+    show_rate = logged.show_rate if logged else np.ones(len(book))
     views = None
     solve_rest: Callable[..., Repaced] = repace
     if isinstance(schedule, ScoredSchedule):
         views = stored_views(store, run)
-        if events is not None:
-            views = with_logged_views(views, EventFolder(Location.parse(events), storage_options), schedule, now)
+        if folder:
+            views = with_logged_views(views, folder, schedule, now)
         elif scored_views is not None:
             views = with_given_views(views, _read(inputs, SCORED_VIEWS, scored_views), store, run, book, clock, now)
         came = views.traffic(now)
         forecast = schedule.forecast
         solve_rest = partial(repace_on_views, views.sample)
     else:
-        came = actual_traffic(schedule, _read(inputs, TRAFFIC, traffic), clock, now, run.record.sampled)
+        if logged:
+            came = logged.traffic
+        else:
+            came = actual_traffic(schedule, _read(inputs, TRAFFIC, traffic), clock, now, run.record.sampled)
         forecast = forecast_so_far(store, runs, schedule, came, now)
-    seen = Observations(counts, came, forecast, show_rate, trust_counts or events is not None, trust_counts)
+    seen = Observations(counts, came, forecast, show_rate, trust_counts, is_record=bool(logged))
 
     last, state = earlier_calls(store, runs, run, schedule, now)
     limits = Progress(max(TOLERANCE, run.tolerance), max_passes, deadline)

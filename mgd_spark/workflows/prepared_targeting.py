@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from mgd_spark.base.locations import Location
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.problem import Problem
+from mgd_spark.store.contract_labels import labels_of
 from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Column, Table, identifier, label
 from mgd_spark.tables.plan_schemas import CREATIVE, conform
 from mgd_spark.tables.scored_views import HELD_OUT_VIEWS, MAX_SCORED_ROWS, VIEW_BIDWORDS, VIEW_FORECAST, ViewSample
@@ -22,7 +23,11 @@ from mgd_spark.targeting.screens import Screens
 log = logging.getLogger("mgd_spark")
 
 TARGETING_RULES = Table("targeting_rules", (identifier("contract_id"), *map(label, RULES.names[1:])))
-CREATIVES = Table("contracts", (identifier("contract_id"), *(label(name, required=False) for name in CREATIVE.names)))
+CREATIVES = Table(
+    "contracts",
+    (identifier("contract_id"), *(label(name, required=False) for name in CREATIVE.names)),
+    carries_others=True,
+)
 
 
 class PreparedViews(NamedTuple):
@@ -37,12 +42,17 @@ class PreparedTargeting(NamedTuple):
     rules: pa.Table
     columns: LogColumns
     creatives: dict[str, pa.ChunkedArray]  # Those columns of CREATIVE that the contracts have.
+    labels: pa.Table
     views: PreparedViews | None
 
 
-def _creatives(inputs: Inputs, source: Source, ids: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
-    """Read what bids say of each contract. Planning does not need these, so a cpm that is no price is only left out."""
-    rows = checked(CREATIVES, inputs.whole(CREATIVES, source, MAX_CONTRACTS))
+def contract_columns(inputs: Inputs, source: Source) -> pa.Table:
+    """Read all the columns of a table of contracts, the user's own among them."""
+    return checked(CREATIVES, inputs.whole(CREATIVES, source, MAX_CONTRACTS))
+
+
+def _creatives(rows: pa.Table, ids: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
+    """Return what bids say of each contract. Planning does not need these, so a cpm that is no price is only left out."""
     rows = rows.take(pc.index_in(ids, rows["contract_id"].combine_chunks()))
     columns = {name: rows[name] for name in CREATIVE.names if name in rows.column_names}
     if "cpm" in columns:
@@ -81,9 +91,14 @@ def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Probl
             columns.time_zone,
             zone,
         )
-    creatives = _creatives(inputs, sources["contracts"], problem.book.ids)
+    contracts = contract_columns(inputs, sources["contracts"])
+    creatives = _creatives(contracts, problem.book.ids)
     rules = with_known_operators(conform(RULES, {name: rules[name] for name in RULES.names}))
     is_scored = VIEW_ROLE in roles["role"].to_pylist()
     return PreparedTargeting(
-        rules, columns, creatives, open_views(inputs, sources["supply"], problem) if is_scored else None
+        rules,
+        columns,
+        creatives,
+        labels_of(contracts),
+        open_views(inputs, sources["supply"], problem) if is_scored else None,
     )

@@ -19,6 +19,7 @@ from mgd_spark.planning.problem import on_spark
 from mgd_spark.planning.solved_plan import SolvedPlan
 from mgd_spark.spark.versions import to_arrow
 from mgd_spark.store.checkpoint import fingerprint
+from mgd_spark.store.contract_labels import new_labels
 from mgd_spark.store.plan_store import PlanStore, UncommittedFiles
 from mgd_spark.store.publish import Promotion, new_plan_id, publish
 from mgd_spark.store.runs import Run, RunRecord
@@ -162,6 +163,8 @@ def publish_solved(
         tables["bookings"] = _bookings(solved, targeting.creatives if targeting else {})
     if targeting:
         tables["targeting_rules"] = targeting.rules
+        if len(labels := new_labels(store, targeting.labels)):
+            tables["contract_labels"] = labels
     record = replace(
         record,
         duals_only=how.duals_only,

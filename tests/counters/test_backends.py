@@ -188,7 +188,7 @@ def test_valkey_entries_expire_and_each_call_is_one_round_trip(counters, tmp_pat
         assert [len(visit(server, "ann")) for _ in range(3)] == [1, 0, 0]
     assert client.info("commandstats")["cmdstat_evalsha"]["calls"] == 3 + 1
     hours = {key.split(b":")[2].decode(): round(client.ttl(key) / 3600) for key in client.scan_iter()}
-    assert hours == {"u": 12, "t": 24, "c": 72, "secret": 0}
+    assert hours == {"u": 12, "t": 24, "c": 72} | dict.fromkeys(("secret", "secrets", "birth", "generation"), 0)
 
 
 def test_a_valkey_that_hangs_and_comes_back(tmp_path, caplog):

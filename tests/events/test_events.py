@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from mgd_spark import InputError, pace
-from mgd_spark.events import hourly_totals, writer
+from mgd_spark.events import totals_files, writer
 from mgd_spark.serving import AdServer
 from tests.helpers import read_input, running, stored, wait_for_line, wait_until
 from tests.sites import NEWS, NOON, later, publish_site, read_events, visit
@@ -77,7 +77,7 @@ def test_pace_takes_from_events_what_the_two_tables_say(tmp_path):
 
 
 def test_machines_share_a_folder_and_copies_count_once(store, tmp_path, monkeypatch):
-    monkeypatch.setattr(hourly_totals, "PART_ROWS", 5)
+    monkeypatch.setattr(totals_files, "PART_ROWS", 5)
     with AdServer(store, events=tmp_path / "events") as server:
         for k in range(30):
             visit(server, None, later(hours=k))
@@ -145,7 +145,7 @@ def test_prepare_reads_events_as_a_log(spark, store, mgd, tmp_path):
 
 
 def test_a_folder_that_cannot_be_written_loses_nothing_in_silence(store, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(writer, "MAX_WAITING", 9)
+    monkeypatch.setattr(writer, "MAX_WAITING_BYTES", 6 * BEACON_BYTES)
     with AdServer(store, events=(events := tmp_path / "events")) as server:
         (events / "_totals").write_text("a file is in the way")
         for _ in range(2):
