@@ -114,6 +114,9 @@ class StoreJob(SparkSubmitOperator):
     def execute(self, context: Any) -> None:
         if self.task_id == "solve":
             self.application_args = with_counts(self.application_args)
+        if self.task_id == "prune":  # The events are not there until a server has started.
+            *others, events = self.application_args
+            self.application_args = [*others, *[events] * is_there(events.removeprefix("--events="))]
         output, *arguments = self.application_args
         output = output.removeprefix("--output=")
 
@@ -125,7 +128,7 @@ class StoreJob(SparkSubmitOperator):
         super().execute(context)
         if self.task_id == "prune":
             done = "--dry-run" in arguments or "Would remove run" not in ask_store(
-                "prune", output, *arguments, "--dry-run"
+                "prune", output, arguments[0], "--dry-run"
             )
         else:
             after, name = (
@@ -206,7 +209,7 @@ with DAG("mgd_daily_plan", schedule=DAILY, default_args=TASKS, **SHARED):
     )
     # A backfill prunes nothing, so that its solve is its only task that writes to the table `runs`.
     keep = f"{{{{ '--dry-run' if {BACKFILL} else '--keep=' ~ var.value.get('mgd_keep', 14) }}}}"
-    prepare >> solve >> submit("verify", RUN_ID, "--promote") >> submit("prune", keep)
+    prepare >> solve >> submit("verify", RUN_ID, "--promote") >> submit("prune", keep, EVENTS)
 
 with DAG("mgd_hourly_pacing", schedule=HOURLY, default_args=TASKS, **SHARED) as pacing:
     counts = EVENTS, DELIVERED, "--traffic=" + dated("mgd_traffic", unless=HAS_EVENTS)

@@ -29,15 +29,14 @@ from mgd_spark.tables.timestamp_parsing import DAY, HOUR
 TOLERANCE = 1e-3  # This is finer than any sample.
 # Only the prices of now are served, so flights are told apart ever more coarsely: after about so many hours.
 HOURS_AHEAD = np.array([2, 8, 24, 72])
-# Each contract aims to be done when this part of its flight's traffic is left, and keeps in reserve the views that
-# would bring so many times the square root of its demand, which is the noise of counting.
-RESERVE, RESERVE_DEVIATIONS = 0.05, 0.5
+# Each contract keeps this part of its flight's traffic in reserve, and the views that would bring so many times the
+# square root of its demand. In replays, each further hundredth cost 0.4% of the score and saved 0.03% of the demand.
+RESERVE = 0.06
+RESERVE_DEVIATIONS = 0.5
 LEARNING = 0.5 * DAY  # What came against what was due is added up with this half-life.
 PRIOR = 10.0  # The sample is worth so many impressions that came as they were due.
-RUN = 12 * HOUR  # A run of good or bad scores lasts about so long.
-POWER = 1
-SHAPE = 1
-RISK_DEVIATIONS = 1.0
+RUN = 4 * HOUR  # A run of good or bad scores lasts about so long.
+RISK_DEVIATIONS = 1.0  # What a contract is expected to get is lowered by so many deviations of the noise of counting.
 
 
 def starting_prices(book: Book, alpha: Floats, theta: Floats) -> tuple[Floats, Floats]:
@@ -150,15 +149,15 @@ def _through(schedule: ScoredSchedule, show_rate: Floats) -> Floats:
 def _lasting_ratio(learnt: DeliveryRatio, time_left: Floats, lasting: float) -> Floats:
     """Return what each contract can expect over the rest of its flight, for each impression that the sample promises.
 
-    What all contracts miss alike will last. A merchant's own luck comes in runs that pass, so it counts in full only
-    when little time is left. To chase it earlier would give up the good runs, and buy the bad ones.
+    What all contracts miss alike will last, and so will the part `lasting` of a merchant's own luck. The rest comes in
+    runs that pass, and counts only when little time is left. To chase it earlier would give up the good runs.
     """
     common = (learnt.got.sum() + PRIOR) / (learnt.due.sum() + PRIOR)
     own = (learnt.got + PRIOR * common) / (learnt.due + PRIOR) / common
     return np.asarray(common * own ** (lasting + (1 - lasting) * RUN / (RUN + np.maximum(time_left, 0))))
 
 
-def _urgency(schedule: ScoredSchedule, window: Floats, ends: Floats, at: float) -> Floats:
+def _urgency(schedule: ScoredSchedule, window: Floats, at: float) -> Floats:
     """Return by how much each contract's rate is raised: little at first, and without bound as its flight ends.
 
     `window` has the views that are left of each flight. At this rate, what is owed falls off as
@@ -168,7 +167,7 @@ def _urgency(schedule: ScoredSchedule, window: Floats, ends: Floats, at: float) 
     begun = np.minimum(np.maximum(book.starts, schedule.forecast.first.min()), at)
     whole = window + schedule.forecast.total_until(at) - schedule.forecast.total_until(begun)
     reserve = whole * (RESERVE + RESERVE_DEVIATIONS / np.sqrt(np.maximum(book.booked, 1)))
-    return np.asarray(1 + (reserve / np.where(window > 0, window, np.inf)) ** SHAPE)
+    return np.asarray(1 + reserve / np.where(window > 0, window, np.inf))
 
 
 def repace_on_views(
@@ -186,11 +185,11 @@ def repace_on_views(
     window = np.maximum(ahead.until(ends) - first, 0)
     left = state.owed(book) * (ends > at) * (book.starts < max(horizon.last, at))
     rate = np.divide(left, window, out=np.zeros(len(book)), where=window > 0)
-    through = _through(schedule, learnt.show_rate) * _lasting_ratio(learnt, ends - at, persistence(sample, at) ** POWER)
+    through = _through(schedule, learnt.show_rate) * _lasting_ratio(learnt, ends - at, persistence(sample, at))
     # Of a flight that outlasts the forecast, only the part within it is planned.
     last = np.minimum(first + window, ahead.until(max(horizon.last, at + DAY)))
     stretches = Stretches.of(first, np.where(rate > 0, last, first), ahead.until(at + HOUR * HOURS_AHEAD))
-    asked = rate * _urgency(schedule, window, ends, at) * stretches.flight_views / through
+    asked = rate * _urgency(schedule, window, at) * stretches.flight_views / through
 
     with closing(ThreadedBlocks(list(schedule.blocks(sample, stretches)))) as engine:
         eligibility = engine.reduce(lambda blocks: measure_eligible_supply(blocks, len(book)))

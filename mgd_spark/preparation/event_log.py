@@ -1,5 +1,6 @@
 """Read the events of our own servers as a log, on Spark."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 
 from pyspark.sql import Column, DataFrame, SparkSession, Window
@@ -9,6 +10,8 @@ from pyspark.sql.types import StructType
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.locations import Location
+from mgd_spark.events.daily_counts import beside_merges
+from mgd_spark.events.event_folder import EventFolder
 from mgd_spark.events.schema import CLICK, DECISION, IMPRESSION, SPARK_EVENTS, VIEWS, VIEWS_FOLDER, check_version
 from mgd_spark.inputs.sources import Inputs
 from mgd_spark.preparation.prepare_options import PrepareOptions
@@ -18,11 +21,22 @@ from mgd_spark.tables.input_schemas import canonical, quoted
 SLOT = ["server", "serial"]  # These columns name one slot of one decision, in all the events about it.
 
 
-def _read(spark: SparkSession, root: Location, schema: StructType | str) -> DataFrame:
+def _read(spark: SparkSession, root: Location, schema: StructType | str, keys: list[str], held: ExitStack) -> DataFrame:
+    """Read each row once, and keep them all, since `mgd prune` may merge their files at any time."""
     reader = spark.read.schema(schema).options(recursiveFileLookup=True, pathGlobFilter="*.parquet")
-    events = reader.parquet(root.pattern)
-    check_version(events.agg(F.max("format_version")).collect()[0][0] or 0, root)
-    return events
+
+    def kept() -> DataFrame:
+        spark.catalog.refreshByPath(root.uri)
+        events = reader.parquet(root.pattern).dropDuplicates(keys).persist()
+        held.callback(events.unpersist)
+        check_version(events.agg(F.max("format_version")).collect()[0][0] or 0, root)
+        return events
+
+    try:
+        folder = EventFolder(root)
+    except InputError:  # Only Spark can reach the folder, so nothing here can merge it.
+        return kept()
+    return beside_merges(folder, kept)
 
 
 def _attributes(decisions: DataFrame, spec: PrepareOptions) -> dict[str, Column]:
@@ -56,9 +70,11 @@ def _with_roles(rows: DataFrame, root: Location, spec: PrepareOptions) -> tuple[
     return rows.withColumn(spec.field("slots"), F.col("slots")) if spec.slots_column else rows, spec
 
 
-def _scored_log(spark: SparkSession, root: Location, spec: PrepareOptions) -> tuple[DataFrame, PrepareOptions]:
+def _scored_log(
+    spark: SparkSession, root: Location, spec: PrepareOptions, held: ExitStack
+) -> tuple[DataFrame, PrepareOptions]:
     """Return a row for each candidate of the servers' sample of scored views."""
-    requests = _read(spark, root / VIEWS_FOLDER, from_arrow_schema(VIEWS)).dropDuplicates(["view_id", "position"])
+    requests = _read(spark, root / VIEWS_FOLDER, from_arrow_schema(VIEWS), ["view_id", "position"], held)
     requests, spec = _with_roles(_with_attributes(requests, spec), root, spec)
     columns = {*spec.fields.values(), "position", "user", "day", "price"}
     candidates = F.inline_outer(F.arrays_zip("contract_id", "interest"))
@@ -66,15 +82,17 @@ def _scored_log(spark: SparkSession, root: Location, spec: PrepareOptions) -> tu
     return log, replace(spec, view="view_id", item="contract_id", score="interest")
 
 
-def event_log(inputs: Inputs, root: Location, spec: PrepareOptions) -> tuple[DataFrame, PrepareOptions]:
+def event_log(
+    inputs: Inputs, root: Location, spec: PrepareOptions, held: ExitStack
+) -> tuple[DataFrame, PrepareOptions]:
     """Return a row for each slot that was decided, or for each scored candidate, and the options with their roles."""
     if inputs.folder(root / VIEWS_FOLDER).files():
-        return _scored_log(inputs.session.spark, root, spec)
+        return _scored_log(inputs.session.spark, root, spec, held)
     if spec.sample_views or spec.min_score:
         raise InputError(f"table events: {root} has no scored views, which --sample-views and --min-score are for")
     if not inputs.folder(root).files():
         raise InputError(f"table events: {root} has none")
-    events = _read(inputs.session.spark, root, SPARK_EVENTS).dropDuplicates(["event", *SLOT])
+    events = _read(inputs.session.spark, root, SPARK_EVENTS, ["event", *SLOT], held)
     slots = _with_attributes(events.where(F.col("event") == DECISION), spec)
     for kind, name in ((IMPRESSION, "shown"), (CLICK, "clicks")):
         happened = events.where(F.col("event") == kind).select(*SLOT, F.lit(1.0).alias(name))

@@ -169,60 +169,72 @@ def _scored_tables(
     return found.tables | {name: to_spark(log.rows.sparkSession, rows).coalesce(1) for name, rows in small.items()}
 
 
+def _opened(inputs: Inputs, sources: Mapping[str, Source], table: Table) -> DataFrame:
+    return to_spark(inputs.session.spark, inputs.open(table, sources[table.name]).rows)
+
+
+def _audience_tables(
+    inputs: Inputs,
+    sources: Mapping[str, Source],
+    log: TrafficLog,
+    spec: PrepareOptions,
+    contracts: pa.Table,
+    rules: pa.Table,
+    held: ExitStack,
+) -> dict[str, DataFrame]:
+    """Return the tables of a log whose views are added up by audience."""
+    clock = Clock(spec.time_zone, spec.date_order)
+    spark = log.rows.sparkSession
+    fields = spec.fields
+    ids = contracts["contract_id"]
+    with inputs.session.starting_workers():
+        sums, requests, count = _scanned(log, spec, held)
+    requests = requests.withColumn("supply", F.col("views") * F.col("slots") * period_forecast.supply_scale(sums, spec))
+    tables = {"attributes": targeting.attribute_rows(requests, fields)} if fields else {}
+    if fields:
+        targeting.warn_of_unseen(rules, tables["attributes"])
+    held.callback((edges := targeting.match(requests, fields, ids, rules)).persist().unpersist)
+    size = edges.count()
+    if "scores" in sources:
+        edges = interest.from_scores(edges, requests, _opened(inputs, sources, interest.score_table(fields)), fields)
+    elif spec.click:
+        edges = interest.from_clicks(edges, _clicks(log, requests, spec, ids, held), spec.prior_strength)
+    paging = ["page_id", "position"] if spec.position else []
+    columns = ["request_id", "supply", *(["slots"] if spec.slots else []), *paging]
+    hours = period_forecast.LocalHours.of(sums, spec.time if spec.period or spec.user else None, clock)
+    supply = requests.drop("views")
+    if spec.period:
+        by_day = hours.are_dates and "events" not in sources  # A first hour of events is no date.
+        pages, period_count = period_forecast.page_forecast(hours.added_to(sums), by_day, spec, clock, held)
+        supply = _by_period(supply, pages, spec.scale)
+        columns = [*columns, *input_schemas.TIMES]
+        count = count * period_count
+    supply = supply.withColumn("position", F.col("position").cast("int")).select(*columns)
+    if spec.auction_price:
+        supply = supply.join(auction_prices(log.rows, requests, spec), "request_id", "left")
+    small = {"contracts": contracts, "targeting_rules": rules, "log_columns": spec.log_columns.to_table()}
+    if spec.user or Book(contracts).has_caps:
+        small["user_views"] = _user_views(log, sums, hours, spec)
+    tables |= {name: to_spark(spark, rows).coalesce(1) for name, rows in small.items()}
+    return tables | _laid_out_by_page({"supply": supply, "edges": edges}, size + count)
+
+
 @contextmanager
 def prepared(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions) -> Iterator[dict[str, DataFrame]]:
     """Give the tables by name. `sources` has contracts, log or events, and perhaps targeting, bidwords and scores."""
     clock = Clock(spec.time_zone, spec.date_order)
-
-    def opened(table: Table) -> Any:
-        rows = inputs.open(table, sources[table.name]).rows
-        return to_spark(inputs.session.spark, rows)
-
-    if "events" in sources:
-        events, spec = event_log(inputs, Location(sources["events"].location), spec)
-        log = events_as_log(events, spec, clock)
-    else:
-        log = open_log(opened(log_table(spec)), spec, clock)
-    contracts = _contracts(inputs, sources["contracts"], spec, clock)
-    spark = log.rows.sparkSession
-    fields = spec.fields
-    ids = contracts["contract_id"]
-    rules = _rules(inputs, sources, spec, ids)
     with ExitStack() as held:
+        if "events" in sources:
+            events, spec = event_log(inputs, Location(sources["events"].location), spec, held)
+            log = events_as_log(events, spec, clock)
+            contracts = _contracts(inputs, sources["contracts"], spec, clock)
+        else:
+            contracts = _contracts(inputs, sources["contracts"], spec, clock)  # Their faults need no Spark to be found.
+            log = open_log(_opened(inputs, sources, log_table(spec)), spec, clock)
+        rules = _rules(inputs, sources, spec, contracts["contract_id"])
         if spec.view:
             with inputs.session.starting_workers():
-                scored = _scored_tables(log, spec, contracts, rules, _screens(inputs, sources, spec), held)
-            yield scored
-            return
-        with inputs.session.starting_workers():
-            sums, requests, count = _scanned(log, spec, held)
-        requests = requests.withColumn(
-            "supply", F.col("views") * F.col("slots") * period_forecast.supply_scale(sums, spec)
-        )
-        tables = {"attributes": targeting.attribute_rows(requests, fields)} if fields else {}
-        if fields:
-            targeting.warn_of_unseen(rules, tables["attributes"])
-        held.callback((edges := targeting.match(requests, fields, ids, rules)).persist().unpersist)
-        size = edges.count()
-        if "scores" in sources:
-            edges = interest.from_scores(edges, requests, opened(interest.score_table(fields)), fields)
-        elif spec.click:
-            edges = interest.from_clicks(edges, _clicks(log, requests, spec, ids, held), spec.prior_strength)
-        paging = ["page_id", "position"] if spec.position else []
-        columns = ["request_id", "supply", *(["slots"] if spec.slots else []), *paging]
-        hours = period_forecast.LocalHours.of(sums, spec.time if spec.period or spec.user else None, clock)
-        supply = requests.drop("views")
-        if spec.period:
-            by_day = hours.are_dates and "events" not in sources  # A first hour of events is no date.
-            pages, period_count = period_forecast.page_forecast(hours.added_to(sums), by_day, spec, clock, held)
-            supply = _by_period(supply, pages, spec.scale)
-            columns = [*columns, *input_schemas.TIMES]
-            count = count * period_count
-        supply = supply.withColumn("position", F.col("position").cast("int")).select(*columns)
-        if spec.auction_price:
-            supply = supply.join(auction_prices(log.rows, requests, spec), "request_id", "left")
-        small = {"contracts": contracts, "targeting_rules": rules, "log_columns": spec.log_columns.to_table()}
-        if spec.user or Book(contracts).has_caps:
-            small["user_views"] = _user_views(log, sums, hours, spec)
-        tables |= {name: to_spark(spark, rows).coalesce(1) for name, rows in small.items()}
-        yield tables | _laid_out_by_page({"supply": supply, "edges": edges}, size + count)
+                tables = _scored_tables(log, spec, contracts, rules, _screens(inputs, sources, spec), held)
+        else:
+            tables = _audience_tables(inputs, sources, log, spec, contracts, rules, held)
+        yield tables

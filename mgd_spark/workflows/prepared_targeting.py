@@ -52,7 +52,7 @@ def contract_columns(inputs: Inputs, source: Source) -> pa.Table:
 
 
 def _creatives(rows: pa.Table, ids: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
-    """Return what bids say of each contract. Planning does not need these, so a cpm that is no price is only left out."""
+    """Return what bids say of each contract. Planning does not need it, so a cpm that is no price is left out."""
     rows = rows.take(pc.index_in(ids, rows["contract_id"].combine_chunks()))
     columns = {name: rows[name] for name in CREATIVE.names if name in rows.column_names}
     if "cpm" in columns:

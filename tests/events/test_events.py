@@ -9,6 +9,7 @@ import pytest
 
 from mgd_spark import InputError, pace
 from mgd_spark.events import totals_files, writer
+from mgd_spark.events.event_records import BEACON_BYTES
 from mgd_spark.serving import AdServer
 from tests.helpers import read_input, running, stored, wait_for_line, wait_until
 from tests.sites import NEWS, NOON, later, publish_site, read_events, visit
