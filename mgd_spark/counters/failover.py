@@ -165,6 +165,7 @@ class Failover:
                     if not self._stand_in_limits or limits is not self._limits:
                         self._limits = limits
                         self._stand_in_limits = _from_last_counts(limits)
+                        limits.delivered = {one.key: one.reported for one in limits.listed} | limits.delivered
                     return self._stand_in.hold(b"", now, windows, self._stand_in_limits, candidates, draw)
 
     def _beacon(self, method: str, receipt: Receipt, *arguments: Any) -> int:

@@ -22,6 +22,7 @@ METRICS = {
     "arpu": ("ARPU", "ad_spend", "users"),
     "fulfillment_rate": ("Fulfillment Rate", "impressions", "demand"),
 }
+NOTICEABLE = 1e-3  # A smaller move is of no account, however sure it is.
 EFFECTS = {"aa_treatment": "A/A treatment", "aa_control": "A/A control", "ab": "A/B", "did": "DID"}
 
 
@@ -49,7 +50,7 @@ def _warn_of_interference(results: dict[str, dict[str, Any]]) -> None:
 
     def direction(result: dict[str, Any], effect: str) -> int:
         low, high = result[f"{effect}_interval"] or (0, 0)
-        return int(low > 0) - int(high < 0)
+        return int(low > NOTICEABLE) - int(high < -NOTICEABLE)
 
     opposed = [
         f"{METRICS[name][0]} ({result['aa_control']:+.1%} against {result['aa_treatment']:+.1%})"

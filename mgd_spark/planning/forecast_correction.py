@@ -75,11 +75,17 @@ def _ratio(came: Floats, due: Floats, age: Floats, half_life: float) -> Floats:
 
 def _without_bursts(came: Floats, due: Floats) -> Floats:
     """Replace the traffic of short bursts with what the page's other steps suggest."""
-    usual = due * (np.minimum(came, BURST * due + FEW).sum(axis=1) / np.maximum(due.sum(axis=1), 1))[:, None]
+
+    def ratio(came: Floats, due: Floats) -> Floats:
+        return np.divide(came, due, out=np.ones(due.shape), where=due >= 1)
+
+    # Each step is compared with the others, or with its forecast if there are none.
+    bounded = np.minimum(came, BURST * due + FEW)
+    usual = due * ratio(bounded.sum(axis=1, keepdims=True) - bounded, due.sum(axis=1, keepdims=True) - due)
     high = np.pad(came > BURST * (usual + FEW), ((0, 0), (2, 2)))
     three = high[:, :-2] & high[:, 1:-1] & high[:, 2:]
     burst = high[:, 2:-2] & ~(three[:, :-2] | three[:, 1:-1] | three[:, 2:])
-    others = (came * ~burst).sum(axis=1) / np.maximum((due * ~burst).sum(axis=1), 1)
+    others = ratio((came * ~burst).sum(axis=1), (due * ~burst).sum(axis=1))
     return np.where(burst, due * others[:, None], came)
 
 

@@ -127,3 +127,11 @@ def test_the_split_is_stable_and_nested(mgd, tmp_path):
     pd.DataFrame({"poi_id": pois}).to_csv(tmp_path / "pois.csv")
     lines = map(json.loads, mgd("split", "--pois", tmp_path / "pois.csv", "--share", 0.35).out.splitlines())
     assert {line["poi_id"] for line in lines if line["group"] == "treatment"} == small
+
+
+@pytest.mark.parametrize(("control", "warns"), [(-20, True), (0, False), (5, False)])
+def test_a_control_that_moves_against_the_treatment_gets_a_warning(mgd, tmp_path, control, warns):
+    log_of((0, 0, 40, 0, 0, 0), (0, 0, control, 0, 0, 0)).to_csv(tmp_path / "log.csv", index=False)
+    said = mgd("evaluate", "--log", tmp_path / "log.csv", *PERIODS).err
+    assert ("the control moved against the treatment in CTR (-20.0% against +40.0%)" in said) == warns
+    assert ("the control moved" in said) == warns

@@ -23,6 +23,7 @@ from tests.helpers import (
     write_input,
 )
 from tests.oracle import assert_optimal, random_problem
+from tests.scored import marketplace, publish_scored, views_of
 from tests.sites import visit
 from tests.timed import hour, two_days
 
@@ -114,6 +115,17 @@ def test_a_failure_that_spark_submit_hides_promotes_nothing(airflow, tmp_path):
         for part in ("does not show it", "--deploy-mode cluster", "--conf spark.executor.cores=4", "--properties-file")
     ] == [True] * 3 + [False]
     assert [(run.status, run.promoted_at) for run in runs(tmp_path / "plans")] == [("optimal", None)]
+
+
+def test_the_hourly_dag_paces_on_scored_views(airflow, tmp_path):
+    world = marketplace(views=300)
+    plans = publish_scored(tmp_path, world)
+    views = views_of(world, 0, 12).to_pandas()
+    views.to_parquet(tmp_path / "views 12.parquet")
+    (tmp_path / "counts $(x) 2026-05-04T12.csv").write_text("contract_id,delivered\nm0,3\n")
+    variable = {"AIRFLOW_VAR_MGD_SCORED_VIEWS": f"{tmp_path}/views {{hour}}.parquet"}
+    airflow.command("dags", "test", "mgd_hourly_pacing", hour(12).isoformat(), **variable)
+    assert pd.read_parquet(plans / "view_traffic").views.sum() == views.view_id.nunique()
 
 
 def test_a_backfill_displaces_nothing(airflow, tmp_path):
