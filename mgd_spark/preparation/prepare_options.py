@@ -75,7 +75,7 @@ class PrepareOptions:
             if self.period or self.user
             else label(self.time or "", blank=False),
             "view": label(self.view or "", blank=False),
-            "interest": replace(SCORED_VIEWS["interest"], name=self.score or ""),
+            "interest": replace(SCORED_VIEWS["interest"], name=self.score or "", default=None),
             "hour_of_day": input_schemas.Column(self.hour or "", required=True, high=23, whole=True),
         }
         columns = {field: label(name) for name, field in self.page_fields.items()}

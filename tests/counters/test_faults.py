@@ -142,7 +142,7 @@ with AdServer(sys.argv[1], counters=sys.argv[2]) as server:
     contracts = [*CAPPED, {"contract_id": "free", "demand": 100}]
     plans = publish_site(tmp_path, contracts, rules=[("free", "section", "in", "news")])
     said = finished([sys.executable, "-c", script, plans, tmp_path / "counters"]).stdout
-    assert (said.count("withheld"), said.count("answer again"), said.split()[-1]) == (1, 0, "100")
+    assert (said.count("withheld"), said.count("answer again"), "got 100\n" in said) == (1, 0, True), said
 
 
 @pytest.mark.parametrize("torn", ["the start", "all but the start", "cut short"])

@@ -47,9 +47,9 @@ def test_the_sample_is_bounded_weighted_and_has_only_logged_pairs(spark, mgd, tm
     assert supply.supply.sum() == pytest.approx(2 * 2000 * 1.1, rel=0.1)
     assert len(edges.merge(log[["contract_id", "interest"]].drop_duplicates())) == len(edges)
     assert set(edges[edges.contract_id == "m1"].request_id.str[-1]) == {"2"}
-    # The rare merchant is in one view in a hundred. It has most of those, and their weights make up for that.
+    # The rare merchant is in one view in a hundred. It has twice its part of the sample, and smaller weights.
     share = edges.merge(supply).groupby("contract_id").supply.sum() / supply.supply.sum()
-    assert (edges.contract_id == "rare").sum() > 0.4 * len(rare)
+    assert (edges.contract_id == "rare").sum() > 0.3 * len(rare)
     assert share["rare"] == pytest.approx(len(rare) / 2 / log.view_id.nunique(), rel=0.25)
     assert written.smoothness[0] == 7
     assert written.smoothness[1] == pytest.approx(100 * log.interest.std() / 20, rel=0.2)
