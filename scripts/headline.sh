@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Print the README's table, from a week of simulated page views.
+# Print the README's table, from two days of simulated scored views.
 source "$(dirname "$0")/environment.sh"
 environment .venv --editable '.[delta]' psutil
 provide_java .venv

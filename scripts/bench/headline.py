@@ -1,17 +1,33 @@
-"""Print the README's table: the first site of the benchmark `page-views`, under two policies."""
+"""Print the README's table: two days of simulated scored views, under four policies."""
+
+import tempfile
+from pathlib import Path
 
 from scripts.bench.families import print_table
-from scripts.bench.page_views import outcomes
+from scripts.bench.scored_views import Change, marketplace, outcomes, planned
 
-TITLES = {"behind": "the usual rule of ad servers: the most behind goes first", "mgd_spark": "**mgd_spark**"}
-HEADER = ["simulated traffic and interest", "contracts filled to 99%", "with a fifth fewer users"]
-HEADER += ["when some ads do not load", "click rate", "worth left to the auction"]
+TITLES = {
+    "behind": "the usual rule of ad servers: the most behind goes first",
+    "roulette": "the plan unpaced, with the paper's roulette",
+    "descent": "online dual descent",
+    "paced": "**mgd_spark**",
+}
+HEADER = [
+    "simulated scored views",
+    "contracts filled to 99%",
+    "with 30% fewer views",
+    "after a new model",
+    "mean score",
+]
+CHANGES = (Change(), Change(traffic=0.7), Change(power=1.2))
 
 if __name__ == "__main__":
-    found = list(outcomes(1000, 10_000, 1.5, {"mgd_spark": 1}))
-    rows = []
-    for policy, title in TITLES.items():
-        own = [one for _, name, one in found if name == policy]
-        filled = [one.filled.partition(" / ")[2] for one in own]
-        rows.append([title, *filled, f"{own[0].click_rate:.1%}", f"{own[0].auction:.0%}"])
+    world = marketplace(merchants=500, views=50_000, days=2, sold=0.65, drift=0.1, seed=1000)
+    with tempfile.TemporaryDirectory() as folder:
+        market = planned(world, Path(folder), logged=140_000)
+    found = [outcomes(world, market, list(TITLES), change) for change in CHANGES]
+    rows = (
+        [title, *(f"{one[policy].filled:.0%}" for one in found), f"{found[0][policy].score:.2%}"]
+        for policy, title in TITLES.items()
+    )
     print_table(HEADER, rows)

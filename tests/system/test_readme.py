@@ -32,7 +32,7 @@ def test_the_scripts_run_in_a_fresh_clone_and_print_the_headline_table(tmp_path)
     assert "optimal" in said.stdout
     assert (tmp_path / "example/report.html").stat().st_size > 10_000
     table = finished(["bash", "scripts/headline.sh"], cwd=tmp_path).stdout
-    assert (table.count("\n"), table in readme) == (4, True), table
+    assert (table.count("\n"), table in readme) == (6, True), table
 
 
 def test_the_manual_names_only_files_and_sections_that_exist():

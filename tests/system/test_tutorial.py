@@ -29,6 +29,8 @@ def test_the_tutorial_as_it_is_written(spark, mgd, request, monkeypatch, tmp_pat
                 finished([sys.executable, ROOT / arguments[0], *arguments[1:], *log])
             elif program == "mgd":
                 Path(target or "said").write_text(mgd(*arguments).out)
+    billed = pd.read_csv("example/scored/bill.csv").impressions.sum()
+    assert billed == pytest.approx(pd.read_parquet("example/scored/contracts.parquet").demand.sum(), rel=0.01)
     folder = tmp_path / "example/tutorial"
     forecast, logged = read_input(folder / "input")[0].supply.sum(), len(pd.read_csv(folder / "log.csv"))
     assert forecast == pytest.approx(logged, rel=0.15)
