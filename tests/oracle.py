@@ -23,10 +23,15 @@ def live_edges(supply, contracts, edges):
     for name, default in DEFAULTS.items():
         e[name] = e[name].fillna(default) if name in e else default
     e["page_id"] = e.page_id.astype(object) if "page_id" in e else None
-    e["theta"] = e.demand / e.groupby("contract_id").supply.transform("sum")
-    e = e[(e.supply > 0) & (e.demand > 0)].reset_index(drop=True)
+    e["y"] = 1.0
+    if "goal" in e:
+        ctr = e.ctr.fillna(e.interest) if "ctr" in e else e.interest
+        e["y"] = np.select([e.goal == "clicks", e.goal == "conversions"], [ctr, ctr * e.get("cvr", np.nan)], 1.0)
+    units, eligible = (one.groupby(e.contract_id).transform("sum") for one in (e.supply * e.y, e.supply))
+    e["theta"], e["r"] = e.demand / units, e.y * eligible / units
+    e = e[(e.supply > 0) & (e.demand > 0) & (units > 0)].reset_index(drop=True)
     e["cap"] = np.minimum(e.pv_cap / e.supply, np.where(e.slots > 1, 1 / e.slots, np.inf))
-    return e.assign(reward=e.priority + e.interest_weight * e.interest - e.auction_price)
+    return e.assign(reward=e.priority * e.r + e.interest_weight * e.interest - e.auction_price)
 
 
 def with_columns(e, exclusive_by):
@@ -49,7 +54,12 @@ def qp_optimum(supply, contracts, edges, page_exclusivity=True, exclusive_by="co
         on = row >= 0
         return sparse.coo_array((np.asarray(weight, float)[on], (row[on], np.arange(n)[on])), shape=(row.max() + 1, n))
 
-    rows = [sums("contract_id", e.supply / e.demand), sums("request_id", np.ones(n)), sparse.eye(n), -sparse.eye(n)]
+    rows = [
+        sums("contract_id", e.supply * e.y / e.demand),
+        sums("request_id", np.ones(n)),
+        sparse.eye(n),
+        -sparse.eye(n),
+    ]
     bounds = [
         np.ones(rows[0].shape[0]),
         e.groupby("request_id", sort=False).max_fill.first(),
@@ -86,7 +96,7 @@ def kkt_residuals(supply, contracts, edges, plan, page_exclusivity=True):
     e = e.merge(plan.contract_duals[["contract_id", "alpha"]]).merge(plan.request_duals[["request_id", "beta"]])
     e = e.merge(plan.page_duals[["page_id", "contract_id", "mu"]], how="left", validate="m:1")
     e = e.fillna({"x": 0.0, "delta": 0.0, "mu": 0.0})
-    price = e.alpha + e.beta + e.delta + e.slots * e.mu / e.supply
+    price = e.alpha * e.r + e.beta + e.delta + e.slots * e.mu / e.supply
     closed_form = np.maximum(0, e.theta * (1 + (e.reward - price) / e.smoothness))
 
     def slack(keys, amount, limit, dual):
@@ -98,7 +108,7 @@ def kkt_residuals(supply, contracts, edges, plan, page_exclusivity=True):
         "sign": -min(0, e[["x", "alpha", "beta", "delta", "mu"]].min().min()),
         # The closed form itself cannot be evaluated more finely than this where theta is huge.
         "closed form": ((e.x - closed_form).abs() - 1e-14 * price * e.theta / e.smoothness).max(),
-        "demand": slack(["contract_id"], e.supply * e.x / e.demand, 1, e.alpha),
+        "demand": slack(["contract_id"], e.supply * e.y * e.x / e.demand, 1, e.alpha),
         "supply": slack(["request_id"], e.x, e.max_fill, e.beta),
         "cap": slack(KEYS, e.x, e.cap, e.delta),
         "page": slack(["page_id", "contract_id"], e.slots * e.x, 1, e.mu) if page_exclusivity else e.mu.max(),
@@ -109,6 +119,22 @@ def kkt_residuals(supply, contracts, edges, plan, page_exclusivity=True):
 def assert_optimal(supply, contracts, edges, plan, page_exclusivity=True, tolerance=2e-6):
     residuals = kkt_residuals(supply, contracts, edges, plan, page_exclusivity)
     assert {name: value for name, value in residuals.items() if not value <= tolerance} == {}
+
+
+def with_goals(supply, contracts, edges, seed, goals=("impressions", "impressions", "clicks", "conversions")):
+    """Give the edges rates, and turn some demands into about as many clicks or conversions as they would bring."""
+    rng = np.random.default_rng([seed, 2])
+    ctr = 0.02 * rng.lognormal(0, rng.choice([0, 0.3, 1]), len(edges)) * (rng.random(len(edges)) > 0.02)
+    if "interest" in edges and edges.interest.between(0, 1).all() and rng.random() < 0.5:
+        ctr = edges.interest
+    edges = edges.assign(ctr=np.minimum(ctr, 1), cvr=rng.uniform(0.02, 0.2, len(edges)))
+    goal = rng.choice(goals, len(contracts))
+    clicks, conversions = (
+        contracts.contract_id.map(rate.groupby(edges.contract_id).mean()).fillna(0.01)
+        for rate in (edges.ctr, edges.ctr * edges.cvr)
+    )
+    each = np.select([goal == "clicks", goal == "conversions"], [clicks, conversions], 1.0)
+    return supply, contracts.assign(goal=goal, demand=contracts.demand * each), edges
 
 
 def random_problem(

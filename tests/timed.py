@@ -81,14 +81,14 @@ def linear_programme(supply, contracts, edges, proposal, kept, exclusive_by="con
         row, names = pd.factorize(e[key])
         return sparse.csr_array((np.asarray(weight, float), (row, np.arange(len(e))))), names
 
-    scale, (by_contract, names) = e.supply.mean(), sums("contract_id", e.supply)
+    scale, (by_contract, names) = e.supply.mean(), sums("contract_id", e.supply * e.y)
     rows = [-by_contract / scale, sums("request_id", np.ones(len(e)))[0], sums("column", e.slots)[0]]
     limits = [
         [-kept.get(name, 0) / scale for name in names],
         e.groupby("request_id", sort=False).max_fill.first(),
         np.ones(rows[2].shape[0]),
     ]
-    gain, bounds = -e.supply / scale * (e.contract_id == proposal), np.c_[np.zeros(len(e)), e.cap]
+    gain, bounds = -e.supply * e.y / scale * (e.contract_id == proposal), np.c_[np.zeros(len(e)), e.cap]
     matrix, limit = sparse.vstack(rows), np.concatenate(limits)
     needed = (np.diff(matrix.tocsr().indptr) > 1) | (
         np.arange(len(limit)) < len(names) + rows[1].shape[0]

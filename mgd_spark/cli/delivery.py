@@ -32,6 +32,7 @@ def delivery(**given: Any) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(map(as_cell, rows.columns))
-    for day, name, *counts, revenue in rows.itertuples(index=False):
-        writer.writerow([day, as_cell(name), *counts, f"{revenue:.9f}".rstrip("0").rstrip(".")])
+    for day, name, impressions, clicks, revenue, *conversions in rows.itertuples(index=False):
+        money = f"{revenue:.9f}".rstrip("0").rstrip(".")
+        writer.writerow([day, as_cell(name), impressions, clicks, money, *conversions])
     click.echo(text.getvalue().encode(errors="backslashreplace"), nl=False)

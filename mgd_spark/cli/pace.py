@@ -39,13 +39,13 @@ def _row(c: dict[str, Any]) -> list[str]:
         pace,
         amounts[3],
         final,
-        ", ".join(["paused"] * c["paused"] + ["at risk"] * c["at_risk"]),
+        ", ".join([f"in {c.get('unit')}"] * ("unit" in c) + ["paused"] * c["paused"] + ["at risk"] * c["at_risk"]),
     ]
 
 
 @click.command()
 @click.option("--output", metavar="DIR", required=True, help="The plan store: a path or a URI.")
-@click.option("--delivered", metavar="TABLE", help="Impressions from the start of each flight.")
+@click.option("--delivered", metavar="TABLE", help="Units of each goal, from the start of its flight.")
 @click.option("--traffic", metavar="TABLE", help="The supply that really came so far, by request and period.")
 @click.option("--scored-views", metavar="TABLE", help="Or, for a plan of scored views, those since the last call.")
 @click.option("--events", metavar="DIR", help="Or the events of AdServers, in place of all three.")

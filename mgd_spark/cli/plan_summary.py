@@ -9,6 +9,7 @@ import pyarrow as pa
 from mgd_spark.cli.terminal_output import amount, printable, table
 from mgd_spark.store.runs import Run
 from mgd_spark.tables.book import CAPS, Book
+from mgd_spark.tables.goals import GOALS
 from mgd_spark.tables.input_schemas import TIMES
 from mgd_spark.tables.scored_views import ENOUGH_VIEWS, thin_and_absent
 from mgd_spark.tables.timestamp_parsing import as_datetime
@@ -26,9 +27,11 @@ def by_shortfall(duals: pa.Table) -> list[dict[str, Any]]:
 def contract_table(contracts: Sequence[dict[str, Any]]) -> str:
     times = TIMES if any(c.get("booked") is not None for c in contracts) else ()
     priced = any(c.get("auction_forgone") is not None for c in contracts)
+    has_goals = any(c.get("goal") for c in contracts)
     rows = (
         [
             c["contract_id"],
+            *([c["goal"]] if has_goals else []),
             *(amount(c[name]) for name in ("demand", "delivered", "eligible_supply")),
             f"{c['delivered'] / c['demand']:.2%}" if c["demand"] else "-",
             f"{c['alpha']:.6g}",
@@ -40,6 +43,7 @@ def contract_table(contracts: Sequence[dict[str, Any]]) -> str:
     return table(
         [
             "contract",
+            *["goal"] * has_goals,
             "demand",
             "planned",
             "eligible supply",
@@ -59,16 +63,35 @@ def named(what: str, count: int, examples: Sequence[str], most: int = 5) -> Iter
         yield f"{what} ({count:,}): {', '.join(map(printable, shown))}{', ...' * (count > len(shown))}"
 
 
-def headline(run: Run) -> Iterator[str]:
+def headline(run: Run, duals: pa.Table) -> Iterator[str]:
     yield f"Run         {printable(run.run_id)}" + (f" (plan {run.plan_id})" if run.run_id != run.plan_id else "")
     yield f"Status      {run.status}, after {run.passes} pass{'es' * (run.passes != 1)} ({run.method})"
     yield f"Objective   {run.objective:.10g}, with gap {run.gap:.1e} and residual {run.residual:.1e}"
     yield f"Fulfilment  {run.fulfilment:.3%}"
+    yield from goals(duals)
     if (scored := run.record.scored) and scored["held_out_views"]:
         sizes = f"{scored['held_out_views']:,} held-out views; the plan was made on {scored['views']:,} others"
         yield f"Held out    {scored['fulfilment']:.2%} unpaced, by {sizes}"
     if run.horizon:
         yield "Forecast    {:%Y-%m-%d %H:%M} to {:%Y-%m-%d %H:%M} UTC".format(*map(as_datetime, run.horizon))
+
+
+def goals(duals: pa.Table) -> Iterator[str]:
+    """Give the demand and what is planned for each goal by itself, if there are several."""
+    book = Book(duals)
+    if not book.has_goals:
+        return
+    yield "            (each contract weighs as the impressions that its demand takes at its mean yield)"
+    for goal in np.unique(book.goal):
+        demand, planned, impressions = (
+            amount(duals[name].to_numpy()[book.goal == goal].sum()) for name in ("demand", "delivered", "impressions")
+        )
+        yield f"{GOALS[goal].title():12}{planned} of {demand} are planned" + f", in {impressions} impressions" * bool(
+            goal
+        )
+    is_barren = (duals["mean_yield"].to_numpy() == 0) & (duals["eligible_supply"].to_numpy() > 0)
+    ids = sorted(book.ids.filter(is_barren).to_pylist())
+    yield from named("Contracts whose rates are all 0, which get nothing", len(ids), ids)
 
 
 def money(run: Run, duals: pa.Table) -> Iterator[str]:

@@ -39,8 +39,16 @@ def _lines(quotes: list[dict[str, Any]]) -> Iterator[str]:
         return [q["contract_id"], *(amount(q[name]) for name in ("matched", "possible", "available")), *asked]
 
     yield terminal_output.table(["proposal", "matched", "possible", "available", "demand", "fits"], map(row, quotes))
-    for q in (q for q in quotes if q["reason"] or q["contenders"] or q["shortfalls"] or q["by_day"] or q["cost"]):
+    for q in quotes:
+        if (
+            not any(q[name] for name in ("reason", "contenders", "shortfalls", "by_day", "cost"))
+            and q["goal"] == "impressions"
+        ):
+            continue
         yield f"\n{printable(q['contract_id'])}" + (f": {q['reason']}" if q["reason"] else "")
+        if q["goal"] != "impressions":
+            of = "its demand" if q["fits"] is not None else "what is available"
+            yield f"  Its figures are {q['goal']}, and {of} would take {amount(q['impressions'])} impressions"
         if q["cost"] is not None:
             whole = amount(q["cost"])
             each = amount(q["cost_per_thousand"])

@@ -31,7 +31,8 @@ def show(**given: Any) -> None:
             raise InputError(f"there is no plan at {store.root}")
         serving = current(runs)
         run = find(runs, given["run_id"], optimal=False) if given["run_id"] else serving or runs[-1]
-        contracts = plan_summary.by_shortfall(store.rows("contract_duals", run.plan_id).drop_columns("plan_id"))
+        duals = store.rows("contract_duals", run.plan_id).drop_columns("plan_id")
+        contracts = plan_summary.by_shortfall(duals)
         verified = sorted(store.plans("proofs")) if given["as_json"] else []
     limit = (0 if given["as_json"] else 20) if given["limit"] is None else given["limit"]
     listed = runs[-limit:]
@@ -42,7 +43,7 @@ def show(**given: Any) -> None:
         return
     header = ["run", "plan", "finished (UTC)", "status", "", "passes", "fulfilment", "objective"]
     click.echo(terminal_output.table(header, (_row(one, serving) for one in listed), left=5) + "\n")
-    click.echo("\n".join(plan_summary.headline(run)) + "\n\n" + plan_summary.contract_table(shown))
+    click.echo("\n".join(plan_summary.headline(run, duals)) + "\n\n" + plan_summary.contract_table(shown))
     if len(shown) < len(contracts) or len(listed) < len(runs):
         click.echo(
             f"{len(shown):,} of {len(contracts):,} contracts, {len(listed):,} of {len(runs):,} runs; see --limit"

@@ -63,7 +63,7 @@ def solve(**given: Any) -> int:
         code = 0
         standing = "now the current plan" + ", which takes over when its forecast begins" * waits
     lines = [
-        *plan_summary.headline(run),
+        *plan_summary.headline(run, duals),
         *plan_summary.money(run, duals),
         *plan_summary.shortfalls(run, duals),
         *plan_summary.thin_contracts(run, duals),

@@ -10,6 +10,7 @@ import numpy as np
 from mgd_spark.core import laplacian
 from mgd_spark.core.barrier_cells import ROUNDING, Cells, barrier_shares, clearing_price
 from mgd_spark.core.curvature_terms import Grid, Terms, add_page, factor_rows, new_grid, new_terms
+from mgd_spark.core.goals import yield_of
 from mgd_spark.core.jit import kernel, leaf, signed
 from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, Shares
 from mgd_spark.core.page_exclusivity import group_of, largest_page
@@ -79,23 +80,27 @@ def _request(
         j = block.contract[e]
         cells.net[n], cells.slope[n] = block.gain[e] + prices.offset[j], prices.slope[j]
         cells.push[n], cells.cap[n] = barrier.tau * min(barrier.theta[j], u, b), u if u < b else np.inf
-        out.contract[first + n] = j
+        out.contract[first + n], out.v[first + n] = j, yield_of(block, e)
         n += prices.offset[j] > -np.inf
     if n == 0:
         return terms
     beta = clearing_price(cells, 0, n, b, barrier.tau * b, beta)
     slack = barrier.tau * b / beta
     give, drift = slack / beta, slack
+    of_edges, weighted = 0.0, 0.0
     for k in range(n):
         give += cells.give[k]
+        of_edges += cells.give[k]
+        weighted += cells.give[k] * out.v[first + k]
         drift += cells.drift[k]
     scale = np.sqrt(s / give)
     for k in range(n):
         j, share = out.contract[first + k], cells.give[k] / give
-        sums.delivered[j] += s * cells.x[k]
-        sums.drift[j] += s * (cells.drift[k] - share * drift)
-        sums.ground[j] += s * share * slack / beta
-        out.v[first + k] = scale * cells.give[k]
+        r = out.v[first + k]
+        sums.delivered[j] += s * r * cells.x[k]
+        sums.drift[j] += s * r * (cells.drift[k] - share * drift)
+        sums.ground[j] += s * r * share * (r * slack / beta + (r * of_edges - weighted))
+        out.v[first + k] = scale * r * cells.give[k]
     out.start[terms + 1] = first + n
     return terms + 1
 
@@ -131,6 +136,7 @@ def _gather(
                 grid.start[column + 1] += 1
                 n += 1
                 grid.row[k], grid.contract[k], page.column[k] = row, j, column
+                grid.relative[k] = yield_of(block, e)
                 page.reward[k], cells.slope[k] = (
                     (block.gain[e] + prices.offset[j]) * views,
                     prices.slope[j] * slots / views,
@@ -271,8 +277,9 @@ def _add_totals(grid: Grid, page: _Page, columns: int, rows: int, sums: BarrierT
     for column in range(columns):
         _react(grid, page, column, 0.0, cells.drift)
     for k in range(count):
-        sums.delivered[grid.contract[k]] += grid.views[grid.row[k]] * cells.x[k]
-        sums.drift[grid.contract[k]] += grid.views[grid.row[k]] * cells.drift[k]
+        views = grid.views[grid.row[k]] * grid.relative[k]
+        sums.delivered[grid.contract[k]] += views * cells.x[k]
+        sums.drift[grid.contract[k]] += views * cells.drift[k]
 
 
 @kernel

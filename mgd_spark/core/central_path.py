@@ -49,7 +49,7 @@ class BarrierPoint:
     def ratio(self) -> Floats:
         """Demand over what is delivered or slack. On the path it is 1."""
         c = self.exact.contracts
-        return np.where(c.live, c.demand / (np.maximum(self.exact.sums.smoothed[0], 0) + self.slack), 1.0)
+        return np.where(c.live, c.need / (np.maximum(self.exact.sums.smoothed[0], 0) + self.slack), 1.0)
 
     @cached_property
     def gradient(self) -> Floats:
@@ -112,7 +112,9 @@ class CentralPath:
         self._c, self._evaluate, self._start = c, evaluate, start
         self._weight = np.minimum(WIDENING * c.theta, 1)
         self._widening = np.where(c.live, self._weight / np.minimum(c.theta, 1), 1.0)
-        self._finest_tau = np.finfo(float).eps * float(c.ceiling.max())  # Prices have no digits to show a smaller one.
+        self._finest_tau = np.finfo(float).eps * float(
+            c.top_reward.max()
+        )  # Prices have no digits to show a smaller one.
         self._last_tau = LAST_TAU * float((c.smoothness / self._widening)[c.live].min())
         self._coupling, self._radius = np.zeros(len(c.demand)), 1.0
         self._at: BarrierPoint | None = None
@@ -137,7 +139,7 @@ class CentralPath:
         c, at, corrections = self._c, self._at, 0
         if at is None:
             # The path is joined beside the best alpha so far, and the lower down the nearer that is to the optimum.
-            tau = max(FIRST_TAU * float(c.ceiling.max()) * self._start.mean_miss, self._finest_tau)
+            tau = max(FIRST_TAU * float(c.top_reward.max()) * self._start.mean_miss, self._finest_tau)
             at = self._visit(np.where(c.live, self._start.alpha + tau * self._widening, 1.0), tau)
             yield at.exact, True
         while True:

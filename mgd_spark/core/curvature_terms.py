@@ -2,6 +2,7 @@
 
 W couples contracts that compete for a full request. It is a sum of rank-one terms, one per full
 request. curvature_pairs.py adds them up.
+Where a request's relative yields differ, it adds to ground too, with either sign.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.core import laplacian
+from mgd_spark.core.goals import yield_of
 from mgd_spark.core.jit import inlined, kernel, leaf, signed
 from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, Shares
 from mgd_spark.core.page_exclusivity import group_of, largest_page
@@ -30,18 +32,23 @@ def _request_term(block: Block, slope: Floats, shares: Shares, i: int, ground: F
     if shares.beta[i] == 0:
         for k in range(first, last):
             j = block.contract[shares.edge[k]]
-            ground[j] += s * slope[j] * (shares.x[k] < u)
+            ground[j] += s * slope[j] * (shares.x[k] < u) * yield_of(block, shares.edge[k]) ** 2
         return terms
     lo = hi = np.uint64(out.start[terms])
-    total = 0.0
+    total, weighted = 0.0, 0.0
     for k in range(first, last):
         if shares.x[k] < u:
             j = block.contract[shares.edge[k]]
-            out.contract[hi], out.v[hi] = j, slope[j]
+            out.contract[hi], out.v[hi] = j, slope[j] * yield_of(block, shares.edge[k])
             total += slope[j]
+            weighted += out.v[hi]
             hi += ONE
     if hi <= lo + ONE:
         return terms
+    if len(block.yields):
+        for k in range(lo, hi):
+            j = out.contract[k]
+            ground[j] += s * out.v[k] * (out.v[k] / slope[j] - weighted / total)
     scale = np.sqrt(s / total)
     for k in range(lo, hi):
         out.v[k] *= scale
@@ -63,10 +70,11 @@ class Grid(NamedTuple):
     A constraint that is slack gives without limit, and one that binds gives nothing, or a little under a barrier.
     """
 
-    start: Ints  # by column: offsets into the next three
+    start: Ints  # by column: offsets into the next four
     row: Ints
     contract: Ints
     give: Floats  # dy / d(net reward)
+    relative: Floats  # r
     column_give: Floats
     views: Floats  # by row, as are the rest but the last two
     row_give: Floats
@@ -74,6 +82,7 @@ class Grid(NamedTuple):
     pivot: Floats
     ground: Floats
     in_row: Floats
+    pulled: Floats  # a column's give in the row, weighted by r
     binds: Flags
     seat: Ints  # by contract or group; it is -1 between uses
     members: Ints
@@ -81,9 +90,9 @@ class Grid(NamedTuple):
 
 @kernel
 def new_grid(rows: int, cells: int, contracts: int) -> Grid:
-    n, f, g = np.empty((4, cells + 2), np.int64), np.empty((2, cells)), np.empty((5, rows))
+    n, f, g = np.empty((4, cells + 2), np.int64), np.empty((3, cells)), np.empty((6, rows))
     link, binds, seat = np.empty((rows, rows)), np.empty(rows, np.bool_), np.full(contracts, -1, np.int64)
-    return Grid(n[0], n[1], n[2], f[0], f[1], g[0], g[1], link, g[2], g[3], g[4], binds, seat, n[3])
+    return Grid(n[0], n[1], n[2], f[0], f[1], f[2], g[0], g[1], link, g[2], g[3], g[4], g[5], binds, seat, n[3])
 
 
 @leaf
@@ -124,16 +133,21 @@ def _add_column(
     """Eliminate a column's mu. Its contracts are grid.members from `first` on; `pull` gets their coupling to each p."""
     lo, hi, total = grid.start[column], grid.start[column + 1], _sum_by_row(grid, column, rows)
     alone, mean = True, 0.0
+    for row in range(rows):
+        grid.pulled[row] = 0.0
     for k in range(lo, hi):
         alone &= grid.contract[k] == grid.contract[lo]
-        mean += grid.give[k] * grid.views[grid.row[k]] / total
+        mean += grid.give[k] * grid.relative[k] * grid.views[grid.row[k]] / total
+        grid.pulled[grid.row[k]] += grid.give[k] * grid.relative[k]
     for k in range(lo, hi):
         row, j, give = grid.row[k], grid.contract[k], grid.give[k]
-        shift = views = grid.views[row]
+        shift = views = grid.views[row] * grid.relative[k]
         if total < np.inf:  # Take the mean off the views, as a sum in which nothing large cancels.
             shift *= grid.column_give[column] / total
             for other in range(rows):
-                shift += grid.in_row[other] / total * (views - grid.views[other])
+                if grid.in_row[other] > 0:
+                    theirs = grid.views[other] * (grid.pulled[other] / grid.in_row[other])
+                    shift += grid.in_row[other] / total * (views - theirs)
         pull[grid.seat[j], row] += give * (shift if alone else views)
         ground[j] += give * shift * (shift if alone else views)
     if total == np.inf:
@@ -143,7 +157,7 @@ def _add_column(
         return terms
     at = end = out.start[terms]
     for k in range(lo, hi):
-        member, weight = grid.seat[grid.contract[k]], grid.give[k] * grid.views[grid.row[k]]
+        member, weight = grid.seat[grid.contract[k]], grid.give[k] * grid.relative[k] * grid.views[grid.row[k]]
         if at + member - first == end:
             out.contract[end], out.v[end] = grid.contract[k], 0.0
             end += 1
@@ -214,11 +228,9 @@ def _gather(block: Block, prices: Prices, shares: Shares, first: int, rows: int,
                 j = block.contract[shares.edge[k]]
                 at = grid.start[seat[group_of(prices, j)] + 1]
                 grid.start[seat[group_of(prices, j)] + 1] += 1
-                grid.row[at], grid.contract[at], grid.give[at] = (
-                    row,
-                    j,
-                    prices.slope[j] * block.slots[i] / grid.views[row],
-                )
+                grid.row[at], grid.contract[at] = row, j
+                grid.give[at] = prices.slope[j] * block.slots[i] / grid.views[row]
+                grid.relative[at] = yield_of(block, shares.edge[k])
     for column in range(columns):
         seat[group_of(prices, grid.contract[grid.start[column]])] = -1
     return columns

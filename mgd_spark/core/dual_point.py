@@ -41,8 +41,9 @@ class DualPoint:
     @cached_property
     def dual_value(self) -> float:
         c = self.contracts
-        return self.sums.value + float((c.live * c.demand) @ (c.smoothness / 2 - self.alpha))
+        return self.sums.value + float((c.live * c.need) @ (c.smoothness / 2 - self.alpha))
 
     def outcome(self, status: str) -> Outcome:
         objective = self.dual_value - float(self.alpha @ self.gradient)
-        return Outcome(status, self.alpha, self.sums.delivered, objective, self.dual_value, self.residual)
+        delivered = self.contracts.in_units(self.sums.delivered)
+        return Outcome(status, self.alpha, delivered, self.sums.impressions, objective, self.dual_value, self.residual)

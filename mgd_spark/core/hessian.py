@@ -70,7 +70,9 @@ class Hessian:
         sample = _calibrated(sums.links, sums.coupling)
         links = SparseLinks(sample, sums.terms)
         # A sample of links with mixed signs need not be positive semidefinite, unless the diagonal dominates.
-        dominant = SparseLinks(sample._replace(weight=np.abs(sample.weight)), ()) @ ones
+        # With goals, the flattest direction raises each alpha by the inverse of the yield that its impressions have.
+        flattest = np.divide(sums.impressions, sums.delivered, out=ones.copy(), where=sums.delivered > 0)
+        dominant = SparseLinks(sample._replace(weight=np.abs(sample.weight)), ()) @ flattest / flattest
         return cls(np.maximum(sums.ground + links @ ones, dominant), links)
 
     def __matmul__(self, x: Floats) -> Floats:

@@ -11,6 +11,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 NO_GROUPS = np.empty(0, np.uint32)  # With this, each contract is a group of its own.
+NO_NUMBERS = np.empty(0)
+ROUNDING = 1e-12  # A sum of a hundred million terms may be off by this part, since eps is 1e-16.
 
 
 class Block(NamedTuple):
@@ -27,6 +29,7 @@ class Block(NamedTuple):
     cap: Floats  # u
     contract: Ints  # uint32, by edge
     gain: Floats  # lambda * c, by edge
+    yields: Floats = NO_NUMBERS  # y, by edge; empty where all goals are in impressions
 
 
 class Prices(NamedTuple):
@@ -35,6 +38,9 @@ class Prices(NamedTuple):
     offset: Floats  # V + w - alpha, or -inf for a contract that takes nothing
     slope: Floats  # theta / V
     group: Ints = NO_GROUPS  # uint32: the contract that stands for each one's exclusion group
+    # With goals, the offset is V alone, and each gain rises by worth * y / mean_yield. See goals.py.
+    worth: Floats = NO_NUMBERS  # w - alpha
+    mean_yield: Floats = NO_NUMBERS
 
 
 class Shares(NamedTuple):
@@ -53,9 +59,15 @@ def share_cap(supply: Floats, pv_cap: Floats, slots: Floats) -> Floats:
     return np.minimum(by_views, np.where(slots > 1, 1 / slots, np.inf))
 
 
-def prices_at(alpha: Floats, theta: Floats, priority: Floats, smoothness: Floats) -> Prices:
+def prices_at(
+    alpha: Floats, theta: Floats, priority: Floats, smoothness: Floats, group: Ints, mean_yield: Floats
+) -> Prices:
+    """Return the prices of some duals. `mean_yield` is empty where all goals are in impressions."""
     live = theta > 0
-    return Prices(np.where(live, smoothness + priority - alpha, -np.inf), np.where(live, theta / smoothness, 1.0))
+    slope = np.where(live, theta / smoothness, 1.0)
+    if not len(mean_yield):
+        return Prices(np.where(live, smoothness + priority - alpha, -np.inf), slope, group)
+    return Prices(np.where(live, smoothness, -np.inf), slope, group, priority - alpha, mean_yield)
 
 
 class EligibleSupply(NamedTuple):
@@ -64,30 +76,62 @@ class EligibleSupply(NamedTuple):
     supply: Floats  # sum of s
     gain: Floats  # sum of s * gain
     gain_squared: Floats  # sum of s * gain ** 2
+    units: Floats  # sum of s * y
+    units_squared: Floats  # sum of s * y ** 2
+    units_gain: Floats  # sum of s * y * gain
     best_gain: Floats  # the largest gain
 
     def merge(self, other: "EligibleSupply") -> "EligibleSupply":
-        return EligibleSupply(
-            self.supply + other.supply,
-            self.gain + other.gain,
-            self.gain_squared + other.gain_squared,
-            np.maximum(self.best_gain, other.best_gain),
-        )
+        sums = (mine + theirs for mine, theirs in zip(self[:-1], other[:-1], strict=True))
+        return EligibleSupply._make([*sums, np.maximum(self.best_gain, other.best_gain)])
+
+    def scaled(self, factor: Floats) -> "EligibleSupply":
+        """Return what so many times each contract's supply adds up to."""
+        return EligibleSupply._make([*(factor * total for total in self[:-1]), self.best_gain])
+
+    def without_gains(self) -> "EligibleSupply":
+        none = np.zeros(len(self.supply))
+        return self._replace(gain=none, gain_squared=none, units_gain=none, best_gain=none)
+
+    @property
+    def mean_yield(self) -> Floats:
+        """Each contract's units for an impression, or 1 if its edges bring none."""
+        return np.divide(self.units, self.supply, out=np.ones(len(self.units)), where=self.units > 0)
 
 
 @dataclass(frozen=True)
 class Contracts:
-    """The per-contract state, which is all that the driver holds."""
+    """The per-contract state, which is all that the driver holds.
+
+    Demands and outcomes are in the units of each goal. Passes count in impressions of the contract's mean yield.
+    """
 
     demand: Floats
     priority: Floats
     smoothness: Floats
     eligibility: EligibleSupply
     group: Ints = field(default_factory=NO_GROUPS.copy)
+    mean_yield: Floats = field(default_factory=NO_NUMBERS.copy)  # As in Prices.
+
+    @property
+    def has_goals(self) -> bool:
+        return len(self.mean_yield) > 0
+
+    def in_units(self, impressions: Floats) -> Floats:
+        return impressions * self.mean_yield if self.has_goals else impressions
+
+    def in_impressions(self, units: Floats) -> Floats:
+        return units / self.mean_yield if self.has_goals else units
+
+    @cached_property
+    def need(self) -> Floats:
+        """The demand as passes count it."""
+        return self.in_impressions(self.demand)
 
     @cached_property
     def theta(self) -> Floats:
-        return self._per_supply(self.demand)
+        units = self.eligibility.units
+        return np.divide(self.demand, units, out=np.zeros(len(units)), where=units > 0)
 
     @cached_property
     def live(self) -> Flags:
@@ -97,7 +141,7 @@ class Contracts:
     @cached_property
     def size(self) -> Floats:
         """The most that each contract can get, or 1 if it is not live."""
-        return np.where(self.live, np.minimum(self.demand, self.eligibility.supply), 1.0)
+        return np.where(self.live, self.in_impressions(np.minimum(self.demand, self.eligibility.units)), 1.0)
 
     @cached_property
     def mean_gain(self) -> Floats:
@@ -108,9 +152,29 @@ class Contracts:
         return np.sqrt(np.maximum(self._per_supply(self.eligibility.gain_squared) - self.mean_gain**2, 0))
 
     @cached_property
-    def ceiling(self) -> Floats:
-        """The alpha at which a contract takes nothing."""
+    def yield_variance(self) -> Floats:
+        """The variance of each contract's yields, over their squared mean."""
+        sums = self.eligibility
+        ratio = self._per_supply(sums.units_squared) / sums.mean_yield**2 - 1
+        return np.where(ratio > ROUNDING, ratio, 0.0)
+
+    @cached_property
+    def top_reward(self) -> Floats:
+        """The alpha at which a contract takes nothing, if all its yields are alike."""
         return np.where(self.live, np.maximum(self.smoothness + self.priority + self.eligibility.best_gain, 0), 0.0)
+
+    @cached_property
+    def ceiling(self) -> Floats:
+        """An alpha at which a contract gets no more than its demand.
+
+        Where yields differ, r (V + gain - t r) is at most (V + gain)^2 / 4t, which is V at the markup t used here.
+        """
+        if not self.has_goals:
+            return self.top_reward
+        drift = self.eligibility.mean_yield / self.mean_yield
+        markup = np.maximum(self.smoothness + self.eligibility.best_gain, 0) ** 2 / (4 * self.smoothness * drift)
+        is_plain = (self.yield_variance == 0) & (drift == 1)
+        return np.where(is_plain, self.top_reward, np.maximum(self.priority + markup, 0) * self.live)
 
     def least_smoothness(self, tolerance: float) -> Floats:
         """Return the smoothness below which a price's last digit may move a contract by more than the tolerance."""
@@ -119,15 +183,15 @@ class Contracts:
         )
 
     def prices(self, alpha: Floats) -> Prices:
-        return prices_at(alpha, self.theta, self.priority, self.smoothness)._replace(group=self.group)
+        return prices_at(alpha, self.theta, self.priority, self.smoothness, self.group, self.mean_yield)
 
     def excess(self, delivered: Floats) -> Floats:
         """Return the gradient of the dual."""
-        return np.where(self.live, delivered - self.demand, 0.0)
+        return np.where(self.live, delivered - self.need, 0.0)
 
     def miss(self, alpha: Floats, delivered: Floats) -> Floats:
         """Return the part by which each demand is missed. A shortfall counts only where alpha is positive."""
-        excess = self.excess(delivered) / np.where(self.live, self.demand, 1.0)
+        excess = self.excess(delivered) / np.where(self.live, self.need, 1.0)
         return np.where(alpha > 0, np.abs(excess), np.maximum(excess, 0))
 
     def residual(self, alpha: Floats, delivered: Floats) -> float:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mgd_spark.core.goals import edge_yields, with_goals_priced
 from mgd_spark.core.model import Block, Contracts, Floats, Ints, Prices
 from mgd_spark.core.solution import Solution, owners
 from mgd_spark.core.termination import Outcome, Progress
@@ -26,16 +27,15 @@ class PaperState(NamedTuple):
 
 
 class PaperTotals(NamedTuple):
-    delivered: Floats
-    value: float  # As in DualEvaluation.
+    delivered: Floats  # These three are as in DualEvaluation.
+    impressions: Floats
+    value: float
     slack: float  # what beta, delta and mu add to the Lagrangian
     violation: float
 
     def merge(self, other: "PaperTotals") -> "PaperTotals":
-        violation = float(np.maximum(self.violation, other.violation))
-        return PaperTotals(
-            self.delivered + other.delivered, self.value + other.value, self.slack + other.slack, violation
-        )
+        sums = (mine + theirs for mine, theirs in zip(self[:-1], other[:-1], strict=True))  # type: ignore[operator]
+        return PaperTotals._make([*sums, float(np.maximum(self.violation, other.violation))])
 
 
 def _excesses(block: Block, state: PaperState, i: Ints) -> tuple[Floats, Floats, Floats]:
@@ -52,6 +52,7 @@ def advance(block: Block, state: PaperState | None, prices: Prices, eta_beta: fl
 
     Each step is divided by the slope of its constraint, so that the etas have no units.
     """
+    block, prices = with_goals_priced(block, prices)
     i, j = owners(block.edge_start), block.contract
     live = (block.supply[i] > 0) & np.isfinite(prices.offset[j])
     a = prices.slope[j]
@@ -79,6 +80,7 @@ def advance(block: Block, state: PaperState | None, prices: Prices, eta_beta: fl
 
 
 def totals(block: Block, state: PaperState, prices: Prices) -> PaperTotals:
+    block, prices = with_goals_priced(block, prices)
     i = owners(block.edge_start)
     s, on = block.supply[i], state.x > 0
     x, j = state.x[on], block.contract[on]
@@ -88,7 +90,9 @@ def totals(block: Block, state: PaperState, prices: Prices) -> PaperTotals:
     for dual, excess in zip(duals, _excesses(block, state, i), strict=True):
         slack += float(dual[dual > 0] @ excess[dual > 0])
         violation = np.max(np.where(dual > 0, np.abs(excess), excess), initial=violation)
-    return PaperTotals(np.bincount(j, s[on] * x, len(prices.slope)).astype(float), value, slack, float(violation))
+    impressions = np.bincount(j, s[on] * x, len(prices.slope)).astype(float)
+    delivered = np.bincount(j, s[on] * x * edge_yields(block)[on], len(prices.slope)).astype(float)
+    return PaperTotals(delivered, impressions, value, slack, float(violation))
 
 
 def ascend(
@@ -102,10 +106,11 @@ def ascend(
     while True:
         now = evaluate(c.prices(alpha))
         gradient = c.excess(now.delivered)
-        objective = now.value + float(c.live * c.demand @ c.smoothness / 2 - alpha @ now.delivered)
+        objective = now.value + float(c.live * c.need @ c.smoothness / 2 - alpha @ now.delivered)
         dual_value = objective + float(alpha @ gradient) + now.slack
         residual = float(np.maximum(c.residual(alpha, now.delivered), now.violation))
         progress.record(residual, dual_value, True, alpha)
         if status := progress.termination_status(residual, dual_value):
-            return Outcome(status, alpha, now.delivered, objective, dual_value, residual)
-        alpha = np.maximum(alpha + c.smoothness * gradient / np.where(c.live, c.demand, 1.0), 0)
+            return Outcome(status, alpha, c.in_units(now.delivered), now.impressions, objective, dual_value, residual)
+        steepest = np.where(c.live, c.need, 1.0) * (1 + c.yield_variance)
+        alpha = np.maximum(alpha + c.smoothness * gradient / steepest, 0)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mgd_spark.core.goals import with_goals_priced
 from mgd_spark.core.model import Block, Floats, Ints, Prices
 from mgd_spark.core.sweep import allocate
 
@@ -25,6 +26,7 @@ def owners(start: Ints) -> Ints:
 
 
 def exact_solution(block: Block, prices: Prices) -> Solution:
+    block, prices = with_goals_priced(block, prices)
     shares = allocate(block, prices)
     request, x = owners(shares.start), shares.x
     mu = shares.mu if len(shares.mu) else np.zeros(len(x))

@@ -7,6 +7,7 @@ import numpy as np
 
 from mgd_spark.core import curvature_pairs, curvature_terms
 from mgd_spark.core.barrier import Barrier, BarrierTotals, barrier_page_terms, barrier_request_terms
+from mgd_spark.core.goals import with_goals_priced, yield_of
 from mgd_spark.core.jit import entry
 from mgd_spark.core.model import Block, EligibleSupply, Floats, Ints, Prices, Shares
 from mgd_spark.core.page_exclusivity import fill_pages
@@ -41,7 +42,8 @@ class Pairs(NamedTuple):
 class DualEvaluation(NamedTuple):
     """What a pass answers."""
 
-    delivered: Floats
+    delivered: Floats  # sum of s r x
+    impressions: Floats  # sum of s x
     value: float  # sum of s (x^2 / 2a - (gain + offset) x)
     violation: float  # the worst miss of a request's optimality conditions, in shares
     ground: Floats
@@ -54,6 +56,7 @@ class DualEvaluation(NamedTuple):
         mine, theirs = self.links, other.links
         return DualEvaluation(
             self.delivered + other.delivered,
+            self.impressions + other.impressions,
             self.value + other.value,
             float(np.maximum(self.violation, other.violation)),
             self.ground + other.ground,
@@ -71,20 +74,21 @@ def has_pages(block: Block, prices: Prices) -> bool:
 
 def allocate(block: Block, prices: Prices) -> Shares:
     """Return a block's exact optimum at these prices."""
+    block, prices = with_goals_priced(block, prices)
     shares = fill_requests(block, prices)
     return fill_pages(block, prices, shares) if has_pages(block, prices) else shares
 
 
 @entry
 def add_delivery(block: Block, prices: Prices, shares: Shares, delivered: Floats) -> tuple[float, float]:
-    """Add a block's impressions to delivered, and return its DualEvaluation.value and DualEvaluation.violation."""
+    """Add what a block brings to delivered, and return its DualEvaluation.value and DualEvaluation.violation."""
     value, violation = 0.0, 0.0
     for i in range(len(block.supply)):
         s, fill, part = block.supply[i], 0.0, 0.0
         for k in range(np.uint64(shares.start[i]), np.uint64(shares.start[i + 1])):
             e, x = shares.edge[k], shares.x[k]
             j = block.contract[e]
-            delivered[j] += s * x
+            delivered[j] += s * x * yield_of(block, e)
             fill += x
             part += x * (0.5 * x / prices.slope[j] - (block.gain[e] + prices.offset[j]))
         value += s * part
@@ -93,17 +97,27 @@ def add_delivery(block: Block, prices: Prices, shares: Shares, delivered: Floats
     return value, violation
 
 
+@entry
+def _add_impressions(block: Block, shares: Shares, impressions: Floats) -> None:
+    for i in range(len(block.supply)):
+        for k in range(shares.start[i], shares.start[i + 1]):
+            impressions[block.contract[shares.edge[k]]] += block.supply[i] * shares.x[k]
+
+
 def sweep(blocks: Iterable[Block], query: PassRequest, edges: int) -> DualEvaluation:
     """Reduce some of the blocks of a problem that has this many edges in all."""
     keep_freed_memory()
-    prices = query.prices
-    n = len(prices.slope)
+    n = len(query.prices.slope)
     delivered, ground, coupling = np.zeros(n), np.zeros(n), np.zeros(n)
+    impressions = np.zeros(n) if len(query.prices.worth) else delivered
     dense = np.zeros((n, n)) if n <= DENSE_LIMIT and query.curvature else None
     smoothed = np.zeros((2, n if query.barrier else 0))
     value, violation, samples, whole = 0.0, 0.0, [], []
-    for block in blocks:
+    for given in blocks:
+        block, prices = with_goals_priced(given, query.prices)
         shares = allocate(block, prices)
+        if impressions is not delivered:
+            _add_impressions(block, shares, impressions)
         part, worst = add_delivery(block, prices, shares, delivered)
         value, violation = value + part, max(violation, worst)
         if not query.curvature:
@@ -131,7 +145,7 @@ def sweep(blocks: Iterable[Block], query: PassRequest, edges: int) -> DualEvalua
             coupling += own
             samples.append(_sample(terms, own, query, share))
     links = _join(samples) if dense is None else dense
-    return DualEvaluation(delivered, value, violation, ground, coupling, links, smoothed, tuple(whole))
+    return DualEvaluation(delivered, impressions, value, violation, ground, coupling, links, smoothed, tuple(whole))
 
 
 def _pair_budget(contracts: int) -> float:
@@ -174,10 +188,22 @@ def _add_reach(block: Block, eligibility: EligibleSupply) -> None:
                 eligibility.best_gain[j] = max(eligibility.best_gain[j], gain)
 
 
+@entry
+def _add_units(block: Block, eligibility: EligibleSupply) -> None:
+    for i in range(len(block.supply)):
+        for e in range(block.edge_start[i], block.edge_start[i + 1]):
+            j, units = block.contract[e], block.supply[i] * block.yields[e]
+            eligibility.units[j] += units
+            eligibility.units_squared[j] += units * block.yields[e]
+            eligibility.units_gain[j] += units * block.gain[e]
+
+
 def measure_eligible_supply(blocks: Iterable[Block], contracts: int) -> EligibleSupply:
-    eligibility = EligibleSupply(
-        np.zeros(contracts), np.zeros(contracts), np.zeros(contracts), np.full(contracts, -np.inf)
-    )
+    sums = EligibleSupply._make([*(np.zeros(contracts) for _ in range(6)), np.full(contracts, -np.inf)])
+    has_goals = False
     for block in blocks:
-        _add_reach(block, eligibility)
-    return eligibility
+        _add_reach(block, sums)
+        if len(block.yields):
+            _add_units(block, sums)
+            has_goals = True
+    return sums if has_goals else sums._replace(units=sums.supply, units_squared=sums.supply, units_gain=sums.gain)

@@ -27,7 +27,8 @@ class Outcome(NamedTuple):
 
     status: str
     alpha: Floats
-    delivered: Floats
+    delivered: Floats  # in the units of each goal
+    impressions: Floats
     objective: float
     dual_value: float
     residual: float

@@ -11,7 +11,7 @@ overshoot are reined in one by one, and hold no others back.
 import numpy as np
 
 from mgd_spark.core.dual_point import DualPoint
-from mgd_spark.core.model import Contracts, Floats
+from mgd_spark.core.model import ROUNDING, Contracts, Floats
 
 # The first three follow Nocedal and Wright, Numerical Optimization, section 3.1 and Algorithm 4.1.
 LEAST_RATIO = 1e-4  # A step is accepted if the dual gains this part of what the model predicted.
@@ -20,7 +20,6 @@ RADIUS_FACTOR = 4.0  # The shared radius changes by this factor, and an own radi
 BISECTION = 0.5  # A rejected step is followed by one of at most this part of its length, and likewise an overshoot.
 FORCING = 0.01  # Each row is solved to this part of its miss. Ten times finer saves no pass on any family.
 FIRST_ITERATIONS = 4  # Conjugate gradients get one more at each step, so only a hard problem pays for many.
-ROUNDING = 1e-12  # A sum of a hundred million terms may be off by this part, since eps is 1e-16.
 
 
 def gain_ratio(start: DualPoint, end: DualPoint) -> float:

@@ -33,6 +33,7 @@ from mgd_spark.counters.limits import (
     Receipt,
 )
 from mgd_spark.counters.shared_secrets import SECRET_BYTES, keep_secret, kept_secret
+from mgd_spark.tables.goals import IMPRESSIONS
 
 log = logging.getLogger("mgd_spark")
 
@@ -168,7 +169,7 @@ class Failover:
                         limits.delivered = {one.key: one.reported for one in limits.listed} | limits.delivered
                     return self._stand_in.hold(b"", now, windows, self._stand_in_limits, candidates, draw)
 
-    def _beacon(self, method: str, receipt: Receipt, *arguments: Any) -> int:
+    def _beacon(self, method: str, kind: int, receipt: Receipt, *arguments: Any) -> int:
         while True:
             if not self._stand_in:
                 try:
@@ -181,15 +182,15 @@ class Failover:
                     if getattr(self._stand_in, method)(receipt, *arguments) == REPEAT:
                         return REPEAT
                     self._missed.append((method, (receipt, *arguments, time.time())))
-                    if method == "show" and self._limits and receipt.key in self._limits.delivered:
+                    if kind == receipt.goal and self._limits and receipt.key in self._limits.delivered:
                         self._limits.delivered[receipt.key] += 1
                     return DOUBTFUL
 
     def show(self, receipt: Receipt, now: float, windows: WindowEnds) -> int:
-        return self._beacon("show", receipt, now, windows)
+        return self._beacon("show", IMPRESSIONS, receipt, now, windows)
 
-    def click(self, receipt: Receipt, now: float) -> int:
-        return self._beacon("click", receipt, now)
+    def outcome(self, receipt: Receipt, kind: int, now: float) -> int:
+        return self._beacon("outcome", kind, receipt, kind, now)
 
     def extend_flights(self, limits: Sequence[Limit]) -> bool:
         """Pass the call on, and return whether the counters could be reached."""
@@ -209,5 +210,5 @@ class Failover:
                 self.tend()
             self._closed.set()
             if self._missed:
-                log.error("%d impressions and clicks never reached the counters", len(self._missed))
+                log.error("%d beacons never reached the counters", len(self._missed))
             self._counters.close()

@@ -1,11 +1,12 @@
 """Counters on a transactional key-value store of this machine.
 
-Every value begins with a double, the time at which it expires. There are four kinds of key:
+Every value begins with a double, the time at which it expires. There are these kinds of key:
 
 - `u` and a user's hash: the record of user_counts.py.
 - `c` and a contract's key: the doubles named below, then pairs of an expiry and a number of holds, the latest first.
 - `f` and a contract's key: nothing more. Its users' counts of its flight last until a day before it expires.
 - `t`, a server and a block of serials: two bits for each token, which say whether it was shown and clicked.
+- `v`, a server and a block of serials: the same for conversions, of which the first bit is used.
 
 The keys `secret`, `secrets` and `generation` never expire.
 """
@@ -27,6 +28,7 @@ from mgd_spark.core.cap_windows import WindowEnds
 from mgd_spark.core.model import Ints
 from mgd_spark.counters.limits import (
     BATCH,
+    BEACON_SECONDS,
     DOUBTFUL,
     FIRST,
     GENERATION_BYTES,
@@ -41,9 +43,10 @@ from mgd_spark.counters.limits import (
     hold_end,
 )
 from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows, updated, with_longer_flights
+from mgd_spark.tables.goals import CLICKS, CONVERSIONS, IMPRESSIONS
 
 T = TypeVar("T")
-# SHOWN counts the impressions that these counters can vouch for, and ELSEWHERE all others: those that only a report or
+# SHOWN counts the units that these counters can vouch for, and ELSEWHERE all others: those that only a report or
 # a server knows of, and doubtful ones. HELD is the sum of the holds.
 EXPIRY, SHOWN, ELSEWHERE, REPORTED, REPORTED_AT, HELD, HOLDS = range(7)
 NEW_CONTRACT = bytes(8 * HOLDS)
@@ -141,20 +144,39 @@ def _change_holds(record: "array[float]", expiry: float, change: float) -> None:
     record[HELD] += change
 
 
-def _mark(transaction: Transaction, receipt: Receipt, event: int) -> int:
+def _mark(transaction: Transaction, receipt: Receipt, kind: int) -> int:
     """Note a beacon, and return REPEAT, FIRST or DOUBTFUL."""
     block, serial = divmod(receipt.serial, BLOCK)
-    key = BLOCK_KEY.pack(b"t", receipt.server, block)
+    key = BLOCK_KEY.pack(b"v" if kind == CONVERSIONS else b"t", receipt.server, block)
     place = 8 + serial // 4
-    bit = 1 << serial % 4 * 2 + event
+    bit = 1 << serial % 4 * 2 + (kind == CLICKS)
     bits = bytearray(transaction.get(key, NEW_BLOCK))
     if bits[place] & bit:
         return REPEAT
     bits[place] |= bit
-    DOUBLE.pack_into(bits, 0, max(DOUBLE.unpack_from(bits)[0], receipt.decided_at + TOKEN_SECONDS))
+    DOUBLE.pack_into(bits, 0, max(DOUBLE.unpack_from(bits)[0], receipt.decided_at + BEACON_SECONDS[kind]))
     transaction.put(key, bits)
     generation = transaction.get(b"generation", b"")[DOUBLE.size :]
     return FIRST if receipt.server[:GENERATION_BYTES] == generation else DOUBTFUL
+
+
+def _count(record: "array[float]", verdict: int, missed_at: float) -> None:
+    """Add a unit to a contract's record."""
+    if verdict == FIRST and not missed_at:
+        record[SHOWN] += 1
+    elif not 0 < missed_at < record[REPORTED_AT]:  # Or else that report has counted it.
+        _add_unsure(record, 1.0)
+
+
+def _outcome(transaction: Transaction, receipt: Receipt, kind: int, missed_at: float) -> int:
+    verdict = _mark(transaction, receipt, kind)
+    if verdict != REPEAT and receipt.goal == kind:
+        key = CONTRACT_KEY.pack(b"c", receipt.key)
+        record = array("d", transaction.get(key, NEW_CONTRACT))
+        _count(record, verdict, missed_at)
+        record[EXPIRY] = max(record[EXPIRY], receipt.ends + TOKEN_SECONDS)
+        transaction.put(key, record)
+    return verdict
 
 
 def _kept(transaction: Transaction, key: bytes, offered: bytes) -> bytes:
@@ -244,15 +266,13 @@ class Ledger:
         return self._store.transact(self._show, receipt, now, windows, missed_at)
 
     def _show(self, txn: Transaction, receipt: Receipt, now: float, windows: WindowEnds, missed_at: float) -> int:
-        verdict = _mark(txn, receipt, 0)
+        verdict = _mark(txn, receipt, IMPRESSIONS)
         if verdict == REPEAT:
             return REPEAT
         key = CONTRACT_KEY.pack(b"c", receipt.key)
         record = array("d", txn.get(key, NEW_CONTRACT))
-        if verdict == FIRST and not missed_at:
-            record[SHOWN] += 1
-        elif not 0 < missed_at < record[REPORTED_AT]:  # Or else that report has counted it.
-            _add_unsure(record, 1.0)
+        if receipt.goal == IMPRESSIONS:
+            _count(record, verdict, missed_at)
         record[EXPIRY] = max(record[EXPIRY], receipt.ends + TOKEN_SECONDS)
         _change_holds(record, hold_end(receipt.decided_at), -1.0)
         txn.put(key, record)
@@ -263,8 +283,8 @@ class Ledger:
             _update_user(txn, receipt.user, seen, impression_rows(receipt, windows), now)
         return verdict
 
-    def click(self, receipt: Receipt, now: float, missed_at: float = 0.0) -> int:
-        return self._store.transact(_mark, receipt, 1)
+    def outcome(self, receipt: Receipt, kind: int, now: float, missed_at: float = 0.0) -> int:
+        return self._store.transact(_outcome, receipt, kind, missed_at)
 
     def extend_flights(self, limits: Sequence[Limit]) -> None:
         batches = [limits[first : first + BATCH] for first in range(0, len(limits), BATCH)]

@@ -14,6 +14,8 @@ COUNTERS_FOLDER = "_counters"  # By default they are kept in this folder of the 
 SECRET_FILE = "_secret"  # and the secret in this file too.
 HOLD_SECONDS = 300  # A chosen ad keeps its place under the demand and the caps for so long.
 TOKEN_SECONDS = 86_400  # An ad counts if it is shown within so long of being chosen.
+CONVERSION_SECONDS = 7 * TOKEN_SECONDS  # A conversion counts for so long.
+BEACON_SECONDS = (TOKEN_SECONDS, TOKEN_SECONDS, CONVERSION_SECONDS)  # These go by the goal that a beacon counts toward.
 NEVER = 2.0**40  # An open flight ends at this time, some 35,000 years on.
 BATCH = 500  # Work on many keys goes so many at a time, which holds up no decision for long.
 TIMEOUT_SECONDS = 0.5  # No wait for a lock, a connection or an answer is longer than this.
@@ -34,11 +36,11 @@ class Limit(NamedTuple):
 
     key: float  # a whole number
     demand: float
-    reported: float  # the impressions that the plan or its pacing was told of
+    reported: float  # the units of its goal that the plan or its pacing was told of
     reported_at: float  # when that was committed; a later report replaces an earlier one
     ends: float  # of its flight
     capped: int  # a bit for each kind of window in which it has a cap
-    hold_weight: float = 1.0  # the part of an impression that each hold reserves under the demand
+    hold_weight: float = 1.0  # the part of a unit that each hold reserves under the demand
 
 
 class Limits:
@@ -65,6 +67,7 @@ class Receipt(NamedTuple):
     key: float
     ends: float
     capped: int
+    goal: int = 0  # its place in GOALS
 
 
 # A draw is told which candidates are closed, and returns a contract or -1 for each slot.
@@ -93,8 +96,8 @@ class Counters(Protocol):
         `missed_at` is the time by the wall clock at which a server took the beacon without these counters.
         """
 
-    def click(self, receipt: Receipt, now: float, missed_at: float = 0.0) -> int:
-        """Say the same of a click."""
+    def outcome(self, receipt: Receipt, kind: int, now: float, missed_at: float = 0.0) -> int:
+        """Say the same of a click or a conversion, and count it if it is the contract's goal. `kind` is as a goal."""
 
     def extend_flights(self, limits: Sequence[Limit]) -> None:
         """Keep each user's count of these contracts' flights until the flights end, however they were first booked."""

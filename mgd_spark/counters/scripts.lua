@@ -171,16 +171,32 @@ local function mark(bit, expiry)
   return redis.call('GET', KEYS[2]) == ARGV[4] and FIRST or DOUBTFUL
 end
 
--- The other KEYS are the contract and the user. The answer is the verdict on the beacon, and the user's record.
-local function show(changes, bit, token_expiry, hold_expiry, contract_expiry, missed_at)
-  local verdict = mark(bit, token_expiry)
-  if verdict == REPEAT then return { REPEAT, '' } end
-  local record = read_contract(KEYS[3])
+local function count_unit(record, verdict, missed_at)
   if verdict == FIRST and missed_at == 0 then
     record[SHOWN] = record[SHOWN] + 1
   elseif missed_at == 0 or missed_at >= record[REPORTED_AT] then  -- Or else that report has counted it.
     add_unsure(record, 1)
   end
+end
+
+-- The other KEY is the contract. The answer is the verdict on a click or a conversion.
+local function outcome(bit, token_expiry, contract_expiry, missed_at, is_goal)
+  local verdict = mark(bit, token_expiry)
+  if verdict ~= REPEAT and is_goal == 1 then
+    local record = read_contract(KEYS[3])
+    count_unit(record, verdict, missed_at)
+    record[EXPIRY] = math.max(record[EXPIRY], contract_expiry)
+    write_contract(KEYS[3], record)
+  end
+  return verdict
+end
+
+-- The other KEYS are the contract and the user. The answer is the verdict on the beacon, and the user's record.
+local function show(changes, bit, token_expiry, hold_expiry, contract_expiry, missed_at, is_goal)
+  local verdict = mark(bit, token_expiry)
+  if verdict == REPEAT then return { REPEAT, '' } end
+  local record = read_contract(KEYS[3])
+  if is_goal == 1 then count_unit(record, verdict, missed_at) end
   record[EXPIRY] = math.max(record[EXPIRY], contract_expiry)
   change_holds(record, hold_expiry, -1)
   write_contract(KEYS[3], record)
@@ -238,5 +254,5 @@ local given = numbers(ARGV[3])
 if step == 'longer_flights' then return longer_flights(given) end
 if step == 'extend_users' then return extend_users(given) end
 if step == 'note_flights' then return note_flights(given) end
-if step == 'click' then return mark(given[1], given[2]) end
+if step == 'outcome' then return outcome(unpack(given)) end
 return show(numbers(ARGV[5]), unpack(given))

@@ -28,6 +28,7 @@ from mgd_spark.core.model import Ints
 from mgd_spark.counters.ledger import BLOCK
 from mgd_spark.counters.limits import (
     BATCH,
+    BEACON_SECONDS,
     COUNTERS_VERSION,
     GENERATION_BYTES,
     TIMEOUT_SECONDS,
@@ -40,6 +41,7 @@ from mgd_spark.counters.limits import (
     hold_end,
 )
 from mgd_spark.counters.user_counts import ANONYMOUS, NO_RECORD, closed, impression_rows
+from mgd_spark.tables.goals import CLICKS, CONVERSIONS, IMPRESSIONS
 
 log = logging.getLogger("mgd_spark")
 
@@ -60,8 +62,8 @@ def _contract_key(key: float) -> str:
     return f"{PREFIX}c:{int(key):x}"
 
 
-def _block_key(receipt: Receipt) -> str:
-    return f"{PREFIX}t:{receipt.server.hex()}:{receipt.serial // BLOCK}"
+def _block_key(receipt: Receipt, kind: int = IMPRESSIONS) -> str:
+    return f"{PREFIX}{'v' if kind == CONVERSIONS else 't'}:{receipt.server.hex()}:{receipt.serial // BLOCK}"
 
 
 def _flight_keys(limits: Sequence[Limit]) -> list[str]:
@@ -145,15 +147,18 @@ class ValkeyCounters:
         expiries = receipt.decided_at + TOKEN_SECONDS, hold_end(receipt.decided_at), receipt.ends + TOKEN_SECONDS
         changes = impression_rows(receipt, windows) if receipt.capped else []
         keys = [_block_key(receipt), GENERATION, _contract_key(receipt.key), _user_key(receipt.user)]
-        terms = _packed(receipt.serial % BLOCK * 2, *expiries, missed_at)
+        terms = _packed(receipt.serial % BLOCK * 2, *expiries, missed_at, receipt.goal == IMPRESSIONS)
         verdict, record = self._run(keys, "show", now, terms, receipt.server[:GENERATION_BYTES], _packed(*changes))
         if record:
             self._remember(receipt.user, record)
         return int(verdict)
 
-    def click(self, receipt: Receipt, now: float, missed_at: float = 0.0) -> int:
-        terms = _packed(receipt.serial % BLOCK * 2 + 1, receipt.decided_at + TOKEN_SECONDS)
-        return int(self._run([_block_key(receipt), GENERATION], "click", now, terms, receipt.server[:GENERATION_BYTES]))
+    def outcome(self, receipt: Receipt, kind: int, now: float, missed_at: float = 0.0) -> int:
+        bit = receipt.serial % BLOCK * 2 + (kind == CLICKS)
+        expiries = receipt.decided_at + BEACON_SECONDS[kind], receipt.ends + TOKEN_SECONDS
+        keys = [_block_key(receipt, kind), GENERATION, _contract_key(receipt.key)]
+        terms = _packed(bit, *expiries, missed_at, receipt.goal == kind)
+        return int(self._run(keys, "outcome", now, terms, receipt.server[:GENERATION_BYTES]))
 
     def extend_flights(self, limits: Sequence[Limit]) -> None:
         batches = [limits[first : first + BATCH] for first in range(0, len(limits), BATCH)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.core.cap_layers import Layers, split_block
+from mgd_spark.core.goals import with_goals_priced
 from mgd_spark.core.model import Block, Flags, Floats, Prices, Shares
 from mgd_spark.core.solution import owners
 from mgd_spark.core.sweep import allocate
@@ -36,6 +37,7 @@ class AuctionSums(NamedTuple):
 
 
 def _outbid(block: Block, prices: Prices, shares: Shares, cost: Floats, short: Flags) -> Floats:
+    block, prices = with_goals_priced(block, prices)
     e = np.flatnonzero(short[block.contract])
     x = np.zeros(len(block.gain))
     x[shares.edge] = shares.x

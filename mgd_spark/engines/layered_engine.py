@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from mgd_spark.core.cap_layers import Layers, layered_size, split_block
-from mgd_spark.core.model import Block, EligibleSupply, Prices
+from mgd_spark.core.model import Block, Prices
 from mgd_spark.core.paper_algorithm import PaperState
 from mgd_spark.engines.graph_stats import GraphStats
 from mgd_spark.engines.interface import BlocksWithState, Engine, M
@@ -42,9 +42,7 @@ class LayeredEngine:
         self._whole = whole
         self._layers = layers
         self.book = whole.book.with_demand(whole.book.demand / layers.through)
-        layer = layers.layer
-        supply, gain, gain_squared, best_gain = whole.eligibility
-        self.eligibility = EligibleSupply(layer * supply, layer * gain, layer * gain_squared, best_gain)
+        self.eligibility = whole.eligibility.scaled(layers.layer)
         self.edges = whole.reduce(partial(_count, layers=layers)).edges if len(layers.tops) > 1 else whole.edges
 
     @property

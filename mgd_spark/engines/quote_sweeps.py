@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mgd_spark.core.goals import edge_yields
 from mgd_spark.core.model import Block, Floats, Prices
 from mgd_spark.core.solution import exact_solution, owners
 from mgd_spark.core.sweep import DualEvaluation, PassRequest, sweep
@@ -22,7 +23,7 @@ def sweep_without_interest(blocks: Iterable[Block], query: PassRequest, edges: i
 
 class UnsoldSupply(NamedTuple):
     in_the_way: Floats  # by contract: its impressions where the proposal would have taken more
-    by_day: Floats  # the proposal's
+    by_day: Floats  # the proposal's units
 
     def merge(self, other: "UnsoldSupply") -> "UnsoldSupply":
         return UnsoldSupply(self.in_the_way + other.in_the_way, self.by_day + other.by_day)
@@ -53,5 +54,6 @@ def measure_unsold_supply(held: BlocksWithState, prices: Prices, proposal: int, 
         in_the_way += np.bincount(j, impressions * (blocking & ~own), len(in_the_way))
         if len(by_day):
             first, last = (micros(rows[name])[i[own]] for name in ("starts_at", "ends_at"))
-            by_day += np.diff([impressions[own] @ np.clip((day - first) / (last - first), 0, 1) for day in days])
+            units = impressions[own] * edge_yields(block)[found.edge[own]]
+            by_day += np.diff([units @ np.clip((day - first) / (last - first), 0, 1) for day in days])
     return UnsoldSupply(in_the_way, by_day)

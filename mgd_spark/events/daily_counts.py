@@ -1,4 +1,4 @@
-"""Count impressions and clicks by day, contract and price, from the events themselves: in process, or on Spark.
+"""Count beacons by day, contract and price, from the events themselves: in process, or on Spark.
 
 Both give the columns of DAILY. An impression that was logged with no price has the plan that decided it instead.
 """
@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.events.event_folder import EventFolder
-from mgd_spark.events.record import TOKEN_LIFE, distinct_events
-from mgd_spark.events.schema import BEACON_COLUMNS, DECISION, IMPRESSION, SPARK_EVENTS, check_version
+from mgd_spark.events.record import CONVERSION_LIFE, TOKEN_LIFE, distinct_events
+from mgd_spark.events.schema import BEACON_COLUMNS, CONVERSION, DECISION, IMPRESSION, SPARK_EVENTS, check_version
 from mgd_spark.spark.versions import to_arrow
 from mgd_spark.tables.plan_schemas import REAL, TEXT, conform
 from mgd_spark.tables.time_columns import Horizon, micros
@@ -90,11 +90,17 @@ def beside_merges(folder: EventFolder, read: Callable[[], T]) -> T:
 def counts_on_spark(spark: "SparkSession", folder: EventFolder, span: Horizon, zone: tzinfo) -> pa.Table:
     from pyspark.sql import functions as F
 
-    days = (names for day, names in folder.days().items() if span.first - TOKEN_LIFE - DAY < day < span.last)
-    if not (places := [(folder.root / name).pattern for names in days for name in names]):
-        return DAILY.empty_table()
     reader = spark.read.schema(SPARK_EVENTS).options(recursiveFileLookup=True, pathGlobFilter="*.parquet")
-    events = reader.parquet(*places)
+
+    def places(since: float, until: float) -> list[str]:
+        days = (names for day, names in folder.days().items() if since - DAY <= day < until)
+        return [(folder.root / name).pattern for names in days for name in names]
+
+    if not (recent := places(span.first - TOKEN_LIFE, span.last)):
+        return DAILY.empty_table()
+    events = reader.parquet(*recent)
+    if older := sorted(set(places(span.first - CONVERSION_LIFE, span.last)) - set(recent)):
+        events = events.union(reader.parquet(*older).where(F.col("event") == CONVERSION))
     slot = ["server", "serial"]
     is_decision = F.col("event") == DECISION
     beacons = (

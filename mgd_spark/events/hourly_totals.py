@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.events.event_folder import EventFolder
 from mgd_spark.events.record import TOKEN_LIFE, distinct_events
-from mgd_spark.events.schema import COUNTS, TOTALS, TOTALS_FOLDER
+from mgd_spark.events.schema import BEACONS, COUNTED_AS, COUNTS, TOTALS, TOTALS_FOLDER
 from mgd_spark.events.totals_files import totals_of
 from mgd_spark.tables.time_columns import micros
 from mgd_spark.tables.timestamp_parsing import DAY, HOUR
@@ -159,6 +159,10 @@ class HourlyTotals(NamedTuple):
         cells = self.contracts
         within = (cells.starts + HOUR > since[cells.number]) & (cells.starts < until)
         return np.bincount(cells.number, cells.counts[:, BY_CONTRACT.index(count)] * within, self.size).astype(float)
+
+    def delivered(self, goal: Ints, since: Floats, until: float = np.inf) -> Floats:
+        """Add up what counts toward each contract's goal."""
+        return np.choose(goal, [self.by_contract(COUNTED_AS[kind], since, until) for kind in BEACONS[: goal.max() + 1]])
 
     def by_hour(self, count: str, since: float) -> tuple[Floats, Floats]:
         """Return the starts of the hours from some time on that have totals, and a count by hour and contract."""

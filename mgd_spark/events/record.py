@@ -1,7 +1,7 @@
 """The record of truth: each event once, however many servers logged it and however many files hold it.
 
 An impression is one (server, serial). Of its copies the earliest counts, and a token lasts a day, so all its copies lie
-within a day of that one.
+within a day of that one. A conversion's lie within a week.
 """
 
 from collections import deque
@@ -13,13 +13,14 @@ import pyarrow.compute as pc
 
 from mgd_spark.core.model import Flags, Ints
 from mgd_spark.events.event_folder import EventFolder
-from mgd_spark.events.schema import DECISION, EVENTS, KINDS
+from mgd_spark.events.schema import CONVERSION, DECISION, EVENTS, KINDS
 from mgd_spark.tables.id_lookup import hashes
 from mgd_spark.tables.time_columns import micros
 from mgd_spark.tables.timestamp_parsing import DAY, HOUR
 
 IDENTITY = ("event", "time", "server", "serial")
 TOKEN_LIFE = DAY + HOUR  # The hour allows for clocks that differ.
+CONVERSION_LIFE = 7 * DAY + HOUR
 
 
 def event_keys(rows: pa.Table) -> Ints:
@@ -44,6 +45,22 @@ def _among(keys: Ints, known: Iterable[Ints]) -> Flags:
     return found
 
 
+class _Conversions:
+    """The keys of the conversions of earlier hours. An hour is read only once a later one has conversions."""
+
+    def __init__(self, folder: EventFolder) -> None:
+        self._folder = folder
+        self._by_hour: dict[float, list[Ints]] = {}
+
+    def before(self, hour: float) -> Iterator[Ints]:
+        for earlier, folders in self._folder.hours(hour - CONVERSION_LIFE, hour).items():
+            if earlier not in self._by_hour:
+                batches = self._folder.batches(folders, pa.schema(map(EVENTS.field, IDENTITY)))
+                own = (rows.filter(pc.equal(rows["event"], CONVERSION)) for rows in batches)
+                self._by_hour[earlier] = [np.sort(event_keys(rows)) for rows in own if len(rows)]
+            yield from self._by_hour[earlier]
+
+
 def distinct_events(
     folder: EventFolder, hours: Collection[float], columns: Iterable[str]
 ) -> Iterator[tuple[float, pa.Table]]:
@@ -52,6 +69,7 @@ def distinct_events(
     if not len(wanted):
         return
     schema = pa.schema(map(EVENTS.field, dict.fromkeys([*IDENTITY, *columns])))
+    conversions = _Conversions(folder)
     earlier: deque[tuple[float, Ints]] = deque()
     for hour, folders in folder.hours(wanted[0] - TOKEN_LIFE, wanted[-1] + HOUR).items():
         if wanted[np.searchsorted(wanted, hour)] > hour + TOKEN_LIFE:
@@ -68,4 +86,6 @@ def distinct_events(
             decisions.append(np.sort(keys[is_new & is_decision]))
             earlier.append((hour, np.sort(keys[is_new & ~is_decision])))
             if hour in hours:
+                if (is_conversion := np.asarray(pc.equal(rows["event"], CONVERSION))).any():
+                    is_new[is_conversion] &= ~_among(keys[is_conversion], conversions.before(hour))
                 yield hour, rows.filter(is_new)

@@ -3,15 +3,19 @@
 import pyarrow as pa
 
 from mgd_spark.base.errors import InputError
+from mgd_spark.tables.goals import GOALS
 from mgd_spark.tables.plan_schemas import REAL, TEXT, TIME, WHOLE
 
 EVENTS_VERSION = 1
 DECISION = "decision"
 IMPRESSION = "impression"
 CLICK = "click"
-KINDS = (DECISION, IMPRESSION, CLICK)
-COUNTED_AS = {DECISION: "chosen", IMPRESSION: "shown", CLICK: "clicked"}  # These are their names in the totals.
-BEACON_COLUMNS = {IMPRESSION: "impressions", CLICK: "clicks"}  # These are their names in a bill.
+CONVERSION = "conversion"
+BEACONS = (IMPRESSION, CLICK, CONVERSION)  # These are in the order of the goals that they count toward.
+KINDS = (DECISION, *BEACONS)
+# These are their names in the totals, and in a bill.
+COUNTED_AS = {DECISION: "chosen", IMPRESSION: "shown", CLICK: "clicked", CONVERSION: "converted"}
+BEACON_COLUMNS = dict(zip(BEACONS, GOALS, strict=True))
 # Spark and Arrow skip folders that begin with an underscore, so both read the whole folder as one table of events.
 TOTALS_FOLDER = "_totals"
 VIEWS_FOLDER = "_views"
@@ -40,7 +44,7 @@ SPARK_EVENTS = (
     "format_version int, event string, time timestamp, server string, serial long, user string, contract_id string, "
     "slot int, attributes map<string, string>, auction_price double, plan_id string, cpm double"
 )
-# The sample of scored views has a row for each request of a view. The three lists go by its candidates.
+# The sample of scored views has a row for each request of a view. The lists go by its candidates.
 VIEWS = pa.schema(
     {
         "format_version": WHOLE,
@@ -55,6 +59,8 @@ VIEWS = pa.schema(
         "contract_id": pa.list_(TEXT),
         "interest": pa.list_(REAL),
         "eligible": pa.list_(pa.bool_()),
+        "ctr": pa.list_(REAL),
+        "cvr": pa.list_(REAL),
     }
 )
 # A row has a request_id and slots, or else a contract_id and the other counts.

@@ -36,6 +36,7 @@ class ScoredView(NamedTuple):
     attributes: list[list[tuple[str, str]]]  # By the caller's slot.
     ids: list[str]
     scores: Floats  # A row for each request, or one for all.
+    rates: Floats  # The ctr and the cvr in the same shape, if any were given.
     known: Flags | None  # This marks the ids that the plan has, unless it has them all.
     interest: Floats  # By request and known id, with NaN where targeting forbids the pair.
     size: int  # About how many bytes it takes.
@@ -48,13 +49,18 @@ class ScoredView(NamedTuple):
         shared |= {"user": self.user, "auction_price": self.auction_price, "contract_id": self.ids}
         first_slot = 0
         for row, slots in enumerate(map(int, self.slots)):
-            yield shared | {
-                "position": row + 1,
-                "slots": slots,
-                "attributes": self.attributes[self.order[first_slot]],
-                "interest": self.scores[row % len(self.scores)],
-                "eligible": eligible[row],
-            }
+            rates = (pa.array(own[row % len(own)], from_pandas=True) for own in self.rates)
+            yield (
+                shared
+                | dict(zip(("ctr", "cvr"), rates, strict=False))
+                | {
+                    "position": row + 1,
+                    "slots": slots,
+                    "attributes": self.attributes[self.order[first_slot]],
+                    "interest": self.scores[row % len(self.scores)],
+                    "eligible": eligible[row],
+                }
+            )
             first_slot += slots
 
 
@@ -120,6 +126,10 @@ def _candidate_rows(requests: pa.Table) -> pa.Table:
     named = own.take(pc.list_parent_indices(requests["eligible"]).filter(eligible))
     for name in ("contract_id", "interest"):
         named = named.append_column(name, pc.list_flatten(requests[name]).filter(eligible))
+    is_rated = np.asarray(requests["ctr"].is_valid())[pc.list_parent_indices(requests["eligible"]).to_numpy()]
+    for name in ("ctr", "cvr") if is_rated.any() else ():
+        place = pa.array(np.cumsum(is_rated) - 1, mask=~is_rated)
+        named = named.append_column(name, pc.list_flatten(requests[name]).take(place).filter(eligible))
     return pa.concat_tables([named, own], promote_options="default")
 
 

@@ -1,4 +1,4 @@
-"""The most that a proposal can get while each booked contract keeps its impressions: a linear programme.
+"""The most that a proposal can get while each booked contract keeps what it has: a linear programme.
 
 It is solved as a plan with no interest, in which an impression is worth 1 to the proposal and far more to the others.
 A little smoothness makes the optimum unique, and below some level it no longer changes the programme's value
@@ -7,13 +7,14 @@ A little smoothness makes the optimum unique, and below some level it no longer 
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from mgd_spark.core.model import Contracts, EligibleSupply, Floats, Ints, Prices
-from mgd_spark.core.sweep import DualEvaluation, PassRequest
+from mgd_spark.core.model import Contracts, Floats, Prices
+from mgd_spark.core.sweep import PassRequest
 from mgd_spark.core.termination import Outcome
 from mgd_spark.engines.interface import Engine
 from mgd_spark.engines.quote_sweeps import sweep_without_interest
@@ -32,6 +33,7 @@ FINEST = 1e-11  # No solve is asked for a finer tolerance than this.
 
 
 class Available(NamedTuple):
+    units: float  # Of the proposal's goal.
     impressions: float
     prices: Prices  # At which the proposal has them.
 
@@ -40,30 +42,34 @@ class Available(NamedTuple):
 Solve = Callable[[Contracts, float, Floats], Outcome]
 
 
-def _at_limit(engine: Engine, worth: Floats, group: Ints) -> DualEvaluation:
-    """Return what the linear programme delivers when impressions have these worths."""
-    prices = Prices(np.where(worth > 0, worth, -np.inf), np.full(len(worth), STEEP), group)
-    return engine.reduce(
-        partial(sweep_without_interest, query=PassRequest(prices, np.zeros(len(worth)), False), edges=engine.edges)
-    )
+def _at_limit(engine: Engine, c: Contracts, worth: Floats) -> Floats:
+    """Return what the linear programme delivers when impressions of the mean yield have these worths."""
+    slope = np.full(len(worth), STEEP)
+    if c.has_goals:
+        prices = Prices(np.where(worth > 0, 0.0, -np.inf), slope, c.group, worth, c.mean_yield)
+    else:
+        prices = Prices(np.where(worth > 0, worth, -np.inf), slope, c.group)
+    query = PassRequest(prices, np.zeros(len(worth)), False)
+    return engine.reduce(partial(sweep_without_interest, query=query, edges=engine.edges)).delivered
 
 
 def possible(engine: Engine, c: Contracts, proposal: int) -> float:
     """Return the most that a proposal could get with nothing booked."""
-    return float(_at_limit(engine, 1.0 * (np.arange(len(c.demand)) == proposal), c.group).delivered[proposal])
+    return float(c.in_units(_at_limit(engine, c, 1.0 * (np.arange(len(c.demand)) == proposal)))[proposal])
 
 
 def available(engine: Engine, c: Contracts, kept: Floats, proposal: int, most: float, solve: Solve) -> Available:
     """Return the most that a proposal can get, and the prices at which it does.
 
-    `kept` is what the plan gives each booked contract, and `most` is what is possible.
+    `kept` is what the plan gives each booked contract, and `most` is what is possible. Both are in their goals' units.
     """
     own = np.arange(len(kept)) == proposal
     matched = c.eligibility.supply[proposal]
-    none = np.zeros(len(kept))
-    demand = np.where(own, 2 * matched, kept)
-    eligibility = EligibleSupply(c.eligibility.supply, none, none, none)
-    theta = np.divide(demand, eligibility.supply, out=np.zeros(len(kept)), where=eligibility.supply > 0)
+    unit = c.in_units(np.ones(len(kept)))[proposal]
+    c = replace(c, demand=np.where(own, 2 * matched * unit, kept), eligibility=c.eligibility.without_gains())
+    theta = c.theta
+    kept = c.in_impressions(kept)
+    most = most / unit
     tolerance = float(np.clip(SHORTFALL * matched / max(kept.sum(), matched), FINEST, 1e-7))
     worth = FIRST_WORTH
     price = SOFTNESS[0] * theta
@@ -71,21 +77,24 @@ def available(engine: Engine, c: Contracts, kept: Floats, proposal: int, most: f
     for softness in SOFTNESS:
         while True:
             smoothness = softness * np.where(theta > 0, theta, 1)
-            contracts = Contracts(demand, np.where(own, 1, worth) - smoothness, smoothness, eligibility, c.group)
+            contracts = replace(c, priority=np.where(own, 1, worth) - smoothness, smoothness=smoothness)
             reachable = max(tolerance, float((contracts.least_smoothness(1) / smoothness).max()))
             outcome = solve(contracts, min(reachable, 1e-6), np.where(own, 0, worth - price))
             price = np.where(own, 1, worth - outcome.alpha) * (theta > 0)
-            short = np.maximum(kept - outcome.delivered, 0) * ~own
+            delivered = c.in_impressions(outcome.delivered)
+            short = np.maximum(kept - delivered, 0) * ~own
             if short[outcome.alpha == 0].sum() <= tolerance * kept.sum() or worth >= MOST_WORTH:
                 break
             worth *= WORTH_STEP
-        got = float(outcome.delivered[proposal] - price @ short)
+        got = float(delivered[proposal] - price @ short)
         bound = most
         if bound - got > ENOUGH * matched:
-            # Any prices give a bound. Without pages the best ones are 0 or 1, as in a minimum cut.
-            cut = np.where(price > 0.5, 1.0, 0.0)
-            bound = float(cut @ (_at_limit(engine, cut, c.group).delivered - kept))
+            # Any prices give a bound. Without pages or goals the best ones are 0 or 1, as in a minimum cut.
+            cut = np.maximum(price, 0) if c.has_goals else np.where(price > 0.5, 1.0, 0.0)
+            bound = float(cut @ (_at_limit(engine, c, cut) - kept))
         if bound - got <= ENOUGH * matched or (softness <= FINE and got - before <= ENOUGH * matched / 4):
             break
         before = got
-    return Available(float(np.clip(got, 0, most)), contracts.prices(outcome.alpha))
+    return Available(
+        float(np.clip(got, 0, most) * unit), float(outcome.impressions[proposal]), contracts.prices(outcome.alpha)
+    )

@@ -13,11 +13,15 @@ from mgd_spark.planning.delivery_schedule import Schedule
 from mgd_spark.planning.forecast_correction import FEW, reported
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
 from mgd_spark.tables.delivery_state import DeliveryState
+from mgd_spark.tables.goals import IMPRESSIONS
 from mgd_spark.tables.input_schemas import quoted
 
 log = logging.getLogger("mgd_spark")
 
 CORRECTION = 0.02  # A count may fall by this part, as when invalid traffic is taken out.
+FEW_OUTCOMES = (
+    5  # A count of clicks or conversions may fall by so many more, since each is a large part of a small one.
+)
 # A count that is sent twice rises by at least twice its schedule, and pacing alone by little more than once.
 LEAP = 1.5
 UNSEEN = 3.0  # Traffic that nobody reported is taken to have been at most so many times its forecast.
@@ -86,7 +90,8 @@ def plausible_counts(
     )
     too_high = rise > _most_offered(schedule, came, leapt, before.counted_at, at)
     too_high &= ~again | (given > _most_offered(schedule, came, too_high & again, np.full(len(ids), np.nan), at))
-    too_low = (given < (known - before.doubtful) * (1 - CORRECTION)) & (not seen.trust_counts)
+    least = (known - before.doubtful) * (1 - CORRECTION) - FEW_OUTCOMES * (schedule.book.goal != IMPRESSIONS)
+    too_low = (given < least) & (not seen.trust_counts)
     too_low &= ~again | (given < RESET * np.where(scheduled > 0, np.minimum(known, scheduled), known))
     refused = too_high | too_low
     good = np.isfinite(given) & ~refused

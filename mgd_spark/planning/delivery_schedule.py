@@ -16,7 +16,8 @@ import pyarrow.compute as pc
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.cap_curves import CapCurves
 from mgd_spark.core.cap_layers import Layers, split_block
-from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, prices_at
+from mgd_spark.core.goals import edge_yields
+from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices
 from mgd_spark.core.solution import owners
 from mgd_spark.core.sweep import allocate
 from mgd_spark.engines.interface import BlocksWithState, Engine
@@ -58,16 +59,17 @@ class DailySchedule(NamedTuple):
     supply: Floats  # By day, as is the next.
     planned: Floats
     marks: Floats  # Instants, evenly spaced.
-    curves: Floats  # By contract and mark: impressions scheduled so far.
+    curves: Floats  # By contract and mark: what is scheduled so far, in the units of its goal.
+    impressions_a_unit: Floats  # By contract.
 
 
 def shown_shares(block: Block, prices: Prices, layers: Layers | None) -> tuple[Ints, Ints, Floats]:
-    """Return the row, the contract and the part of the row's supply that is shown, for each positive share."""
+    """Return the row, the contract and the units that each of the row's supply brings it, for each positive share."""
     if layers is None or len(layers.tops) == 1:
         shares = allocate(block, prices)
         row = owners(shares.start)
         contract = block.contract[shares.edge]
-        x = shares.x
+        x = shares.x * edge_yields(block)[shares.edge]
     else:
         split, origins = split_block(block, layers)
         row, contract, x = shown_shares(split, prices, None)
@@ -90,11 +92,11 @@ def _planned(held: BlocksWithState, prices: Prices, layers: Layers | None, ids: 
 
 
 class Replayed(NamedTuple):
-    impressions: Floats  # By contract, as is the next.
+    units: Floats  # By contract, as is the next.
     eligible: Floats
 
     def merge(self, other: "Replayed") -> "Replayed":
-        return Replayed(self.impressions + other.impressions, self.eligible + other.eligible)
+        return Replayed(self.units + other.units, self.eligible + other.eligible)
 
 
 def _replayed(
@@ -135,8 +137,12 @@ class Schedule(ABC):
         # The solve's counts have no time of their own, so they are taken to be older than any traffic that counts.
         self.told = DeliveryState.told_to_solve(duals, horizon, horizon.first - STEPS * HOUR)
 
-    def prices(self, alpha: Floats, theta: Floats) -> Prices:
-        return prices_at(alpha, theta, self.book.priority, self.book.smoothness)._replace(group=self.book.group)
+    def in_impressions(self, units: Floats) -> Floats:
+        """Return the impressions that so many units of each goal take, at the yield that the plan gets."""
+        if not self.book.has_goals:
+            return units
+        impressions, planned = (self.duals[name].to_numpy() for name in ("impressions", "delivered"))
+        return np.divide(units * impressions, planned, out=self.book.in_impressions(units), where=planned > 0)
 
     @abstractmethod
     def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
@@ -152,7 +158,7 @@ class Schedule(ABC):
         days = Clock(self.settings.time_zone).midnights(first, min(last, first + MOST_DAYS * DAY))
         ends = np.maximum(list(days.values()), first)
         marks = np.linspace(first, last, CURVE_POINTS + 1)
-        planned = np.diff([self.scheduled(at).sum() for at in ends])
+        planned = np.diff([self.in_impressions(self.scheduled(at)).sum() for at in ends])
         curves = np.column_stack([self.scheduled(at) for at in marks])
         return DailySchedule(
             [str(day) for day in days][:-1],
@@ -160,6 +166,7 @@ class Schedule(ABC):
             planned,
             marks,
             curves,
+            self.in_impressions(np.ones(len(curves))),
         )
 
 
@@ -190,7 +197,7 @@ class DeliverySchedule(Schedule):
         self.weight = weight[leader]
         self.page = number_pages(self.supply.take(leader))
         self.forecast = CumulativeTraffic(self.supply, self.request, len(leader))
-        prices = self.prices(duals["alpha"].to_numpy(), duals["theta"].to_numpy())
+        prices = self.book.prices(duals["alpha"].to_numpy(), duals["theta"].to_numpy())
         with closing(self.engine(self.supply, horizon.first)) as engine:
             self._blocks = engine  # Once it is closed it has no threads, and it still has its blocks.
             self._planned = engine.inspect(partial(_planned, prices=prices, layers=self.layers, ids=self.request_id))
@@ -210,9 +217,9 @@ class DeliverySchedule(Schedule):
         self, alpha: Floats, theta: Floats, layers: Layers, flow: CumulativeTraffic, since: float, until: float
     ) -> Replayed:
         """Return what these duals would deliver on this traffic between two instants, and the supply that they meet."""
-        terms = {"prices": self.prices(alpha, theta), "layers": layers, "span": Horizon(since, until)}
+        terms = {"prices": self.book.prices(alpha, theta), "layers": layers, "span": Horizon(since, until)}
         found = self._blocks.inspect(partial(_replayed, ids=self.request_id, flow=flow, **terms))  # type: ignore[arg-type]
-        return Replayed(found.impressions / self.planned_ratio, found.eligible / self.eligible_ratio)
+        return Replayed(found.units / self.planned_ratio, found.eligible / self.eligible_ratio)
 
     def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
         j = self.book.numbers_of(self.edges["contract_id"])

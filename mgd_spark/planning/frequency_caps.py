@@ -82,7 +82,8 @@ class CapForecast:
         self._visits, self._known = sample.visits(page, contract, count)
         self._hours, covered, self._to_monday = _flight_times(problem)
         self._caps = problem.book.caps
-        self._delivered = problem.state.delivered
+        self._mean_yield = engine.eligibility.mean_yield  # Caps count impressions, whatever the goal.
+        self._delivered = problem.state.delivered / self._mean_yield
         self._demand = problem.book.demand
         self._edges = engine.edges
         self._views, room = found.views
@@ -116,12 +117,14 @@ class CapForecast:
         """
         shares = np.ones(len(owed))
         j = self.curves.contract
-        shares[j] = self.curves.open_share(owed[j], self._views[j], self._delivered[j])
+        shares[j] = self.curves.open_share(owed[j] / self._mean_yield[j], self._views[j], self._delivered[j])
         return np.where((owed > 0) & (self._views > 0), shares, 1.0)
 
     def layers(self, owed: Floats) -> Layers:
         shares = self.open_shares(owed)
-        return layers_for(shares, np.ones(len(owed)), np.minimum(owed, shares * self._views), self._edges)
+        return layers_for(
+            shares, np.ones(len(owed)), np.minimum(owed / self._mean_yield, shares * self._views), self._edges
+        )
 
     def filling_caps(self, planned: Floats, short: Flags) -> pa.Array:
         """Name the smallest caps that would fill each short contract, at the rate of offers that the plan won for it.
@@ -136,17 +139,18 @@ class CapForecast:
         rows = rows[np.argsort(planned[j] / demand[j], kind="stable")[:MOST_EXPLAINED]]
         own = CapCurves._make(column[rows] for column in curves)
         j = own.contract
-        caps = self._caps[own.contract]
+        caps = self._caps[j]
+        needed = demand[j] / self._mean_yield[j]
 
         def fills(tried: Floats, rate: Floats) -> Flags:
             by_window, by_flight = self._replayed(j, tried)
             under = own._replace(by_window=by_window, by_flight=by_flight)
-            return under.impressions(rate, self._views[j], self._delivered[j]) >= demand[j] * (1 - 1e-6)
+            return under.impressions(rate, self._views[j], self._delivered[j]) >= needed * (1 - 1e-6)
 
         def raised(steps: Floats) -> Floats:
             return np.ceil(caps * 2 ** (steps[:, None] / STEPS_TO_DOUBLE))
 
-        won = planned[j] / (self.open_shares(demand) * self._views)[j]
+        won = (planned / self._mean_yield)[j] / (self.open_shares(demand) * self._views)[j]
         last = np.full(len(j), float(MOST_STEPS))
         rate = np.where(fills(raised(last), won), won, own.top_rate)
         # All its caps are raised in step until it fills, and then each is lowered again as far as it can be.

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mgd_spark.core.model import Floats, prices_at
+from mgd_spark.core.model import Floats
 from mgd_spark.planning.delivery_schedule import shown_shares
 from mgd_spark.planning.scored_pacing import starting_prices
-from mgd_spark.planning.solved_plan import SolvedPlan, fulfilment
+from mgd_spark.planning.solved_plan import SolvedPlan
 from mgd_spark.planning.view_blocks import Stretches, view_blocks
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.scored_views import ENOUGH_VIEWS, ViewSample, all_views
 
 STRETCHES = 24  # Flights are told apart to about this part of the forecast.
@@ -67,12 +68,12 @@ def _without_own_noise(planned: Floats, delivered: Floats, weight: Floats, times
 
 def held_out(solved: SolvedPlan, sample: ViewSample, forecast: pa.Table, mean_price: float) -> HeldOut:
     """Serve the held-out views from a plan's duals, unpaced."""
-    book = solved.problem.book
+    book = Book(solved.duals)
     is_absent = (book.demand > 0) & ~solved.contracts.live
     starting_alpha, starting_theta = starting_prices(book, solved.outcome.alpha, solved.contracts.theta)
     alpha = np.where(is_absent, starting_alpha, solved.outcome.alpha)
     theta = np.where(is_absent, starting_theta, solved.contracts.theta)
-    prices = prices_at(alpha, theta, book.priority, book.smoothness)._replace(group=book.group)
+    prices = book.prices(alpha, theta)
 
     first, last = _flight_views(solved, forecast)
     stretches = Stretches.of(first, last, np.linspace(first.min(), last.max(), STRETCHES))
@@ -90,8 +91,7 @@ def held_out(solved: SolvedPlan, sample: ViewSample, forecast: pa.Table, mean_pr
         (last - first) * np.divide(squares, total, out=0 * total + share @ share, where=total > 0), 1e-9
     )
     times_as_many = solved.whole.graph_stats.requests / max(len(sample.view), 1)
-    fresh = _without_own_noise(solved.planned, delivered, weight, times_as_many)
-    views_won = solved.planned * times_as_many / weight
-    return HeldOut(
-        alpha, theta, delivered, views_won, fulfilment(fresh, book.demand), round(times_as_many * len(sample))
-    )
+    each = book.in_impressions(np.ones(len(book)))
+    fresh = _without_own_noise(solved.planned * each, delivered * each, weight, times_as_many) / each
+    views_won = solved.impressions * times_as_many / weight
+    return HeldOut(alpha, theta, delivered, views_won, solved.fulfilment_by(fresh), round(times_as_many * len(sample)))

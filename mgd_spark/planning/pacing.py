@@ -13,12 +13,20 @@ from mgd_spark.core.model import Contracts, Flags, Floats
 from mgd_spark.core.termination import Outcome, Progress
 from mgd_spark.engines.layered_engine import layered
 from mgd_spark.planning.count_checks import Observations, plausible_counts
-from mgd_spark.planning.delivery_ratio import MOST_SURPRISE, DeliveryRatio, LastCall, learn
+from mgd_spark.planning.delivery_ratio import (
+    MOST_MISCALIBRATION,
+    MOST_SURPRISE,
+    DeliveryRatio,
+    LastCall,
+    learn,
+    with_chance,
+)
 from mgd_spark.planning.delivery_schedule import DeliverySchedule, Schedule
 from mgd_spark.planning.forecast_correction import Correction, correct
 from mgd_spark.planning.frequency_caps import layers_for
 from mgd_spark.planning.solver import contracts_of, maximise
 from mgd_spark.tables.delivery_state import DeliveryState
+from mgd_spark.tables.goals import IMPRESSIONS
 from mgd_spark.tables.price_bands import has_bands, scaled_supply
 from mgd_spark.tables.time_columns import micros
 from mgd_spark.tables.timestamp_parsing import DAY
@@ -65,27 +73,38 @@ class Repaced(NamedTuple):
 
 
 def _through(
-    curves: CapCurves, learnt: DeliveryRatio, owed: Floats, supply: Floats, delivered: Floats, now: bool, banded: bool
+    schedule: DeliverySchedule,
+    curves: CapCurves,
+    learnt: DeliveryRatio,
+    owed: Floats,
+    supply: Floats,
+    delivered: Floats,
+    now: bool,
 ) -> tuple[Floats, Floats]:
-    """Return each contract's open share, and the part of what it is offered there that is shown.
+    """Return each contract's open share, and the part of what it is offered there that counts toward its goal.
 
-    What a capped contract is found to miss is put down to its caps, which leave the supply to others and may turn
-    any part away. What any other contract misses has used its slot. It can get more than was due only where bands
-    stood for the views' own prices.
+    What a contract in clicks or conversions is found to miss is put down to the model's rates. What another capped
+    contract misses is put down to its caps, which leave the supply to others and may turn any part away. What any other
+    contract misses has used its slot. It can get more than was due only where bands stood for the views' own prices.
     """
+    goal = schedule.book.goal
+    ratio = learnt.ratio(goal)
+    is_rated = goal != IMPRESSIONS
+    calibration = np.where(is_rated, np.clip(ratio, 1 / MOST_MISCALIBRATION, MOST_MISCALIBRATION), 1.0)
+    ratio[is_rated] = 1.0
+
     j = curves.contract
-    shares = np.ones(len(owed))
-    ratio = learnt.ratio
     scale = np.minimum(ratio[j], MOST_SURPRISE)
     curves = curves._replace(top_rate=curves.top_rate * learnt.show_rate[j])
-    forecast = (curves.open_share_now if now else curves.open_share)(
-        owed[j] / scale, supply[j] * curves.views_per_impression, delivered[j]
+    wanted, shown = (schedule.in_impressions(units / calibration)[j] for units in (owed, delivered))
+    open_share = curves.open_share_now if now else curves.open_share
+    shares = np.ones(len(owed))
+    shares[j] = np.clip(
+        scale * open_share(wanted / scale, supply[j] * curves.views_per_impression, shown), LEAST_OPEN, 1
     )
-    shares[j] = np.clip(scale * forecast, LEAST_OPEN, 1)
     ratio[j] = 1.0
-    return np.where(owed > 0, shares, 1.0), learnt.show_rate * np.clip(
-        ratio, 1 / MOST_SURPRISE, MOST_SURPRISE if banded else 1
-    )
+    ratio = np.clip(ratio, 1 / MOST_SURPRISE, MOST_SURPRISE if has_bands(schedule.supply.column_names) else 1)
+    return np.where(owed > 0, shares, 1.0), learnt.show_rate * calibration * ratio
 
 
 def _asked(schedule: DeliverySchedule, left: Floats, eligible: Floats, at: float, growth: float) -> Floats:
@@ -127,7 +146,7 @@ def repace(schedule: DeliverySchedule, judged: Judged, at: float, limits: Progre
     ahead = supply["supply"].to_numpy() * (last > since)
     growth = float(ahead @ factor / ahead.sum()) if ahead.any() else 1.0
     curves = schedule.curves._replace(flight_views=growth * schedule.curves.flight_views)
-    banded = has_bands(supply.column_names)
+    book = schedule.book
     with closing(schedule.engine(scaled_supply(supply, factor), since)) as whole:
         eligible = whole.eligibility.supply / schedule.eligible_ratio
         tilt = schedule.planned_ratio / schedule.eligible_ratio
@@ -137,16 +156,16 @@ def repace(schedule: DeliverySchedule, judged: Judged, at: float, limits: Progre
             # To plan on less traffic than is expected is the same as to plan for more demand.
             demand = wanted / (1 - margin)
             counted_on = eligible * (1 - margin)
-            shares, shown = _through(curves, learnt, wanted, counted_on, state.delivered, margin > 0, banded)
-            layers = layers_for(shares, shown, np.minimum(demand, shares * eligible), whole.edges)
+            shares, shown = _through(schedule, curves, learnt, wanted, counted_on, state.delivered, margin > 0)
+            layers = layers_for(shares, shown, np.minimum(book.in_impressions(demand), shares * eligible), whole.edges)
             engine = layered(whole, layers)
             plain = contracts_of(engine)
             # Each demand is put in the sample's terms, while theta stays that of the whole graph.
-            sums = {name: getattr(plain.eligibility, name) * tilt for name in ("supply", "gain", "gain_squared")}
             contracts = replace(
                 plain,
                 demand=demand / layers.through * schedule.planned_ratio,
-                eligibility=plain.eligibility._replace(**sums),
+                eligibility=plain.eligibility.scaled(tilt),
+                mean_yield=book.mean_yield,
             )
             progress = replace(limits, passes=[])
             outcome = maximise(engine, contracts, progress, warm)
@@ -155,7 +174,8 @@ def repace(schedule: DeliverySchedule, judged: Judged, at: float, limits: Progre
 
         _, expected, layers, _ = solved(owed, 0.0, alpha)
         to_come = np.minimum(expected.delivered * layers.through / schedule.planned_ratio, owed)
-        hedged, outcome, layers, shares = solved(owed * ~state.paused, correction.margin, expected.alpha)
+        aim = with_chance(owed, book.goal) * ~state.paused
+        hedged, outcome, layers, shares = solved(aim, correction.margin, expected.alpha)
     # A contract that the sample no longer shows goes on as it was planned.
     unseen = (left > 0) & (schedule.book.ends > at) & ~state.paused & ~hedged.live
     alpha = np.where(unseen, alpha, outcome.alpha)

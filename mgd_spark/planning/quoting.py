@@ -26,6 +26,7 @@ from mgd_spark.planning.misspelt_ids import warn_of_misspelt_ids
 from mgd_spark.planning.problem import Problem, clock_of, in_memory
 from mgd_spark.planning.proposals import with_proposals
 from mgd_spark.planning.solver import WARM_START, align_warm_start, contracts_of, maximise
+from mgd_spark.tables.goals import GOALS
 from mgd_spark.tables.input_schemas import LARGEST
 from mgd_spark.tables.timestamp_parsing import DAY
 
@@ -48,6 +49,8 @@ QUOTES = pa.schema(
         "contenders": BY_CONTRACT,
         "shortfalls": BY_CONTRACT,
         "by_day": pa.list_(pa.struct({"date": TEXT, "available": REAL})),
+        "goal": TEXT,
+        "impressions": REAL,
     }
 )
 BOOKED_TOLERANCE = 1e-9  # All booked impressions can be far more than a proposal's, and their error counts against it.
@@ -69,7 +72,7 @@ class _Quoter:
         caps = CapForecast.of(problem, whole)
         layers = caps.layers(np.where(np.arange(len(demand)) < booked, demand, LARGEST)) if caps else None
         engine = layered(whole, layers)
-        self._matched = whole.eligibility.supply
+        self._matched = whole.eligibility.units
         self._whole = whole
         self._caps = caps
         self._through = layers.through if layers else np.ones(len(demand))  # Solves count in booked impressions.
@@ -115,7 +118,7 @@ class _Quoter:
     def _solve_priced(
         self, without: int | None, proposal: int | None = None, asked: float = 0.0
     ) -> tuple[float, float]:
-        """Plan the book, and perhaps a proposal. Return the auction revenue forgone, and what the proposal gets."""
+        """Plan the book, and perhaps a proposal. Return the auction revenue forgone, and the proposal's impressions."""
         j = np.arange(len(self._c.demand))
         booked, plan = self._plan(without)
         demand = np.where(j == proposal, asked, booked.demand * self._through)
@@ -126,7 +129,7 @@ class _Quoter:
         outcome = self._solve(c, self._finest(c), np.where(booked.live, plan.alpha, np.nan), engine=engine)
         terms = {"prices": c.prices(outcome.alpha), "layers": layers, "weight": self._problem.settings.auction_weight}
         sums = self._whole.inspect(partial(auction_sums, short=j < 0, **terms))  # type: ignore[arg-type]
-        return float(sums.forgone.sum()), float((outcome.delivered * through)[j == proposal].sum())
+        return float(sums.forgone.sum()), float((outcome.impressions * through)[j == proposal].sum())
 
     def _cost(self, without: int | None, proposal: int, asked: float) -> dict[str, float]:
         """Return the auction revenue that booking a proposal would lose.
@@ -150,6 +153,8 @@ class _Quoter:
         horizon = self._problem.horizon
         if horizon and self._problem.book.outside(horizon)[j]:
             return "its flight is outside the forecast"
+        if matched and not self._matched[j]:
+            return "all its rates are 0"
         return "caps leave it no room" if matched else "no traffic matches it" + " within its flight" * bool(horizon)
 
     def quote(self, k: int, name: str, has_demand: bool) -> dict[str, Any]:
@@ -169,6 +174,8 @@ class _Quoter:
             "contenders": [],
             "shortfalls": [],
             "by_day": [],
+            "goal": GOALS[self._problem.book.goal[j]],
+            "impressions": 0.0,
         }
         if not most:
             return row | {"reason": self._reason(j, matched)} | ({"demand": asked, "fits": False} if has_demand else {})
@@ -176,29 +183,45 @@ class _Quoter:
         without = replaced if replaced >= 0 else None
         booked, plan = self._plan(without)
         kept = np.minimum(plan.delivered, booked.demand)
-        free, prices = available(engine, booked, kept, j, most, partial(self._solve, reducer=sweep_without_interest))
+        solve = partial(self._solve, reducer=sweep_without_interest)
+        free, impressions, prices = available(engine, booked, kept, j, most, solve)
+        unit = self._c.in_units(np.ones(len(kept)))[j]
         room = engine.inspect(
             partial(measure_unsold_supply, prices=prices, proposal=j, days=np.array([*self._days.values()]))
         )
         by_day = room.by_day * (free * through / room.by_day.sum() if room.by_day.any() else 0)
         row |= {
             "available": free * through,
+            "impressions": impressions * through if self._problem.book.goal[j] else free * through,
             "by_day": [{"date": day, "available": n} for day, n in zip(self._days, by_day, strict=False) if n > 0],
         }
-        if free < most - NOTICEABLE * matched:
+        if free < most - NOTICEABLE * matched * unit:
             row["contenders"] = self._largest(room.in_the_way, NOTICEABLE * matched)
         if self._problem.features.priced:
             row |= self._cost(without, j, asked if has_demand else free * through)
         if has_demand:
-            row |= {"demand": asked, "fits": bool(demand <= free + 1e-7 * matched)}
-        if has_demand and not row["fits"]:
-            anyway = replace(booked, demand=np.where(np.arange(len(kept)) == j, demand, booked.demand))
-            after = self._solve(anyway, self._problem.settings.tolerance, np.where(booked.live, plan.alpha, np.nan))
-            lost = np.where(np.arange(len(kept)) == j, demand, kept) - after.delivered
-            row["shortfalls"] = self._largest(
-                lost * (lost > 4 * after.residual * anyway.demand), NOTICEABLE * matched, (j, name)
-            )
+            row |= {"demand": asked, "fits": bool(demand <= free + 1e-7 * matched * unit)}
+            row |= self._if_booked(without, j, name, row["fits"])
         return row
+
+    def _if_booked(self, without: int | None, j: int, name: str, fits: bool) -> dict[str, Any]:
+        """Return the impressions that a proposal's demand would take, and who would be short if it does not fit."""
+        is_rated = bool(self._problem.book.goal[j])
+        found: dict[str, Any] = {"impressions": float(self._problem.book.demand[j])}
+        if fits and not is_rated:
+            return found
+        booked, plan = self._plan(without)
+        is_own = np.arange(len(booked.demand)) == j
+        anyway = replace(booked, demand=np.where(is_own, self._c.demand, booked.demand))
+        after = self._solve(anyway, self._problem.settings.tolerance, np.where(booked.live, plan.alpha, np.nan))
+        if is_rated:
+            got = after.delivered[j]
+            found["impressions"] *= after.impressions[j] / got if got else 1 / anyway.mean_yield[j]
+        if not fits:
+            lost = np.where(is_own, anyway.demand, np.minimum(plan.delivered, booked.demand)) - after.delivered
+            lost = anyway.in_impressions(lost * (lost > 4 * after.residual * anyway.demand))
+            found["shortfalls"] = self._largest(lost, NOTICEABLE * self._c.eligibility.supply[j], (j, name))
+        return found
 
 
 def quote_problem(problem: Problem, proposals: Any, edges: Any, warm_start: Any, margin: float) -> pa.Table:

@@ -32,7 +32,12 @@ class Shift(NamedTuple):
         scores = sample.interest
         # The best scores lie beyond the last quantile, and are scaled as it is.
         beyond = np.maximum(scores / self.old[-1], 1) if self.old[-1] > 0 else 1.0
-        return replace(sample, interest=scores + np.interp(scores, self.old, moves) * beyond)
+        moved = scores + np.interp(scores, self.old, moves) * beyond
+        if not len(sample.yields):
+            return replace(sample, interest=moved)
+        # A score that stands in for a click rate takes that rate along.
+        stands_in = (sample.yields == scores) & (scores < 1)
+        return replace(sample, interest=moved, yields=np.where(stands_in, np.clip(moved, 0, 1), sample.yields))
 
 
 def _quantiles(sample: ViewSample) -> Floats:

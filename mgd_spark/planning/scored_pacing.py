@@ -13,7 +13,16 @@ from mgd_spark.core.sweep import PassRequest, measure_eligible_supply, sweep
 from mgd_spark.core.termination import Progress
 from mgd_spark.engines.in_process import ThreadedBlocks
 from mgd_spark.planning.count_checks import Observations
-from mgd_spark.planning.delivery_ratio import STALLED, DeliveryRatio, LastCall
+from mgd_spark.planning.delivery_ratio import (
+    GOAL_HALF_LIFE,
+    MOST_SURPRISE,
+    STALLED,
+    DeliveryRatio,
+    LastCall,
+    decay,
+    most_surprise,
+    with_chance,
+)
 from mgd_spark.planning.delivery_schedule import Schedule
 from mgd_spark.planning.forecast_correction import Correction, covers
 from mgd_spark.planning.pacing import Judged, Repaced
@@ -21,6 +30,7 @@ from mgd_spark.planning.score_shift import persistence
 from mgd_spark.planning.solver import maximise
 from mgd_spark.planning.view_blocks import Stretches, view_blocks
 from mgd_spark.tables.book import Book
+from mgd_spark.tables.goals import IMPRESSIONS
 from mgd_spark.tables.plan_schemas import VIEW_TABLES, conform
 from mgd_spark.tables.scored_views import ViewSample, all_views
 from mgd_spark.tables.time_columns import Horizon
@@ -110,7 +120,9 @@ class _Ahead(NamedTuple):
 
 
 def _delivered(blocks: Iterable[Block], prices: Prices) -> Floats:
-    return sweep(blocks, PassRequest(prices, np.zeros(len(prices.slope)), False), 0).delivered
+    """Return what some blocks bring at these prices, in the units of each goal."""
+    delivered = sweep(blocks, PassRequest(prices, np.zeros(len(prices.slope)), False), 0).delivered
+    return delivered * prices.mean_yield if len(prices.mean_yield) else delivered
 
 
 def _learn(
@@ -121,18 +133,18 @@ def _learn(
     flow = seen.traffic if covers(seen.traffic, last.at, at) else schedule.forecast
     first, end = flow.total_until(np.clip(book.flights, last.at, max(at, last.at)))
     views = end - first
-    prices = schedule.prices(last.alpha, last.theta)
+    prices = book.prices(last.alpha, last.theta)
     rate = _delivered(schedule.blocks(sample, Stretches(np.ones(1), (views > 0)[None])), prices)
     due = rate * views * _through(schedule, seen.show_rate)
     got = counted - last.counted
     # A count that stands still is more likely late than true, and servers stop a contract that is full.
-    is_late = (due.sum() >= STALLED) & ~(got > 0).any()
+    is_late = (due @ (MOST_SURPRISE / most_surprise(book.goal)) >= STALLED) & ~(got > 0).any()
     usable = (got >= 0) & (counted + 1 <= book.booked) & ~is_late
-    decay = 0.5 ** (max(at - last.at, 0) / LEARNING)
+    weight = decay(at - last.at, np.where(book.goal == IMPRESSIONS, LEARNING, GOAL_HALF_LIFE))
     return DeliveryRatio(
         counted=np.where(is_late, np.nan, counted),
-        got=decay * last.got + np.where(usable, got, 0),
-        due=decay * last.due + np.where(usable, due, 0),
+        got=weight * last.got + np.where(usable, got, 0),
+        due=weight * last.due + np.where(usable, due, 0),
         show_rate=seen.show_rate,
     )
 
@@ -146,15 +158,17 @@ def _through(schedule: ScoredSchedule, show_rate: Floats) -> Floats:
     return _open_share(schedule) * show_rate
 
 
-def _lasting_ratio(learnt: DeliveryRatio, time_left: Floats, lasting: float) -> Floats:
+def _lasting_ratio(learnt: DeliveryRatio, goal: Ints, time_left: Floats, lasting: float) -> Floats:
     """Return what each contract can expect over the rest of its flight, for each impression that the sample promises.
 
     What all contracts miss alike will last, and so will the part `lasting` of a merchant's own luck. The rest comes in
-    runs that pass, and counts only when little time is left. To chase it earlier would give up the good runs.
+    runs that pass, and counts only when little time is left. To chase it earlier would give up the good runs. How far
+    a model's rates are off for a merchant lasts too.
     """
-    common = (learnt.got.sum() + PRIOR) / (learnt.due.sum() + PRIOR)
+    common = learnt.common_ratio(goal, PRIOR)
     own = (learnt.got + PRIOR * common) / (learnt.due + PRIOR) / common
-    return np.asarray(common * own ** (lasting + (1 - lasting) * RUN / (RUN + np.maximum(time_left, 0))))
+    ratio = common * own ** (lasting + (1 - lasting) * RUN / (RUN + np.maximum(time_left, 0)))
+    return np.where(goal == IMPRESSIONS, ratio, learnt.ratio(goal))
 
 
 def _urgency(schedule: ScoredSchedule, window: Floats, at: float) -> Floats:
@@ -184,8 +198,9 @@ def repace_on_views(
     first = ahead.until(np.maximum(book.starts, at))
     window = np.maximum(ahead.until(ends) - first, 0)
     left = state.owed(book) * (ends > at) * (book.starts < max(horizon.last, at))
-    rate = np.divide(left, window, out=np.zeros(len(book)), where=window > 0)
-    through = _through(schedule, learnt.show_rate) * _lasting_ratio(learnt, ends - at, persistence(sample, at))
+    rate = np.divide(with_chance(left, book.goal), window, out=np.zeros(len(book)), where=window > 0)
+    ratio = _lasting_ratio(learnt, book.goal, ends - at, persistence(sample, at))
+    through = _through(schedule, learnt.show_rate) * ratio
     # Of a flight that outlasts the forecast, only the part within it is planned.
     last = np.minimum(first + window, ahead.until(max(horizon.last, at + DAY)))
     stretches = Stretches.of(first, np.where(rate > 0, last, first), ahead.until(at + HOUR * HOURS_AHEAD))
@@ -193,14 +208,15 @@ def repace_on_views(
 
     with closing(ThreadedBlocks(list(schedule.blocks(sample, stretches)))) as engine:
         eligibility = engine.reduce(lambda blocks: measure_eligible_supply(blocks, len(book)))
-        contracts = Contracts(asked * ~state.paused, book.priority, book.smoothness, eligibility, book.group)
+        demand = asked * ~state.paused
+        contracts = Contracts(demand, book.priority, book.smoothness, eligibility, book.group, book.mean_yield)
         limits.tolerance = max(limits.tolerance, TOLERANCE)
         outcome = maximise(engine, contracts, limits, np.where(judged.last.theta > 0, judged.last.alpha, np.nan))
 
     is_unseen = (left > 0) & ~state.paused & ~contracts.live
     starting_alpha, starting_theta = starting_prices(book, outcome.alpha, contracts.theta)
     # A contract that is paused is taken to get what it asks for, as far as there is traffic, once it resumes.
-    reached = np.where(state.paused, np.minimum(asked, eligibility.supply), outcome.delivered)
+    reached = np.where(state.paused, np.minimum(asked, eligibility.units), outcome.delivered)
     possible = reached * through * np.divide(window, stretches.flight_views, out=0 * rate, where=rate > 0)
     possible = possible - RISK_DEVIATIONS * np.sqrt(possible)
     filled = np.clip(np.divide(possible, left, out=np.zeros(len(book)), where=left > 0), 0, 1)

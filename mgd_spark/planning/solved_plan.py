@@ -26,7 +26,7 @@ DUALS_ORDER = (
 
 
 def fulfilment(delivered: Floats, demand: Floats) -> float:
-    """Return planned impressions over demand. What goes past a contract's demand does not count."""
+    """Return what is delivered over the demand, both in impressions. What goes past a demand does not count."""
     return float(delivered.clip(max=demand).sum() / demand.sum()) if demand.sum() > 0 else 1.0
 
 
@@ -46,8 +46,26 @@ class SolvedPlan:
         return self.outcome.delivered * (self.layers.through if self.layers else 1.0)
 
     @property
+    def impressions(self) -> Floats:
+        return self.outcome.impressions * (self.layers.through if self.layers else 1.0)
+
+    @property
     def fulfilment(self) -> float:
-        return fulfilment(self.planned, self.problem.book.demand)
+        return self.fulfilment_by(self.planned)
+
+    def fulfilment_by(self, delivered: Floats) -> float:
+        """Return the mean of the contracts' filled parts, each weighted by the impressions that its demand stands for.
+
+        Where a contract's rates do not say how many that is, it weighs as the average one does.
+        """
+        book = self.problem.book
+        if not book.has_goals:
+            return fulfilment(delivered, book.demand)
+        weight = self.contracts.in_impressions(book.demand)
+        is_unknown = (book.goal > 0) & (self.whole.eligibility.units == 0) & (book.demand > 0)
+        known = weight[~is_unknown & (weight > 0)]
+        weight = np.where(is_unknown, known.mean() if len(known) else 1.0, weight)
+        return fulfilment(weight * delivered / np.where(book.demand > 0, book.demand, 1), weight)
 
     @property
     def features(self) -> RowFeatures:
@@ -79,6 +97,10 @@ class SolvedPlan:
             "delivered": self.planned,
             "eligible_supply": self.whole.eligibility.supply,
         }
+        if problem.book.has_goals:
+            sums = self.whole.eligibility
+            solved["mean_yield"] = np.where((sums.units > 0) | (problem.book.goal == 0), sums.mean_yield, 0.0)
+            solved["impressions"] = self.impressions
         if self.caps and self.layers:
             solved["open_share"] = self.layers.through * self.layers.layer
             solved["layer"] = self.layers.layer

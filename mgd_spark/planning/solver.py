@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.errors import EXAMPLES
 from mgd_spark.core import newton, paper_algorithm
-from mgd_spark.core.model import Contracts, Floats, Prices
+from mgd_spark.core.model import NO_NUMBERS, Contracts, Floats, Prices
 from mgd_spark.core.process_tuning import one_blas_thread
 from mgd_spark.core.sweep import DualEvaluation, sweep
 from mgd_spark.core.termination import OPTIMAL, Outcome, Pass, Progress
@@ -41,7 +41,8 @@ def align_warm_start(duals: Any, book: Book) -> Floats:
 def contracts_of(engine: Engine) -> Contracts:
     """Return the optimisers' view of an engine's contracts."""
     book = engine.book
-    return Contracts(book.demand, book.priority, book.smoothness, engine.eligibility, book.group)
+    mean_yield = engine.eligibility.mean_yield if book.has_goals else NO_NUMBERS
+    return Contracts(book.demand, book.priority, book.smoothness, engine.eligibility, book.group, mean_yield)
 
 
 def _warn_of_precision(c: Contracts, book: Book, tolerance: float) -> None:
@@ -106,7 +107,7 @@ def warn_of_auction(solved: SolvedPlan) -> None:
     if not solved.auction or solved.outcome.status != OPTIMAL:
         return
     book = solved.problem.book
-    if len(beaten := np.flatnonzero(solved.auction.outbid > NOTICEABLE * book.demand)):
+    if len(beaten := np.flatnonzero(solved.auction.outbid > NOTICEABLE * solved.contracts.in_impressions(book.demand))):
         priority = solved.contracts.priority[beaten[0]]
         log.warning(
             "table contracts, column priority: the auction outbids %d contracts that are short, such as %s. The mean "

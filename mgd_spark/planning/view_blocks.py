@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.base.settings import Settings
-from mgd_spark.core.model import Block, Flags, Floats, share_cap
+from mgd_spark.core.model import NO_NUMBERS, Block, Flags, Floats, share_cap
 from mgd_spark.engines.in_process import BLOCK_EDGES
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.pack import block_size
@@ -53,7 +53,10 @@ def _nearest(marks: Floats, values: Floats) -> np.ndarray:
 def view_blocks(
     sample: ViewSample, stretches: Stretches, book: Book, settings: Settings, mean_price: float
 ) -> Iterator[Block]:
-    """Give a block for each run of views and each stretch. A view without an auction price has the mean one."""
+    """Give a block for each run of views and each stretch. A view without an auction price has the mean one.
+
+    An edge whose rates are unknown has its contract's mean yield, as it has in serving.
+    """
     if not sample.weight.any():
         return
     total = sample.weight.sum()
@@ -66,6 +69,11 @@ def view_blocks(
         ones = np.ones(len(share))
         cap = share_cap(ones, np.inf * ones, part.slots)
         gain = book.interest_weight[part.contract] * part.interest
+        yields = (
+            np.where(np.isnan(part.yields), book.mean_yield[part.contract], part.yields)
+            if book.has_goals
+            else NO_NUMBERS
+        )
         if mean_price:
             cost = settings.auction_weight * np.where(np.isnan(part.price), mean_price, part.price)
             gain -= np.repeat(cost, np.diff(part.edge_start))
@@ -81,4 +89,5 @@ def view_blocks(
                 cap=cap,
                 contract=part.contract[live].astype(np.uint32),
                 gain=gain[live],
+                yields=yields[live] if book.has_goals else yields,
             )

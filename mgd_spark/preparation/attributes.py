@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import EXAMPLES
-from mgd_spark.tables.input_schemas import Table, identifier, label, quoted
+from mgd_spark.tables.input_schemas import EDGES, Table, identifier, label, quoted
 from mgd_spark.tables.validate import checked
 from mgd_spark.targeting.index import TargetingIndex, term_names
 from mgd_spark.targeting.rules import attribute_rules, with_untargeted
@@ -28,8 +28,9 @@ def _warn_of_unseen(rules: pa.Table, seen: pa.Array) -> None:
 def targeted_edges(
     proposals: pa.Table, targeting: pa.Table | None = None, attributes: pa.Table | None = None
 ) -> pa.Table:
-    """Return the edges that `prepare` would give the proposals."""
-    ids = checked(Table("proposals", (identifier("contract_id"),)), proposals)["contract_id"]
+    """Return the edges that `prepare` would give the proposals, with any rates that the proposals have."""
+    proposals = checked(Table("proposals", (identifier("contract_id"), EDGES["ctr"], EDGES["cvr"])), proposals)
+    ids = proposals["contract_id"]
     known = checked(ATTRIBUTES, attributes)
     rules = []
     names = term_names(known["attribute"], known["value"])
@@ -39,6 +40,6 @@ def targeted_edges(
     requests = pc.dictionary_encode(known["request_id"].combine_chunks())
     index = TargetingIndex(with_untargeted(rules, ids), ids)
     pairs = index.matches(len(requests.dictionary), requests.indices.to_numpy(), names)
-    none = pa.table({"request_id": requests.dictionary[:0], "contract_id": ids[:0]})
-    parts = (pa.table([requests.dictionary.take(i), ids.take(j)], none.column_names) for i, j in pairs)
+    none = proposals[:0].add_column(0, "request_id", requests.dictionary[:0])
+    parts = (proposals.take(j).add_column(0, "request_id", requests.dictionary.take(i)) for i, j in pairs)
     return pa.concat_tables([none, *parts])

@@ -77,7 +77,11 @@ def _scored_log(
     requests = _read(spark, root / VIEWS_FOLDER, from_arrow_schema(VIEWS), ["view_id", "position"], held)
     requests, spec = _with_roles(_with_attributes(requests, spec), root, spec)
     columns = {*spec.fields.values(), "position", "user", "day", "price"}
-    candidates = F.inline_outer(F.arrays_zip("contract_id", "interest"))
+    counts = requests.agg(*(F.count_if(F.exists(name, F.isnotnull)).alias(name) for name in ("ctr", "cvr"))).collect()[
+        0
+    ]
+    rates = [F.coalesce(name, F.array()).alias(name) for name, count in counts.asDict().items() if count]
+    candidates = F.inline_outer(F.arrays_zip("contract_id", "interest", *rates))
     log = requests.select(*sorted(columns), F.col("view_id").alias("view"), F.col("weight").alias("views"), candidates)
     return log, replace(spec, view="view_id", item="contract_id", score="interest")
 

@@ -185,7 +185,7 @@ def _sampled_rows(log: TrafficLog, rows: DataFrame, draw: _Draw, spec: PrepareOp
     """Return the log's rows of the views that were drawn, and the names of the columns that outlast the rules."""
     chosen = draw.views.select("key", "weight", "held_out")
     rows = rows.join(F.broadcast(chosen) if draw.size <= MOST_BROADCAST else chosen, "key")
-    given = log_table(spec).positions(log.given.columns) if log.given is not None else {}
+    given = log_table(spec).positions(log.given.columns) if log.given is not None else log.rows.columns
     rates = [name for name in ("ctr", "cvr") if name in given and name in spec.columns]
     kept = {name: F.col(name) for name in ("position", "slots", "contract_id", "interest", *rates, "weight")}
     kept |= {"view_id": F.hex("key"), "held_out": F.col("held_out")}

@@ -9,7 +9,9 @@ from mgd_spark.events.reach_and_frequency import FREQUENCIES
 from mgd_spark.experiments.difference_in_differences import EFFECTS, METRICS
 from mgd_spark.report import plots
 from mgd_spark.simulation.simulate import FORMS, MEASURES
+from mgd_spark.store.delivery_reports import DeliveryReport
 from mgd_spark.store.publish import change
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.scored_views import ENOUGH_VIEWS, thin_and_absent
 from mgd_spark.tables.timestamp_parsing import instant
 from mgd_spark.workflows.report_data import ReportData
@@ -21,19 +23,22 @@ BANDS = [
 
 
 def reason(contract: dict[str, Any], shortage: dict[str, Any] | None, margin: float) -> tuple[str, str, float]:
-    """Return the main cause, a sentence on it, and how many more impressions the contract could get if it came first.
+    """Return the main cause, a sentence on it, and how many more units the contract could get if it came first.
 
     `contract` is a row of contract_duals, and `shortage` its entry of ReportData.shortages.
     """
     demand = contract["demand"]
-    eligible = contract["eligible_supply"]
+    unit = contract.get("goal") or "impressions"
+    eligible = contract["eligible_supply"] * (contract["mean_yield"] if contract.get("goal") else 1)
+    if contract["eligible_supply"] and not eligible:
+        return "rates", "All its rates are 0.", 0.0
     if not shortage:
         return "supply", "No traffic is eligible.", 0.0
     alone = shortage["alone"]
     more = max(min(demand, alone) - contract["delivered"], 0.0)
     causes = []
     if eligible < margin * demand:
-        causes.append(("supply", f"Only {eligible:,.0f} impressions are eligible."))
+        causes.append(("supply", f"Only {eligible:,.0f} {unit} are eligible."))
     if filling := contract.get("filling_caps"):
         part = f"Its frequency cap leaves it {contract['open_share']:.0%} of its views."
         causes.append(("frequency", f"{part} It would take {filling} to fill it."))
@@ -69,6 +74,7 @@ def _contracts(data: ReportData, before: dict[str, float]) -> list[dict[str, Any
         planned = contract["delivered"]
         row = {
             "id": name,
+            "goal": contract.get("goal"),
             "demand": demand,
             "planned": planned,
             "filled": min(planned / demand, 1) if demand else 1,
@@ -115,12 +121,12 @@ def html_page(data: ReportData, simulation: Exhibit | None, evaluation: Exhibit 
     }
     if data.calendar:
         pictures["calendar"] = plots.sell_through(data.calendar.days, data.calendar.supply, data.calendar.planned)
-        so_far = (
-            (instant(data.pacing["paced_at"][0].as_py()), sum(data.pacing["delivered"].to_pylist()))
-            if data.pacing
-            else None
-        )
-        pictures["delivery"] = plots.delivery(data.calendar.marks, data.calendar.curves.sum(axis=0), so_far)
+        each = data.calendar.impressions_a_unit
+        so_far = None
+        if data.pacing:
+            delivered = DeliveryReport(data.pacing).figures(Book(data.duals), {"delivered": 0 * each})["delivered"]
+            so_far = instant(data.pacing["paced_at"][0].as_py()), float(each @ delivered)
+        pictures["delivery"] = plots.delivery(data.calendar.marks, each @ data.calendar.curves, so_far)
     if data.trade_offs:
         pictures["trade_off"] = plots.trade_off(data.trade_offs, data.run.chosen.auction_weight)
     if data.reach:
@@ -137,6 +143,7 @@ def html_page(data: ReportData, simulation: Exhibit | None, evaluation: Exhibit 
         simulation=simulation,
         evaluation=evaluation,
         moved=moved,
+        book=Book(data.duals),
         thin_and_absent=thin_and_absent(data.duals) if data.run.record.scored else None,
         enough_views=ENOUGH_VIEWS,
         added=len(names - before.keys()),

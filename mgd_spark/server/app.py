@@ -34,6 +34,7 @@ PREFLIGHT = (
     (b"access-control-allow-headers", b"authorization, content-type, x-openrtb-version"),
     (b"access-control-max-age", b"7200"),
 )
+COUNTED = {"shown": "impressions", "clicked": "clicks", "converted": "conversions"}  # Each beacon has its metric.
 DECIDE_REQUEST = msgspec.json.Decoder(DecideRequest)
 
 
@@ -53,8 +54,7 @@ class App:
         schema = Answer(200, msgspec.json.encode(openapi(bool(settings.key))))
         self._routes = {
             "/v1/decide": Route(self._decide, POST, has_body=True, needs_key=True),
-            "/v1/shown": Route(partial(self._count, "shown"), ("GET", "POST")),
-            "/v1/clicked": Route(partial(self._count, "clicked"), ("GET", "POST")),
+            **{f"/v1/{event}": Route(partial(self._count, event), ("GET", "POST")) for event in COUNTED},
             "/openrtb2/auction": Route(self._auction, POST, has_body=True),
             "/healthz": Route(lambda *_: OK, GET),
             "/readyz": Route(lambda *_: Answer(200, self._server.plan_id.encode(), b"text/plain"), GET),
@@ -109,7 +109,7 @@ class App:
             return Answer(204)
         token = parse_qs(query.decode("latin-1")).get("token", [""])[0]
         if getattr(self._server, event)(token):
-            self._metrics.count("impressions" if event == "shown" else "clicks")
+            self._metrics.count(COUNTED[event])
         return Answer(204)
 
     def _route(self, scope: dict[str, Any], headers: dict[bytes, bytes], foreign: bool) -> Route:

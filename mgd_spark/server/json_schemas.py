@@ -1,6 +1,6 @@
 """The JSON of the routes, as types. /openapi.json is made from them. Fields that are not named here are ignored."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, TypedDict
 
 from msgspec import Meta, Struct
 
@@ -13,6 +13,14 @@ Price = Annotated[float, Meta(ge=0, le=LARGEST)]
 Score = Annotated[float, Meta(ge=-LARGEST, le=LARGEST)]
 Flag = int | bool | None  # OpenRTB has integers, and its protobuf form booleans.
 SLOTS = Meta(min_length=1, max_length=MAX_SLOTS_PER_PAGE)
+Scores = Score | Annotated[list[Score], SLOTS]
+Rate = Annotated[float, Meta(ge=0, le=1)]
+
+
+class Rated(TypedDict, total=False):
+    interest: Scores
+    ctr: Rate | Annotated[list[Rate], SLOTS]
+    cvr: Rate | Annotated[list[Rate], SLOTS]
 
 
 class DecideRequest(Struct):
@@ -20,9 +28,7 @@ class DecideRequest(Struct):
     user: Text | int | None = None
     slots: Annotated[int, Meta(ge=1, le=MAX_SLOTS_PER_PAGE)] | Annotated[list[Attributes], SLOTS] = 1
     auction_price: Price | None = None
-    candidates: Annotated[dict[Text, Score | Annotated[list[Score], SLOTS]], Meta(max_length=MAX_CANDIDATES)] | None = (
-        None
-    )
+    candidates: Annotated[dict[Text, Scores | Rated], Meta(max_length=MAX_CANDIDATES)] | None = None
     user_agent: str | None = None
 
 

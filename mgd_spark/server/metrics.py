@@ -25,6 +25,7 @@ COUNTERS = {
     "slots_filled": "Slots that were given an ad.",
     "impressions": "Ads that were shown.",
     "clicks": "Ads that were clicked.",
+    "conversions": "Ads that led to a conversion.",
     "requests_refused": "Requests that were answered with an error.",
     "requests_unseen": "Requests of known robots and prefetches, which get no ad and count nothing.",
     "refresh_failures": "Reads of the plan store that failed.",

@@ -48,6 +48,7 @@ def openapi(has_key: bool) -> dict[str, Any]:
         "/v1/decide": posted("Decide a page view", "DecideRequest", decided, **guarded),
         "/v1/shown": notice("Count an impression"),
         "/v1/clicked": notice("Count a click"),
+        "/v1/converted": notice("Count a conversion"),
         "/openrtb2/auction": posted("Answer an OpenRTB 2.6 bid request", "BidRequest", bids),
         "/healthz": {"get": _operation("Whether it is alive", dict(well), ())},
         "/readyz": {"get": _operation("Whether it has a plan", dict(well), (503,))},

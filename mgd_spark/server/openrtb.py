@@ -109,7 +109,7 @@ def _bid(imp: Imp, ad: Ad, creative: Creative, settings: ServerSettings) -> Bid:
     kind = _kind(creative)
     markup = creative.markup or PLACEHOLDER.format(html.escape(ad.contract_id))
     shown, clicked = (settings.notice_url(event, ad.token) if ad.token else "" for event in ("shown", "clicked"))
-    markup = markup.replace("${SHOWN_URL}", shown).replace("${CLICKED_URL}", clicked)
+    markup = markup.replace("${SHOWN_URL}", shown).replace("${CLICKED_URL}", clicked).replace("${TOKEN}", ad.token)
     banner = imp.banner if kind == BANNER else None
     size = next((one for one in (banner, *(banner.format or ())) if one.w and one.h), Size()) if banner else Size()
     return Bid(

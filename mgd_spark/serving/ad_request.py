@@ -12,6 +12,7 @@ import numpy as np
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.jit import entry
 from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.serving.page import NO_RATES
 from mgd_spark.tables.ids import as_id, is_missing
 from mgd_spark.tables.input_schemas import LARGEST, MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.targeting.log_columns import LogColumns
@@ -21,6 +22,7 @@ MAX_ATTRIBUTES = 100  # A view may have so many attributes, and so may each of i
 MAX_LENGTH = 2000  # A name, a value or a user's id may have so many characters. The URL of a page fits.
 MAX_CANDIDATES = 1000
 MAX_SCORES = 10_000  # A view may have so many, over all its candidates and slots.
+RATED = ("interest", "ctr", "cvr")  # A candidate may have an object with these in place of its score.
 
 Attributes = Mapping[str, Any]
 
@@ -33,6 +35,14 @@ class Candidates(NamedTuple):
     known: Flags | None  # This marks those that the plan has, unless it has them all.
     contract: Ints  # This and the next have only those.
     scores: Floats
+    given_rates: Floats = NO_RATES  # The ctr and the cvr, each in the shape of `given_scores`, if any were given.
+
+    @property
+    def rates(self) -> Floats:
+        """The rates of the contracts that the plan has."""
+        if self.known is None or not len(self.given_rates):
+            return self.given_rates
+        return np.ascontiguousarray(self.given_rates[:, :, self.known])
 
 
 def checked_text(value: Any, what: str) -> str:
@@ -81,8 +91,32 @@ def _score_rows(candidates: Mapping[Any, Any], slots: int) -> Floats:
     return np.frombuffer(cells).reshape(-1, slots).T.copy()
 
 
-def _scores(candidates: Mapping[Any, Any], slots: int) -> Floats:
-    """Return one row of scores, or one for each slot. Only what the quick ways cannot read is read one by one."""
+def _with_rates(candidates: Mapping[Any, Any], slots: int) -> tuple[Floats, Floats]:
+    """Return the scores and the rates of candidates of which some have an object of them."""
+    if not any(isinstance(given, Mapping) for given in candidates.values()):
+        return _score_rows(candidates, slots), NO_RATES
+    objects = {name: given if isinstance(given, Mapping) else {"interest": given} for name, given in candidates.items()}
+    for name, own in objects.items():
+        if own.keys() - set(RATED):
+            raise InputError(f"candidate {name!r:.80} may have {', '.join(RATED)}, and not {own!r:.80}")
+    grids = []
+    for key in RATED:
+        given = {name: own.get(key) for name, own in objects.items()}
+        is_missing = np.array([value is None for value in given.values()])
+        grid = _score_rows({name: 0.0 if value is None else value for name, value in given.items()}, slots)
+        if key != "interest" and (is_wrong := ((grid < 0) | (grid > 1)).any(axis=0)).any():
+            name = list(given)[int(is_wrong.argmax())]
+            raise InputError(f"the {key} of candidate {name!r:.80} must be from 0 to 1, not {given[name]!r:.80}")
+        grids.append(np.where(is_missing, np.nan, grid))
+    interest, ctr, cvr = grids
+    cells = np.array([np.where(np.isnan(interest), np.nan_to_num(ctr), interest), ctr, cvr])
+    if np.array_equal(cells, cells[:, :1].repeat(slots, axis=1), equal_nan=True):
+        cells = cells[:, :1].copy()
+    return cells[0], cells[1:]
+
+
+def _scores(candidates: Mapping[Any, Any], slots: int) -> tuple[Floats, Floats]:
+    """Return one row of scores, or one for each slot, and any rates. What is not quickly read is read one by one."""
     given = list(candidates.values())
     try:
         if given and type(given[0]) is list and set(map(len, given)) == {slots} and len(given) * slots <= MAX_SCORES:
@@ -90,8 +124,8 @@ def _scores(candidates: Mapping[Any, Any], slots: int) -> Floats:
         else:
             scores = np.frombuffer(array("d", given))[None]
     except (TypeError, ValueError, OverflowError):
-        return _score_rows(candidates, slots)
-    return scores if _are_finite(scores) else _score_rows(candidates, slots)
+        return _with_rates(candidates, slots)
+    return scores if _are_finite(scores) else _score_rows(candidates, slots), NO_RATES
 
 
 def checked_candidates(candidates: Any, slots: int, number: Mapping[str, int]) -> Candidates:
@@ -102,10 +136,11 @@ def checked_candidates(candidates: Any, slots: int, number: Mapping[str, int]) -
         raise InputError(
             f"candidates has {len(candidates):,} entries, which is more than the limit of {MAX_CANDIDATES:,}"
         )
-    scores = _scores(candidates, slots)
+    scores, rates = _scores(candidates, slots)
     ids = list(candidates)
     try:
-        return Candidates(ids, scores, None, np.fromiter(map(number.__getitem__, ids), np.int64, len(ids)), scores)
+        contract = np.fromiter(map(number.__getitem__, ids), np.int64, len(ids))
+        return Candidates(ids, scores, None, contract, scores, rates)
     except KeyError:
         ids = [
             name if type(name) is str and name in number else checked_text(as_id(name), "a candidate's id")
@@ -115,7 +150,7 @@ def checked_candidates(candidates: Any, slots: int, number: Mapping[str, int]) -
         raise InputError("candidates names a contract twice, once as text and once as a number")
     contract = np.fromiter(map(number.get, ids, repeat(-1)), np.int64, len(ids))
     known = contract >= 0
-    return Candidates(ids, scores, known, contract[known], np.ascontiguousarray(scores[:, known]))
+    return Candidates(ids, scores, known, contract[known], np.ascontiguousarray(scores[:, known]), rates)
 
 
 def slot_count(slots: Any) -> int:

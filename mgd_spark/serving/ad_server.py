@@ -22,17 +22,17 @@ from mgd_spark.core.model import Flags
 from mgd_spark.counters.backends import IN_MEMORY, folder_for, open_counters
 from mgd_spark.counters.failover import Failover
 from mgd_spark.counters.limits import (
+    BEACON_SECONDS,
     COUNTERS_FOLDER,
     DOUBTFUL,
     GENERATION_BYTES,
     REPEAT,
     SECRET_FILE,
-    TOKEN_SECONDS,
     Draw,
     Receipt,
 )
 from mgd_spark.events.event_records import Slots
-from mgd_spark.events.schema import CLICK, IMPRESSION
+from mgd_spark.events.schema import BEACONS, CLICK, CONVERSION, IMPRESSION
 from mgd_spark.events.view_log import SCORE_BYTES, ScoredView
 from mgd_spark.events.writer import EventWriter
 from mgd_spark.serving.ad_request import (
@@ -56,7 +56,7 @@ PathOrUri = str | os.PathLike[str]
 
 
 class Ad(NamedTuple):
-    """Hand `token` to AdServer.shown when the ad has loaded, and to AdServer.clicked when it is clicked."""
+    """Hand `token` to AdServer.shown when the ad has loaded, and to `clicked` and `converted` if it comes to that."""
 
     contract_id: str
     token: str
@@ -105,6 +105,7 @@ def _logged(
         attributes=described.attributes,
         ids=candidates.ids,
         scores=candidates.given_scores,
+        rates=candidates.given_rates,
         known=candidates.known,
         interest=audience.interest,
         size=described.size + SCORE_BYTES * len(audience.interest) * len(candidates.ids),
@@ -213,6 +214,7 @@ class AdServer:
         `attributes` maps the log's column names to values. `slots` is a number, or each slot's own attributes.
         `auction_price` is what a slot of this view would earn otherwise, in the unit of the plan's prices.
         `candidates` maps the only contracts that may be shown to their scores: a number, or a list with each slot's.
+        In place of its score, a candidate may have a mapping with those as `interest`, `ctr` and `cvr`.
         """
         return self._decide(View(attributes, user, slots, auction_price, at, candidates))[1]
 
@@ -279,9 +281,10 @@ class AdServer:
         plan, instant = self._in_force(at)
         now = instant / SECOND
         counters = self._counters
-        if now > receipt.decided_at + TOKEN_SECONDS:
+        kind = BEACONS.index(event)
+        if now > receipt.decided_at + BEACON_SECONDS[kind]:
             return False
-        verdict = counters.click(receipt, now) if event == CLICK else counters.show(receipt, now, plan.windows(now))
+        verdict = counters.outcome(receipt, kind, now) if kind else counters.show(receipt, now, plan.windows(now))
         if verdict != REPEAT and self._events:
             user = receipt.user.hex() or None
             cpm = plan.inventory.cpm.get(contract_id)
@@ -298,6 +301,10 @@ class AdServer:
     def clicked(self, token: str, at: datetime | None = None) -> bool:
         """Count a click, in the same way."""
         return self._count(CLICK, token, at)
+
+    def converted(self, token: str, at: datetime | None = None) -> bool:
+        """Count a conversion, in the same way, for a week after the ad was chosen."""
+        return self._count(CONVERSION, token, at)
 
     def refresh(self) -> bool:
         """Switch to the current plan and its latest pacing, and return whether those are new.

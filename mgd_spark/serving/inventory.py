@@ -81,6 +81,7 @@ def _fill(
     prices: Floats,
     contract: Ints,
     interest: Floats,
+    rates: Floats,
     group: Ints,
     terms: Floats,
     order: Ints,
@@ -103,7 +104,8 @@ def _fill(
         terms[PRICE, i] = terms[PRICE + int(band), i] if np.isnan(auction_price) else auction_price
         for j in range(len(closed)):
             interest[i, j] = np.nan if closed[j] else interest[i, j]
-    columns = draw(solve_page(prices, contract, interest, terms, True, at, group, auction_weight), slots, group, seed)
+    x = solve_page(prices, contract, interest, rates, terms, True, at, group, auction_weight)
+    columns = draw(x, slots, group, seed)
     chosen = np.empty(len(order), np.int64)
     for k in range(len(order)):
         chosen[order[k]] = contract[columns[k]] if columns[k] >= 0 else -1
@@ -122,6 +124,7 @@ class Audience(NamedTuple):
 
     contract: Ints
     interest: Floats
+    rates: Floats
     group: Ints
     order: Ints  # The caller's slots, request by request.
     changes: list[float]  # The instants at which the terms change.
@@ -136,6 +139,7 @@ class Audience(NamedTuple):
             plan.prices,
             self.contract,
             self.interest,
+            self.rates,
             self.group,
             terms,
             self.order,
@@ -164,7 +168,8 @@ class Audience(NamedTuple):
             interest[k, [not slot.accepts(one) for one in candidates]] = np.nan
             if slot.auction_price is not None:
                 terms[PRICE:, k] = slot.auction_price
-        return self._replace(interest=interest, changes=[], terms=[terms])
+        rates = np.ascontiguousarray(self.rates[:, row]) if len(self.rates) else self.rates
+        return self._replace(interest=interest, rates=rates, changes=[], terms=[terms])
 
 
 class Inventory:
@@ -197,12 +202,16 @@ class Inventory:
         self.bookings = bookings.take(pc.index_in(ids, bookings["contract_id"].combine_chunks()))
         self.creatives = creatives_of(self.bookings)
         self.cpm = {one.contract_id: one.cpm or 0.0 for one in self.creatives}
-        self._mean_interest = self.bookings["mean_interest"].to_numpy()
         request = requests.indices.to_numpy()
         order = np.argsort(request, kind="stable")
         self._edge_start = offsets(request, len(requests.dictionary))
         self._contract = pc.index_in(edges["contract_id"], ids.combine_chunks()).to_numpy()[order]
-        self._interest = edges["interest"].to_numpy()[order]
+        # A request that the plan does not know has each contract's mean interest and mean yield.
+        self._cells = edges["interest"].to_numpy()[order][None]
+        self._usual_cells = self.bookings["mean_interest"].to_numpy()[None]
+        if snapshot.book.has_goals:
+            self._cells = np.vstack([self._cells, *(edges[name].to_numpy()[order] for name in ("ctr", "cvr"))])
+            self._usual_cells = np.vstack([self._usual_cells, snapshot.book.mean_yield, np.ones(len(ids))])
         self._request = dict[str, int]()
         for first in range(0, len(requests.dictionary), IDS_AT_ONCE):
             names = requests.dictionary[first : first + IDS_AT_ONCE].to_pylist()
@@ -238,29 +247,32 @@ class Inventory:
         assert audience.targeted
         interest = self._index.where_eligible(audience.targeted, contract, candidates.scores)
         group = page_groups(self._prices, contract) if self._is_grouped else NO_GROUPS
+        rates = candidates.rates
+        if len(rates) and rates.shape[1] < len(interest):
+            rates = rates.repeat(len(interest), axis=1)
         return Audience(
-            contract, interest, group, audience.order, audience.changes, audience.terms, audience.request_ids
+            contract, interest, rates, group, audience.order, audience.changes, audience.terms, audience.request_ids
         )
 
     def _candidates(self, request: int | None, values: list[str]) -> tuple[Ints, Floats]:
-        """Return a request's candidates and their interest.
+        """Return a request's candidates, and a row of their interest. With goals, rows of ctr and cvr follow.
 
         The plan's edges are the index's answer for a request that it knows, and have its own interest.
         """
         if request is None:
             contract = self._index.candidates(zip(self.columns.attributes, values, strict=True))
-            return contract, self._mean_interest[contract]
+            return contract, self._usual_cells[:, contract]
         edges = slice(*self._edge_start[request : request + 2])
-        return self._contract[edges], self._interest[edges]
+        return self._contract[edges], self._cells[:, edges]
 
     def _planned_grid(self, requests: list[int | None], values: list[list[str]]) -> tuple[Ints, Floats]:
-        """Return the candidates of a view's requests, and the interest that the plan has for each."""
+        """Return the candidates of a view's requests, and the grids of what the plan has for each."""
         found = [self._candidates(request, own) for request, own in zip(requests, values, strict=True)]
         contract = np.unique(np.concatenate([own for own, _ in found])).astype(np.int64)
-        interest = np.full((len(found), len(contract)), np.nan)
-        for row, (own, own_interest) in zip(interest, found, strict=True):
-            row[np.searchsorted(contract, own)] = own_interest
-        return contract, interest
+        grids = np.full((len(self._cells), len(found), len(contract)), np.nan)
+        for row, (own, cells) in enumerate(found):
+            grids[:, row, np.searchsorted(contract, own)] = cells
+        return contract, grids
 
     def _audience(self, by_slot: tuple[tuple[str, ...], ...], scores: Scores) -> Audience:
         """Build and keep the audience of a view. Slots with the same values and scores are one request."""
@@ -287,13 +299,14 @@ class Inventory:
         requests = [self._request.get(ids[given]) for given in rows]
         changes, terms = self._terms.of(requests, slots)
         if scores == Scores.PLANNED:
-            contract, interest = self._planned_grid(requests, [values[given] for given in rows])
+            contract, grids = self._planned_grid(requests, [values[given] for given in rows])
             targeted = None
         else:
             contract = np.empty(0, np.int64)
-            interest = np.empty((len(rows), 0))
+            grids = np.empty((1, len(rows), 0))
             targeted = self._index.terms_of(zip(columns.attributes, values[given], strict=True) for given in rows)
         group = page_groups(self._prices, contract)
-        audience = Audience(contract, interest, group, order, changes, terms, [ids[one] for one in by_slot], targeted)
-        size = 2 * interest.nbytes + 200 * len(terms) + 2 * sum(map(len, ids.values()))
+        request_ids = [ids[one] for one in by_slot]
+        audience = Audience(contract, grids[0], grids[1:], group, order, changes, terms, request_ids, targeted)
+        size = 2 * grids.nbytes + 200 * len(terms) + 2 * sum(map(len, ids.values()))
         return self._audiences.keep((scores, by_slot), audience, size)

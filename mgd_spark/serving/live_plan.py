@@ -40,6 +40,8 @@ def _limits(snapshot: PlanSnapshot, inventory: Inventory) -> Limits:
     ends = np.minimum(book.ends / SECOND, NEVER)
     capped = np.isfinite(book.caps) @ (1 << np.arange(WINDOWS))
     hold_weight = np.where(show_rate < SELDOM_SHOWN, show_rate, 1.0)
+    if book.has_goals:  # A hold reserves the chance of a click or a conversion.
+        hold_weight = hold_weight * book.mean_yield
     columns = (column.tolist() for column in (booked, reported, reported_at, ends, capped, hold_weight))
     return Limits([Limit(*row) for row in zip(book.keys, *columns, strict=True)], book.caps)
 
@@ -50,7 +52,7 @@ class LivePlan:
         self.inventory = inventory
         self.clock = Clock(snapshot.run.chosen.time_zone)
         self.limits = _limits(snapshot, inventory)
-        self.token_parts = [contract_part(*pair) for pair in zip(snapshot.ids, self.limits.listed, strict=True)]
+        self.token_parts = list(map(contract_part, snapshot.ids, self.limits.listed, snapshot.book.goal.tolist()))
         self._windows = WindowEnds(-math.inf, -math.inf, -math.inf, math.inf)
 
     @classmethod

@@ -17,6 +17,7 @@ from mgd_spark.targeting.screens import reaches
 
 # These are the rows of a page's terms, which have a column for each request. With bands, each has a row from PRICE on.
 SUPPLIES, SLOTS, MAX_FILL, SHARE_CAP, PRICE = range(5)
+NO_RATES = np.empty((0, 0, 0))  # Otherwise a page's rates are two grids, of ctr and of cvr, with NaN where unknown.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,9 +109,11 @@ class _Grid:
         self.layout = _layout(len(grid) if requests is None or not len(requests) else tuple(requests))
         if len(self.layout.slots) != len(grid):
             raise InputError(f"the page has {len(self.layout.slots)} requests, but {len(grid)} rows")
-        self.score: Floats | None = None
-        if ctr is not None and cvr is not None:
-            self.score = _matrix("ctr", ctr, grid.shape, 0, 1) * _matrix("cvr", cvr, grid.shape, 0, 1)
+        self.rates = NO_RATES
+        if ctr is not None or cvr is not None:
+            given = {"ctr": ctr, "cvr": cvr}.items()
+            self.rates = np.array([_matrix(n, np.nan if rate is None else rate, grid.shape, 0, 1) for n, rate in given])
+        self.score: Floats | None = None if ctr is None or cvr is None else self.rates[0] * self.rates[1]
 
 
 class Page(_Grid):

@@ -2,27 +2,31 @@
 
 import numpy as np
 
-from mgd_spark.core.jit import kernel
-from mgd_spark.core.model import Block, Floats, Ints, Prices, prices_at
+from mgd_spark.core.jit import inlined, kernel
+from mgd_spark.core.model import NO_NUMBERS, Block, Floats, Ints, Prices, prices_at
 from mgd_spark.core.page_exclusivity import fill_pages
 from mgd_spark.core.water_filling import fill_requests
 from mgd_spark.serving.page import MAX_FILL, PRICE, SHARE_CAP, SLOTS, SUPPLIES
 from mgd_spark.tables.book import Book
+from mgd_spark.tables.goals import CONVERSIONS, IMPRESSIONS
 
-OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP = range(6)  # These are the columns of a price list.
-UNKNOWN = -np.inf, 1.0, 0.0, np.inf, np.inf, -1.0
+# These are the columns of a price list.
+OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP, GOAL, WORTH, MEAN_YIELD = range(9)
+UNKNOWN = -np.inf, 1.0, 0.0, np.inf, np.inf, -1.0, IMPRESSIONS, 0.0, 1.0
 
 
 def price_list(book: Book, alpha: Floats, theta: Floats) -> Floats:
     """Return a row of prices for each contract, and a last one that takes nothing.
 
-    A contract that shares no exclusion group with another has the group -1.
+    A contract that shares no exclusion group with another has the group -1. An offset has an impression's
+    worth at the mean yield in it.
     """
-    prices = prices_at(alpha, theta, book.priority, book.smoothness)
+    prices = prices_at(alpha, theta, book.priority, book.smoothness, book.group, NO_NUMBERS)
     shared = np.full(len(book), -1.0)
     if len(book.group):
         shared = np.where(np.bincount(book.group)[book.group] > 1, book.group, shared)
-    rows = np.column_stack([prices.offset, prices.slope, book.interest_weight, book.starts, book.ends, shared])
+    goals = book.goal, book.priority - alpha, book.mean_yield if book.has_goals else np.ones(len(book))
+    rows = np.column_stack([prices.offset, prices.slope, book.interest_weight, book.starts, book.ends, shared, *goals])
     return np.vstack([rows, UNKNOWN])
 
 
@@ -52,11 +56,23 @@ def page_groups(listed: Floats, contract: Ints) -> Ints:
     return group[: columns * shared]
 
 
+@inlined
+def _extra_worth(listed: Floats, contract: int, interest: float, rates: Floats, i: int, j: int) -> float:
+    """Return what a cell is worth beyond one of the contract's mean yield, which is 0 if its rates are unknown."""
+    units = rates[0, i, j] if len(rates) else np.nan
+    if np.isnan(units) and 0 <= interest <= 1:
+        units = interest
+    if listed[contract, GOAL] == CONVERSIONS:
+        units *= rates[1, i, j] if len(rates) else np.nan
+    return 0.0 if np.isnan(units) else listed[contract, WORTH] * (units / listed[contract, MEAN_YIELD] - 1)
+
+
 @kernel
 def solve_page(
     listed: Floats,
     contract: Ints,
     interest: Floats,
+    rates: Floats,
     terms: Floats,
     exclusive: bool,
     at: float,
@@ -65,7 +81,8 @@ def solve_page(
 ) -> Floats:
     """Return x in the shape of `interest`, whose columns are these rows of a price list."""
     rows, columns = interest.shape
-    prices = Prices(np.empty(columns), np.empty(columns), group)
+    numbers = np.empty(2 * columns)
+    prices = Prices(numbers[:columns], numbers[columns:], group, numbers[:0], numbers[:0])
     for j in range(columns):
         running = listed[contract[j], FIRST] <= at < listed[contract[j], LAST]
         prices.offset[j] = listed[contract[j], OFFSET] if running else -np.inf
@@ -79,6 +96,8 @@ def solve_page(
         for j in range(columns):
             column[edges] = j
             gain[edges] = listed[contract[j], WEIGHT] * interest[i, j] - cost
+            if listed[contract[j], GOAL] != IMPRESSIONS:
+                gain[edges] += _extra_worth(listed, contract[j], interest[i, j], rates, i, j)
             edges += gain[edges] + prices.offset[j] > 0  # The comparison is false for NaN, which marks a missing edge.
         start[i + 3] = edges
     start[1] = rows
@@ -91,6 +110,7 @@ def solve_page(
         terms[SHARE_CAP],
         column[:edges],
         gain[:edges],
+        gain[:0],
     )
     shares = fill_requests(block, prices)
     if exclusive and (rows > 1 or len(group) > 0):

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
-from mgd_spark.serving.page import PRICE, Page, PageLayout, Weights
+from mgd_spark.serving.page import NO_RATES, PRICE, Page, PageLayout, Weights
 from mgd_spark.serving.page_solver import GROUP, OFFSET, page_groups, price_list, solve_page
 from mgd_spark.serving.stored_pages import StoredPages, TimedPages
 from mgd_spark.store.delivery_reports import DeliveryReport, latest_call, newest_call
@@ -55,7 +55,9 @@ class PlanSnapshot:
     def _load_pages(self, reader: StoreReader, contract_id: pa.ChunkedArray) -> None:
         requests = whole_requests(reader.rows("request_duals", self.run.plan_id))
         if self.timed or self.run.record.layered or self.run.record.banded:
-            self.pages = TimedPages(requests, reader.rows("candidates", self.run.plan_id), contract_id)
+            self.pages = TimedPages(
+                requests, reader.rows("candidates", self.run.plan_id), contract_id, self.book.has_goals
+            )
             return
         allocation = reader.rows("allocation", self.run.plan_id)
         self.pages = StoredPages(requests, allocation, "x", contract_id)
@@ -120,7 +122,8 @@ class PlanSnapshot:
         solving = isinstance(self.pages, TimedPages)
         if solving and self._capped:
             cells = np.where(among(contracts, exhausted), np.nan, cells)
-        return self._weights(contracts, numbers, cells, layout, score, at if solving else None)
+        rates = np.array([grids.grid(own, page) for own in self.pages.rates]) if self.pages.rates else NO_RATES
+        return self._weights(contracts, numbers, cells, rates, layout, score, at if solving else None)
 
     def numbers(self, page: Page) -> Ints:
         """Return each candidate's row in the price list. Unknown contracts get the last, which takes nothing."""
@@ -129,13 +132,14 @@ class PlanSnapshot:
     def solved(self, page: Page, allowed: Flags | None, at: float) -> Weights:
         """Return the weights of a caller's page, on the cells that are allowed."""
         interest = page.interest if allowed is None else np.where(allowed, page.interest, np.nan)
-        return self._weights(page.contracts, self.numbers(page), interest, page.layout, page.score, at)
+        return self._weights(page.contracts, self.numbers(page), interest, page.rates, page.layout, page.score, at)
 
     def _weights(
         self,
         contracts: list[str],
         numbers: Ints,
         cells: Floats,
+        rates: Floats,
         layout: PageLayout,
         score: Floats | None,
         at: float | None,
@@ -147,11 +151,14 @@ class PlanSnapshot:
         if at is None:
             x = cells.copy()
         elif len(terms) == PRICE + 1:
-            x = solve_page(self.prices, numbers, cells, terms, self.exclusive, at, group, weight)
+            x = solve_page(self.prices, numbers, cells, rates, terms, self.exclusive, at, group, weight)
         else:  # The view's price is unknown, so it has the mean of its bands' shares.
             bands = (terms[[*range(PRICE), row]] for row in range(PRICE, len(terms)))
             x = np.mean(
-                [solve_page(self.prices, numbers, cells, own, self.exclusive, at, group, weight) for own in bands],
+                [
+                    solve_page(self.prices, numbers, cells, rates, own, self.exclusive, at, group, weight)
+                    for own in bands
+                ],
                 axis=0,
             )
         return Weights.trusted(contracts, x, layout, score, self.pois, group)

@@ -16,9 +16,12 @@ from mgd_spark.tables.validate import numbers, repeated
 class StoredPages:
     """`cells` holds the column `value` of `edges`, which is x or interest."""
 
-    def __init__(self, requests: pa.Table, edges: pa.Table, value: str, contract_id: pa.ChunkedArray) -> None:
+    def __init__(
+        self, requests: pa.Table, edges: pa.Table, value: str, contract_id: pa.ChunkedArray, has_goals: bool = False
+    ) -> None:
         self.grids = PageGrids(requests, edges, contract_id)
         self.cells = self.grids.cells(edges[value].to_numpy(), 0.0 if value == "x" else np.nan)
+        self.rates = [self.grids.cells(edges[name].to_numpy(), np.nan) for name in ("ctr", "cvr")] if has_goals else []
         score = pc.multiply(edges["ctr"], edges["cvr"])
         self.score = None if 0 < len(score) == score.null_count else self.grids.cells(score.to_numpy(), np.nan)
 
@@ -29,11 +32,13 @@ class StoredPages:
 class TimedPages(StoredPages):
     """Shares are computed from the duals, so that they follow the clock, the pacing and the user's caps."""
 
-    def __init__(self, intervals: pa.Table, candidates: pa.Table, contract_id: pa.ChunkedArray) -> None:
+    def __init__(
+        self, intervals: pa.Table, candidates: pa.Table, contract_id: pa.ChunkedArray, has_goals: bool
+    ) -> None:
         requests = intervals.filter(~repeated(intervals["request_id"]))
         # The other requests' periods are over.
         planned = pc.is_in(candidates["request_id"], requests["request_id"].combine_chunks())
-        super().__init__(requests, candidates.filter(planned), "interest", contract_id)
+        super().__init__(requests, candidates.filter(planned), "interest", contract_id, has_goals)
         i = pc.index_in(intervals["request_id"], self.grids.request_id).to_numpy()
         first = np.maximum(period_starts(intervals), -LARGEST)
         page = np.searchsorted(self.grids.row_start, i, "right") - 1

@@ -18,10 +18,11 @@ NO_USER = bytes(USER_BYTES)
 # A decision's part has the version, the time, the server, the serial number and the user.
 DECISION = struct.Struct(f"<Bd{NAME_BYTES}sq{USER_BYTES}s")
 CONTRACT = struct.Struct("<ddB")  # A contract's part has its key, the end of its flight and its kinds of cap.
+GOAL_SHIFT = 4  # Its goal stands in the upper half of that last byte.
 
 
-def contract_part(contract_id: str, limit: Limit) -> bytes:
-    return CONTRACT.pack(limit.key, limit.ends, limit.capped) + contract_id.encode()
+def contract_part(contract_id: str, limit: Limit, goal: int) -> bytes:
+    return CONTRACT.pack(limit.key, limit.ends, limit.capped | goal << GOAL_SHIFT) + contract_id.encode()
 
 
 class Signer:
@@ -60,7 +61,8 @@ class Signer:
             mac.update(body)
             if hmac.compare_digest(mac.digest(), signature) and body[0] == TOKEN_VERSION:
                 _, now, server, serial, user = DECISION.unpack_from(body)
-                contract = CONTRACT.unpack_from(body, DECISION.size)
-                receipt = Receipt(now, server, serial, b"" if user == NO_USER else user, *contract)
+                key, ends, kinds = CONTRACT.unpack_from(body, DECISION.size)
+                goal, capped = divmod(kinds, 1 << GOAL_SHIFT)
+                receipt = Receipt(now, server, serial, b"" if user == NO_USER else user, key, ends, capped, goal)
                 return receipt, body[DECISION.size + CONTRACT.size :].decode()
         raise InputError("the token is damaged, or was not signed with this server's secret")

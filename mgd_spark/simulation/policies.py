@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mgd_spark.base.errors import InputError
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import Floats, Ints
 from mgd_spark.core.termination import OPTIMAL
@@ -20,6 +21,7 @@ from mgd_spark.serving.page_solver import FIRST, OFFSET, price_list
 from mgd_spark.simulation import replay
 from mgd_spark.simulation.replay import RATE, TURN
 from mgd_spark.simulation.replay_timeline import written_out
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.id_lookup import lookup, page_hashes
 from mgd_spark.tables.input_schemas import AUCTION, EDGES, SUPPLY
@@ -40,6 +42,12 @@ def _with(rows: pa.Table, **columns: Floats) -> pa.Table:
     return pa.table({name: rows[name] for name in rows.column_names} | columns)
 
 
+def check_replayable(book: Book) -> None:
+    """Refuse a book that the policies which are compared cannot serve."""
+    if book.has_goals:
+        raise InputError("table contracts, column goal: a simulation replays only goals in impressions")
+
+
 class Market:
     """A checked problem, laid out for replay. Its supply is the forecast, and auction prices play no part."""
 
@@ -47,6 +55,7 @@ class Market:
         self, supply: Any, contracts: Any, edges: Any, settings: Settings | None = None, user_views: Any = None
     ) -> None:
         problem = Problem.pose(supply, contracts, edges, None, settings or Settings()).with_users(user_views)
+        check_replayable(problem.book)
         unpriced = problem.supply.select([name for name in problem.supply_columns if name not in AUCTION])
         problem = replace(problem, supply=unpriced)
         self.caps = problem.book.caps

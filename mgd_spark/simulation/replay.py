@@ -119,7 +119,9 @@ def _shares(policy: Policy, contract: Ints, interest: Floats, terms: Floats, gro
         return _high_water_mark(policy.listed, contract, interest, terms[MAX_FILL])
     if policy.kind == BEHIND:
         return _in_turn(policy.listed, contract, interest, terms, group)
-    return solve_page(policy.listed, contract, interest, terms, policy.kind == EXACT, 0.0, group, 0.0)
+    return solve_page(
+        policy.listed, contract, interest, np.empty((0, 0, 0)), terms, policy.kind == EXACT, 0.0, group, 0.0
+    )
 
 
 @kernel

@@ -108,7 +108,7 @@ def _shares(listed: Floats, contract: Ints, scores: Floats, slots: Ints, group: 
         terms[SLOTS, i] = slots[i]
         terms[MAX_FILL, i] = 1.0
         terms[SHARE_CAP, i] = 1 / slots[i]
-    return solve_page(listed, contract, scores, terms, True, at, group, 0.0)
+    return solve_page(listed, contract, scores, np.empty((0, 0, 0)), terms, True, at, group, 0.0)
 
 
 @kernel

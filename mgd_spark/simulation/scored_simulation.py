@@ -12,6 +12,7 @@ from mgd_spark.base.errors import InputError
 from mgd_spark.base.settings import Settings
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.problem import Problem, clock_of
+from mgd_spark.simulation.policies import check_replayable
 from mgd_spark.simulation.scored_policies import REPLAYS, Replay, ScoredMarket
 from mgd_spark.simulation.simulate import Scenario, measure, spreads, traffic_factors
 from mgd_spark.tables.book import CONTRACTS, with_group
@@ -26,6 +27,7 @@ def open_market(inputs: Inputs, sources: dict[str, Source], settings: Settings) 
     tables = SUPPLY, with_group(CONTRACTS, settings.exclusive_by), EDGES
     supply, contracts, edges = (inputs.whole(table, sources[table.name], MAX_SCORED_ROWS) for table in tables)
     problem = Problem.pose(supply, contracts, edges, None, settings)
+    check_replayable(problem.book)
     if not problem.horizon:
         raise InputError("scored views are replayed on a forecast with periods, which `mgd prepare --period` makes")
     return ScoredMarket(problem, open_views(inputs, sources["supply"], problem))

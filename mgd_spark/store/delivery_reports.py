@@ -14,6 +14,7 @@ from mgd_spark.core.model import Flags, Floats
 from mgd_spark.store.runs import Run, promoted
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.delivery_state import DeliveryState
+from mgd_spark.tables.goals import GOALS
 from mgd_spark.tables.plan_schemas import STORED, conform
 from mgd_spark.tables.time_columns import micros, timestamps
 from mgd_spark.tables.timestamp_parsing import as_datetime, instant
@@ -53,6 +54,8 @@ class DeliveryReport:
         Paused contracts that the book lacks get rows too, since the next plan may have them.
         """
         bookings = {"contract_id": book.ids, "booked": book.booked, "ends_at": timestamps(book.ends)}
+        if book.has_goals:
+            bookings["goal"] = np.array(GOALS)[book.goal]
         others = {
             "contract_id": pa.array(also_paused, pa.string()),
             "delivered": np.zeros(len(also_paused)),
@@ -92,7 +95,7 @@ class DeliveryReport:
         # Where a call kept neither the demand nor the flight, a booking that began before it is the same one.
         is_unrecorded = np.asarray(rows["booked"].is_null())
         ends = np.where(is_unrecorded, micros(rows["paced_at"], -np.inf), micros(rows["ends_at"], np.inf))
-        same = book.continues(-np.inf, ends)
+        same = book.continues(-np.inf, ends) & (Book(rows).goal == book.goal)
         if run and not run.record.counted and run.plan_id != self.plan_id:
             same &= book.booked >= rows["booked"].fill_null(np.inf).to_numpy()
         return DeliveryState.from_rows(rows).where(same, DeliveryState.of_counts(book)), same

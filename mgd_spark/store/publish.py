@@ -52,7 +52,7 @@ def age(plan_id: str) -> timedelta:
 
 def _totals(duals: pa.Table, counted: bool) -> dict[str, float]:
     planned = duals["delivered"].to_numpy() + (numbers(DELIVERED, duals, "counted", 0.0) if counted else 0)
-    return dict(zip(duals["contract_id"].to_pylist(), planned.tolist(), strict=True))
+    return dict(zip(duals["contract_id"].to_pylist(), Book(duals).in_impressions(planned).tolist(), strict=True))
 
 
 def change(before: pa.Table, after: pa.Table, begins: float = -np.inf) -> float:

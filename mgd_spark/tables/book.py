@@ -5,7 +5,7 @@ A column of `contracts` is declared once, in TERMS. From there it is read, check
 
 import hashlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,8 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError, refuse
-from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
+from mgd_spark.core.model import NO_GROUPS, NO_NUMBERS, Flags, Floats, Ints, Prices, prices_at
 from mgd_spark.tables import time_columns
+from mgd_spark.tables.goals import GOALS, IMPRESSIONS
 from mgd_spark.tables.id_lookup import lookup
 from mgd_spark.tables.input_schemas import (
     LARGEST,
@@ -56,6 +57,10 @@ YES_OR_NO = Words(
     | dict.fromkeys(("false", "f", "no", "n", "0", "0.0", ""), False),
     "true, false, yes, no, 1, 0 or empty",
 )
+GOAL_WORDS = Words(
+    {word: goal for goal in GOALS for word in (goal, goal.removesuffix("s"))} | {"": GOALS[IMPRESSIONS]},
+    "impressions, clicks, conversions or empty",
+)
 CAPS = ("cap_per_hour", "cap_per_day", "cap_per_week", "cap_per_flight")
 TERMS = (
     Term(identifier("contract_id"), pa.string()),
@@ -65,6 +70,7 @@ TERMS = (
     Term(Column("interest_weight", default=100)),
     *(Term(Column(name, low=1, high=1e9, whole=True), feature="caps", format_version=3) for name in CAPS),
     Term(label("paused", required=False), pa.bool_(), feature="pauses", words=YES_OR_NO),
+    Term(label("goal", required=False), pa.string(), feature="goals", format_version=4, words=GOAL_WORDS),
     Term(identifier("poi_id", required=False), pa.string()),
 )
 CONTRACTS = Table("contracts", (*(term.column for term in TERMS), *map(moment, TIMES)))
@@ -184,6 +190,44 @@ class Book:
     def interest_weight(self) -> Floats:
         return self._numbers("interest_weight")
 
+    def _codes(self, name: str, words: Sequence[str]) -> Ints:
+        """Return the place of each contract's word among some, of which the first is the default."""
+        if not self._has(name):
+            return np.zeros(len(self), np.int8)
+        given = self._rows[name].cast(pa.string()).fill_null(words[0])
+        place = pc.index_in(given, pa.array(words))
+        if place.null_count:
+            unknown = given.filter(place.is_null())[0].as_py()
+            raise InputError(f"a contract has the {name} {unknown!r}, which this release does not know. Upgrade.")
+        return np.asarray(place.to_numpy(), np.int8)
+
+    @cached_property
+    def goal(self) -> Ints:
+        """The place of each contract's goal in GOALS."""
+        return self._codes("goal", GOALS)
+
+    @cached_property
+    def has_goals(self) -> bool:
+        """Whether any demand is in clicks or conversions."""
+        return bool(self.goal.any())
+
+    @cached_property
+    def mean_yield(self) -> Floats:
+        """The yield of a plan's average impression. A contract with none has that of its goal's others."""
+        if not self.has_goals:
+            return NO_NUMBERS
+        own = self._numbers("mean_yield", 0.0)
+        count, total = (np.bincount(self.goal, values, len(GOALS)) for values in (own > 0, own))
+        return np.where(own > 0, own, np.divide(total, count, out=np.ones(len(GOALS)), where=count > 0)[self.goal])
+
+    def in_impressions(self, units: Floats) -> Floats:
+        """Return the impressions of a plan's mean yield that would bring so many units of each goal."""
+        return units / self.mean_yield if self.has_goals else units
+
+    def prices(self, alpha: Floats, theta: Floats) -> Prices:
+        """Return the prices of a plan's contracts at these duals."""
+        return prices_at(alpha, theta, self.priority, self.smoothness, self.group, self.mean_yield)
+
     @cached_property
     def caps(self) -> Floats:
         """A row for each contract and a column for each of CAPS. Where there is no cap, it is infinite."""
@@ -259,7 +303,11 @@ class Book:
 
     @property
     def keys(self) -> list[float]:
-        """A number for each booking, by which counters know it. It stays the same through edits of the flight."""
+        """A number for each booking, by which counters know it. It outlasts edits of the flight, not of the goal."""
+        return [key + goal for key, goal in zip(self._flight_keys, self.goal.tolist(), strict=True)]
+
+    @property
+    def _flight_keys(self) -> list[float]:
         bookings = zip(self.ids.to_pylist(), self.starts.tolist(), self._numbers("booking_key").tolist(), strict=True)
         return [booking_key(name, starts) if math.isnan(kept) else kept for name, starts, kept in bookings]
 
@@ -277,7 +325,7 @@ class Book:
         if not edited.any():
             return self
         keys = np.full(len(self), np.nan)
-        keys[edited] = before.take(np.flatnonzero(edited)).keys
+        keys[edited] = before.take(np.flatnonzero(edited))._flight_keys
         # A start that was open is stored as the start of 1970, before which nothing was shown.
         counted_from = np.where(edited, np.maximum(before.counted_from, 0), np.nan)
         return self._with(booking_key=pa.array(keys, from_pandas=True), counted_from=timestamps(counted_from))
@@ -311,6 +359,9 @@ class Book:
     def with_demand(self, demand: Floats) -> "Book":
         return self._with(demand=demand)
 
+    def with_mean_yield(self, mean_yield: Floats) -> "Book":
+        return self._with(mean_yield=mean_yield) if self.has_goals else self
+
     def with_ids(self, ids: pa.ChunkedArray) -> "Book":
         return self._with(contract_id=ids)
 
@@ -328,7 +379,7 @@ class Book:
 
     def for_packing(self) -> "Book":
         """Return the book with only what packing a graph needs, to send to executors."""
-        needed = {"contract_id", "interest_weight", GROUP, *TIMES}
+        needed = {"contract_id", "interest_weight", "goal", GROUP, *TIMES}
         return self._without(set(self._rows.column_names) - needed)
 
     def take(self, rows: Ints) -> "Book":

@@ -8,9 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import Fault
-from mgd_spark.core.model import Ints
+from mgd_spark.core.model import NO_NUMBERS, Floats, Ints
 from mgd_spark.core.sort_and_hash import counting_sort, find_duplicates
 from mgd_spark.tables.book import Book
+from mgd_spark.tables.goals import missing_rates, row_yields
 from mgd_spark.tables.id_lookup import lookup
 from mgd_spark.tables.input_schemas import BANDS, EDGES, MAX_EDGES_PER_PAGE, MAX_SLOTS_PER_PAGE, MAX_TIMED_EDGES, SUPPLY
 from mgd_spark.tables.periods import Timeline, split_periods
@@ -39,6 +40,7 @@ class Graph(NamedTuple):
     edge_start: Ints
     contract: Ints  # by edge, in block order
     timeline: Timeline | None  # with one, `supply` has a row for each request, with its total
+    yields: Floats  # by edge as it was given; empty where all goals are in impressions
 
     @property
     def bands(self) -> int:
@@ -86,6 +88,9 @@ def check_graph(
         edges = edges.filter(known)
         i = i[known]
         j = j[known]
+    yields = row_yields(book.goal[j], edges) if book.has_goals else NO_NUMBERS
+    if np.isnan(yields).any() and not edge_faults:
+        faults += missing_rates("edges", book.goal[j], edges)
 
     if book.names_groups and "page_id" in supply.column_names:
         clash = np.asarray(supply["page_id"].is_null()) & (lookup(requests, supply["page_id"]) >= 0)
@@ -118,7 +123,7 @@ def check_graph(
         faults += fault("supply", "request_id", too_long, supply.take(request_order[page_start[:-1]]), crowded)
     if faults:
         return None, faults
-    return Graph(supply, edges, request_order, page_start, edge_order, edge_start, j, timeline), []
+    return Graph(supply, edges, request_order, page_start, edge_order, edge_start, j, timeline, yields), []
 
 
 def _ranks(order: Ints) -> Ints:

@@ -111,6 +111,8 @@ def pack(
         given = graph.edge_order[e]
         offsets = pages.astype(np.uint32), starts.astype(np.uint32)
         block = Block(*offsets, s, slots, max_fill, cap, j.astype(np.uint32), interest[given] * weight[j])
+        if book.has_goals:
+            block = block._replace(yields=graph.yields[given])
         own = rates.take(given) if rates.columns else rates
         if rules.auction_weight is not None:
             block, requests, own = with_prices(block, requests, own, rules.auction_weight)

@@ -10,7 +10,7 @@ from mgd_spark.core.model import Floats
 from mgd_spark.tables.input_schemas import AUCTION, BANDS
 
 # This is the newest format. Each plan is written in the oldest whose servers would serve it rightly.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TEXT = pa.string()
 REAL = pa.float64()
 WHOLE = pa.int32()
@@ -87,6 +87,7 @@ TIMED_TABLES = {
         counted_at=TIME,
         doubtful=REAL,
         doubted_at=TIME,
+        goal=TEXT,
     ),
 }
 # Format 3 adds these for a plan within frequency caps: to its large tables, and for pacing.
@@ -118,6 +119,7 @@ VIEW_TABLES = {
         auction_price=REAL,
         contract=pa.list_(WHOLE),
         interest=pa.list_(REAL),
+        yields=pa.list_(REAL),
     ),
     "bidwords": _schema(bidword=TEXT, query=TEXT, contract_id=TEXT, position=WHOLE),
 }

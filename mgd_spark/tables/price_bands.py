@@ -55,7 +55,8 @@ def with_prices(block: Block, requests: pa.Table, rates: pa.Table, weight: float
     same = (
         np.tile(one, count) for one in (block.supply / count, block.slots, block.max_fill, block.cap, block.contract)
     )
+    yields = np.tile(block.yields, count)
     requests = pa.concat_tables([scaled_supply(requests, 1 / count)] * count)
     requests = requests.append_column("band", [np.arange(1, count + 1, dtype=np.int32).repeat(len(block.supply))])
-    block = Block._make([_repeated(block.page_start), _repeated(block.edge_start), *same, gain.ravel()])
+    block = Block._make([_repeated(block.page_start), _repeated(block.edge_start), *same, gain.ravel(), yields])
     return block, requests.combine_chunks(), pa.concat_tables([rates] * count).combine_chunks()

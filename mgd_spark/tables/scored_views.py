@@ -1,7 +1,7 @@
 """Page views that each have candidates and scores of their own: the user's table of them, and a sample in arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import refuse
-from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.core.model import NO_NUMBERS, Flags, Floats, Ints
 from mgd_spark.core.solution import owners
 from mgd_spark.tables import time_columns
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.goals import row_yields
 from mgd_spark.tables.id_lookup import offsets
 from mgd_spark.tables.input_schemas import BIDWORDS, EDGES, MAX_SLOTS_PER_PAGE, SUPPLY, Column, Table, label, moment
 from mgd_spark.tables.timestamp_parsing import DAY, Clock
@@ -126,9 +127,10 @@ class ViewSample:
     view: Ints  # By request.
     slots: Floats  # By request.
     price: Floats  # By request: the auction's, or NaN.
-    edge_start: Ints  # Offsets into the last two.
+    edge_start: Ints  # Offsets into the last three.
     contract: Ints  # Rows of the plan's book.
     interest: Floats
+    yields: Floats = field(default_factory=NO_NUMBERS.copy)  # NaN where unknown. Empty if no goal needs them.
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -163,6 +165,7 @@ class ViewSample:
             edge_start=offsets(request[kept], len(requests)),
             contract=contract[kept],
             interest=numbers(SCORED_VIEWS, rows, "interest")[kept],
+            yields=row_yields(book.goal[np.maximum(contract, 0)], rows)[kept] if book.has_goals else NO_NUMBERS,
         )
 
     @classmethod
@@ -181,6 +184,7 @@ class ViewSample:
             edge_start=np.r_[0, np.cumsum(pc.list_value_length(rows["contract"]).to_numpy(), dtype=np.int64)],
             contract=pc.list_flatten(rows["contract"]).to_numpy().astype(np.int64),
             interest=pc.list_flatten(rows["interest"]).to_numpy(),
+            yields=pc.list_flatten(rows["yields"]).to_numpy() if "yields" in rows.column_names else NO_NUMBERS,
         )
 
     @property
@@ -196,7 +200,7 @@ class ViewSample:
             "auction_price": pa.array(self.price, from_pandas=True),
             "contract": pa.ListArray.from_arrays(starts, pa.array(self.contract, pa.int32())),
             "interest": pa.ListArray.from_arrays(starts, self.interest),
-        }
+        } | ({"yields": pa.ListArray.from_arrays(starts, self.yields)} if len(self.yields) else {})
 
     @cached_property
     def edge_view(self) -> Ints:
@@ -220,6 +224,7 @@ class ViewSample:
             edge_start=edge_start,
             contract=self.contract[edges],
             interest=self.interest[edges],
+            yields=self.yields[edges] if len(self.yields) else self.yields,
         )
 
     def only(self, views: Flags) -> "ViewSample":
@@ -243,13 +248,14 @@ class ViewSample:
             edge_start=starts - starts[0],
             contract=self.contract[edges],
             interest=self.interest[edges],
+            yields=self.yields[edges],
         )
 
     @classmethod
     def joined(cls, parts: Sequence["ViewSample"]) -> "ViewSample":
         parts = [cls.empty(), *parts]
         before = np.cumsum([len(part) for part in parts])
-        names = ("time", "weight", "slots", "price", "contract", "interest")
+        names = ("time", "weight", "slots", "price", "contract", "interest", "yields")
         return cls(
             view=np.concatenate([part.view + count - len(part) for part, count in zip(parts, before, strict=True)]),
             edge_start=np.r_[0, np.cumsum(np.concatenate([np.diff(part.edge_start) for part in parts]))],

@@ -106,4 +106,5 @@ def delivery(store: PlanStore, events: str, first: date | None, last: date | Non
         key = by
         labels = rows["contract_id"].map(_labels(store, runs, by, set(rows["contract_id"]))).fillna("")
         rows = rows[["date", *COUNTS, "revenue"]].join(labels.rename(key))
-    return rows.groupby(["date", key], as_index=False)[[*COUNTS, "revenue"]].sum()
+    amounts = ["impressions", "clicks", "revenue", *["conversions"] * bool(rows["conversions"].any())]
+    return rows.groupby(["date", key], as_index=False)[amounts].sum()

@@ -30,12 +30,12 @@ log = logging.getLogger("mgd_spark")
 
 
 def delivered_to(problem: Problem, events: Location) -> Floats:
-    """Count each contract's impressions from the start of its flight, and up to the problem's `at` if it has one."""
+    """Count each contract's units from the start of its flight, and up to the problem's `at` if it has one."""
     starts = problem.book.counted_from
     at = problem.settings.at
     until = clock_of(problem.settings).at(at) if at else math.inf
     totals = HourlyTotals.read(EventFolder.existing(events), problem.book.ids, starts.min(), until)
-    return totals.by_contract("shown", starts)
+    return totals.delivered(problem.book.goal, starts)
 
 
 class Logged(NamedTuple):
@@ -70,9 +70,9 @@ def logged_in(folder: EventFolder, run: Run, schedule: Schedule, at: float) -> L
     recent = at - STEPS * HOUR
     requests = schedule.request_id if isinstance(schedule, DeliverySchedule) else None
     totals = HourlyTotals.read(folder, schedule.book.ids, min(starts.min(), recent), at, requests, recent)
-    delivered = totals.by_contract("shown", starts)
+    delivered = totals.delivered(schedule.book.goal, starts)
     if "events" not in run.record.sources:  # The solve may have been told of impressions from before these servers.
-        before_plan = totals.by_contract("shown", starts, schedule.horizon.first)
+        before_plan = totals.delivered(schedule.book.goal, starts, schedule.horizon.first)
         delivered += np.maximum(schedule.told.delivered - before_plan, 0)
     hours, chosen = totals.by_hour("chosen", recent)
     shown = show_rate(chosen, totals.by_hour("shown", recent)[1], at - hours)

@@ -33,6 +33,7 @@ from mgd_spark.store.publish import commit_pacing
 from mgd_spark.store.runs import Run, find, in_force
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.delivery_state import counts_by_contract
+from mgd_spark.tables.goals import GOALS
 from mgd_spark.tables.ids import as_ids
 from mgd_spark.tables.input_schemas import DELIVERED, TRAFFIC, Table, quoted
 from mgd_spark.tables.scored_views import SCORED_VIEWS
@@ -114,6 +115,7 @@ def _contracts(book: Book, step: PacingStep, show_rate: Floats) -> pa.Table:
             "paused": state.paused,
             "at_risk": step.at_risk,
         }
+        | ({"unit": np.array(GOALS)[book.goal]} if book.has_goals else {})
     )
 
 

@@ -102,9 +102,10 @@ def _pacing_tables(solved: SolvedPlan) -> tuple[dict[str, Any], bool]:
     eligible = solved.whole.eligibility.supply
     drawn = solved.whole.inspect(partial(pacing_sample.draw_sample, eligible=eligible, room=room))
     priced = pa.schema([*TIMED_TABLES["sample_supply"], *solved.features.price_columns])
+    rated = TIMED_TABLES["candidates" if problem.book.has_goals else "sample_edges"]
     tables = {
         "sample_supply": _stored(priced, SUPPLY, problem.supply, drawn.weights),
-        "sample_edges": _stored(TIMED_TABLES["sample_edges"], EDGES, problem.edges, drawn.weights),
+        "sample_edges": _stored(rated, EDGES, problem.edges, drawn.weights),
     }
     if solved.caps:
         tables["cap_curves"] = curve_rows(solved.caps.curves, problem.book.ids)

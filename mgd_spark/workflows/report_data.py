@@ -59,7 +59,9 @@ def trade_offs(problem: Problem, duals: pa.Table) -> list[TradeOff]:
         with closing(tried.engine()) as engine:
             solved = optimise(tried, engine, time.monotonic(), warm)
             if solved.outcome.status == OPTIMAL and (sums := solved.auction) and sums.worth:
-                interest = (sums.gain[counted] / interest_weight[counted]).sum() / (solved.planned[counted].sum() or 1)
+                interest = (sums.gain[counted] / interest_weight[counted]).sum() / (
+                    solved.impressions[counted].sum() or 1
+                )
                 found.append(TradeOff(weight, sums.free / sums.worth, interest, solved.fulfilment))
     return found
 
@@ -102,20 +104,17 @@ def slot_use(store: PlanStore, run: Run) -> list[dict[str, Any]]:
 
 def contention(e: pd.DataFrame, short: Collection[str], page_exclusivity: bool) -> ShortageSums:
     """Return what each short contract could get with no rivals, and what each rival has of its full requests."""
-    own = (
-        e[e["contract_id"].isin(short)]
-        .assign(views=lambda rows: rows["supply"] / rows["slots"])
-        .sort_values("views", ascending=False)
-    )
+    own = e[e["contract_id"].isin(short)]
+    own = own.assign(units=own["yield"] * own["supply"] / own["slots"]).sort_values("units", ascending=False)
     room = own["slots"] * np.minimum(np.minimum(own["max_fill"], own["pv_cap"] / own["supply"]), 1 / own["slots"])
-    if page_exclusivity:  # On each page, the best-viewed slots are taken first.
+    if page_exclusivity:  # On each page, the slots that bring most are taken first.
         room = np.minimum(room, 1 - (room.groupby([own["j"], own["view"]]).cumsum() - room)).clip(lower=0)
     others = e.loc[e["impressions"] > 0, ["request", "contract_id", "impressions"]].rename(
         columns={"contract_id": "rival"}
     )
     taken = own.loc[own["beta"] > 0, ["request", "contract_id"]].merge(others, on="request")
     taken = taken[taken["rival"] != taken["contract_id"]].groupby(["contract_id", "rival"])["impressions"].sum()
-    return ShortageSums((own["views"] * room * own["through"]).groupby(own["contract_id"]).sum(), taken)
+    return ShortageSums((own["units"] * room * own["through"]).groupby(own["contract_id"]).sum(), taken)
 
 
 def shortages(found: ShortageSums) -> dict[str, dict[str, Any]]:

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.cap_layers import Layers
-from mgd_spark.core.model import Floats, prices_at
+from mgd_spark.core.model import Floats
 from mgd_spark.engines.interface import Engine
 from mgd_spark.engines.layered_engine import layered
 from mgd_spark.planning.frequency_caps import CapForecast
@@ -75,11 +75,13 @@ def _check(
     by_page = settings.page_exclusivity
     e, stray, changed = join(part, contracts, since, by_page)
     eligible = np.bincount(e["j"], e["supply"], len(contracts))
+    units = np.bincount(e["j"], e["supply"] * e["yield"], len(contracts))
     e = e[e["theta"] > 0]
+    relative = (e["yield"] / e["mean_yield"]).to_numpy(float)
     x, s, theta, smoothness = (e[name].to_numpy(float) for name in ("x", "supply", "theta", "smoothness"))
     cost = settings.auction_weight * e["price"].to_numpy(float)
-    reward = (e["priority"] + e["interest_weight"] * e["interest"]).to_numpy(float) - cost
-    price = (e["alpha"] + e["beta"] + e["delta"] + e["slots"] * e["mu"] / s).to_numpy(float)
+    reward = (e["priority"] * relative + e["interest_weight"] * e["interest"]).to_numpy(float) - cost
+    price = (e["alpha"] * relative + e["beta"] + e["delta"] + e["slots"] * e["mu"] / s).to_numpy(float)
     closed_form = np.maximum(0, theta * (1 + (reward - price) / smoothness))
     # This is the rounding error of the closed form itself, which counts where theta is huge.
     rounding = 1e-14 * (price + cost) * theta / smoothness
@@ -101,7 +103,8 @@ def _check(
         "changed": changed,
         "objective": objective,
         "eligible": eligible,
-        "delivered": np.bincount(e["j"], s * x, len(contracts)),
+        "units": units,
+        "delivered": np.bincount(e["j"], s * x * e["yield"], len(contracts)),
         "forgone": np.bincount(e["j"], s * x * e["through"] * e["price"], len(contracts)),
     }
     return Findings(worst, sums, also and also(e))
@@ -122,13 +125,15 @@ def _contracts(given: Book, duals: pa.Table, capped: bool) -> tuple[pd.DataFrame
     unlike += int((kept.flights != matched.flights).sum())
     unlike += not np.array_equal(kept.group, matched.group)
     unlike += int((kept.caps != matched.caps).sum()) * capped
+    unlike += int((kept.goal != matched.goal).sum())
     stored = duals.select(["alpha", "theta", "delivered"]).take(pa.array(place, mask=place < 0)).to_pandas()
     rows = pd.DataFrame({"contract_id": ids, **dict(zip(WEIGHTS, _weights(given), strict=True))})
     own = np.arange(len(given))
     first, last = given.flights
     group = given.group
     rows = rows.assign(j=own, first=first, last=last, group=group if len(group) else own, grouped=len(group) > 0)
-    rows = rows.join(stored.fillna(0.0))
+    rows = rows.join(stored.fillna(0.0)).assign(goal=given.goal)
+    rows["mean_yield"] = np.r_[Book(duals).mean_yield, 1.0][place] if kept.has_goals else 1.0
     for name, default in (("open_share", 1.0), ("layer", 1.0), ("auction_forgone", 0.0)):
         rows[name] = np.r_[numbers(CONTRACTS, duals, name, default), default][place]
     return rows.assign(through=rows["open_share"] / rows["layer"]), unlike
@@ -157,13 +162,13 @@ def audit(
     Where a plan has only its duals, the solver's kernels propose the other tables, and the conditions judge those.
     """
     contracts, unlike = _contracts(problem.book, store.rows("contract_duals", run.plan_id), run.format_version >= 3)
-    alpha, theta, through, demand, priority, smoothness = (
-        contracts[name].to_numpy(float) for name in ("alpha", "theta", "through", *WEIGHTS[:3])
+    alpha, theta, through, demand, mean_yield = (
+        contracts[name].to_numpy(float) for name in ("alpha", "theta", "through", "demand", "mean_yield")
     )
     with closing(problem.engine()) as whole:  # Packing the graph applies the input rules to it.
         shares = {"open shares": _open_shares(problem, whole, contracts)} if run.record.layered else {}
         engine = layered(whole, Layers.of(contracts["layer"].to_numpy(float), through) if run.record.layered else None)
-        prices = prices_at(alpha, theta, priority, smoothness)._replace(group=problem.book.group)
+        prices = problem.book.with_mean_yield(mean_yield).prices(alpha, theta)
         tables = {"supply": problem.supply, "edges": problem.edges}
         for name in LARGE:
             rows = engine.rows(name, prices) if run.record.duals_only else store.large(name, run.plan_id)
@@ -178,7 +183,7 @@ def audit(
     live = theta > 0
     delivered = sums["delivered"] * through
     forgone = sums["forgone"]
-    even: Floats = np.divide(demand / through, sums["eligible"], out=np.zeros(len(demand)), where=sums["eligible"] > 0)
+    even: Floats = np.divide(demand / through, sums["units"], out=np.zeros(len(demand)), where=sums["units"] > 0)
     per_demand = 1 / np.maximum(demand[live], np.finfo(float).tiny)
     return {
         "stray rows": float(sums["stray"]),
@@ -187,7 +192,9 @@ def audit(
         "demand": _slack(delivered[live] * per_demand - 1, alpha[live]),
         "delivered": _largest(np.abs(delivered - contracts["delivered"])[live] * per_demand),
         "requests as given": float(sums["changed"]),
-        "contracts as given": unlike + _apart(theta, even),
+        "contracts as given": unlike
+        + _apart(theta, even)
+        + _apart(mean_yield[live] * sums["eligible"][live], sums["units"][live]),
         **shares,
         **(
             {"auction": _largest(np.abs(forgone - contracts["auction_forgone"]) / (forgone.sum() or 1))}

@@ -97,7 +97,7 @@ def _gaps(stored: pd.DataFrame) -> int:
 def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool) -> JoinedPlan:
     """Join each edge of a part to its request, its contract and its solution.
 
-    `contracts` has the flight as `first` and `last`, the exclusion `group`, the `layer`, and alpha and theta.
+    `contracts` has the flight as `first` and `last`, the exclusion `group`, the `layer`, the `goal`, and the duals.
     """
     supply = frame(part["supply"], SUPPLY)
     stored = frame(part["request_duals"])
@@ -135,7 +135,10 @@ def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool
     changed += by_page * int((requests.groupby("view")["layer_to"].transform("min") != requests["layer_to"]).sum())
     requests["request"] = np.arange(len(requests))
 
-    edges = frame(part["edges"], EDGES)[["request_id", "contract_id", "interest"]].merge(contracts, on="contract_id")
+    edges = frame(part["edges"], EDGES)[["request_id", "contract_id", "interest", "ctr", "cvr"]]
+    edges = edges.merge(contracts, on="contract_id")
+    clicks = edges.pop("ctr").astype(float).fillna(edges["interest"])
+    edges["yield"] = np.choose(edges["goal"], [1.0, clicks, clicks * edges.pop("cvr").astype(float)])
     e = edges.merge(requests, on="request_id")
     if since is not None:
         inside = (e["first"] <= e["starts_at"]) & (e["ends_at"] <= e["last"])

@@ -4,6 +4,7 @@ from scripts.bench import (
     decisions,
     delivery,
     feature_costs,
+    goals,
     http_load,
     in_process,
     large_flights,
@@ -21,6 +22,8 @@ from scripts.bench import (
 
 commands = [
     passes.passes,
+    goals.goal_passes,
+    goals.miscalibration,
     stress.stress,
     stress.calendars,
     in_process.peers,

@@ -15,7 +15,7 @@ from mgd_spark.preparation.synthetic import InstanceSpec, instance
 from scripts.bench.calendars import Calendar, calendar
 from scripts.bench.families import first_seed, print_table
 from scripts.bench.long_tail import merchants
-from tests.oracle import kkt_residuals, random_problem
+from tests.oracle import kkt_residuals, random_problem, with_goals
 
 KINDS = (
     "calendar",
@@ -65,8 +65,10 @@ def problem(seed: int, scale: float = 1.0) -> tuple[Any, Any, Any]:
     return supply.astype({"request_id": str}), contracts.astype({"contract_id": str}), edges.astype(ids)
 
 
-def _outcome(seed: int, scale: float) -> tuple[str, int, float]:
+def _outcome(seed: int, scale: float, goals: bool) -> tuple[str, int, float]:
     tables = problem(seed, scale)
+    if goals:
+        tables = with_goals(*tables, seed)
     with mgd_spark.solve(*tables, partitions=1) as plan:
         return plan.status, plan.passes, max(kkt_residuals(*tables, plan).values())
 
@@ -75,10 +77,13 @@ def _outcome(seed: int, scale: float) -> tuple[str, int, float]:
 @first_seed
 @click.option("--problems", default=2000)
 @click.option("--scale", default=1.0, help="The largest problems have about 100,000 edges at 1.")
-def stress(seed: int, problems: int, scale: float) -> None:
+@click.option("--goals", is_flag=True, help="Half of the contracts buy clicks or conversions.")
+def stress(seed: int, problems: int, scale: float, goals: bool) -> None:
     passes, wrong, seeds = defaultdict(list), 0, range(seed, seed + problems)
     with ProcessPoolExecutor(cores()) as pool:
-        for one, (status, count, miss) in zip(seeds, pool.map(partial(_outcome, scale=scale), seeds), strict=True):
+        for one, (status, count, miss) in zip(
+            seeds, pool.map(partial(_outcome, scale=scale, goals=goals), seeds), strict=True
+        ):
             passes[KINDS[one % len(KINDS)]].append(count)
             if status != "optimal" or not miss <= ALLOWED:
                 wrong += 1
