@@ -39,7 +39,12 @@ def _row(c: dict[str, Any]) -> list[str]:
         pace,
         amounts[3],
         final,
-        ", ".join([f"in {c.get('unit')}"] * ("unit" in c) + ["paused"] * c["paused"] + ["at risk"] * c["at_risk"]),
+        ", ".join(
+            [f"in {c.get('unit')}"] * ("unit" in c)
+            + [c.get("kind", "")] * (c.get("kind", "standard") != "standard")
+            + ["paused"] * c["paused"]
+            + ["at risk"] * c["at_risk"]
+        ),
     ]
 
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from mgd_spark.cli.terminal_output import amount, printable, table
 from mgd_spark.store.runs import Run
-from mgd_spark.tables.book import CAPS, Book
+from mgd_spark.tables.book import CAPS, HOUSE, STANDARD, Book
 from mgd_spark.tables.goals import GOALS
 from mgd_spark.tables.input_schemas import TIMES
 from mgd_spark.tables.scored_views import ENOUGH_VIEWS, thin_and_absent
@@ -155,9 +155,15 @@ def shortfalls(run: Run, duals: pa.Table) -> Iterator[str]:
         yield from named(
             "Flights that run past the forecast, planned for their share of the demand by time", len(parts), parts
         )
-    for what, column in (
-        ("Contracts without demand", "demand"),
-        ("Contracts without eligible supply", "eligible_supply"),
+    for what, marked in (
+        ("Contracts without demand", (book.demand == 0) & (book.kind == STANDARD)),
+        ("Contracts without eligible supply", duals["eligible_supply"].to_numpy() == 0),
+        ("House ads, which fill what stays free", book.kind == HOUSE),
     ):
-        found = sorted(ids[(duals[column].to_numpy() == 0) & ~explained & ~paused])
+        found = sorted(ids[marked & ~explained & ~paused])
         yield from named(what, len(found), found)
+    sponsors = sorted(
+        (c for c in contracts if c.get("planned_share") is not None), key=lambda c: c["planned_share"] - c["share"]
+    )
+    shares = [f"{c['contract_id']} ({c['planned_share']:.1%} of views, for {c['share']:.1%})" for c in sponsors]
+    yield from named("Sponsorships", len(shares), shares)

@@ -12,13 +12,14 @@ from mgd_spark.cli.options import Number
 from mgd_spark.cli.terminal_output import amount
 from mgd_spark.tables.input_schemas import MAX_SLOTS_PER_PAGE
 
-TABLES = ("log", "events", "contracts", "targeting", "bidwords", "scores")
+TABLES = ("log", "events", "contracts", "targeting", "bidwords", "scores", "calendar")
 NEEDS = {
     "bidwords": "query",
     "horizon_days": "time",
     "period": "time",
     "hour": "period",
     "start": "period",
+    "calendar": "period",
     "view": "item",
     "score": "view",
     "sample_views": "view",
@@ -32,6 +33,12 @@ def _slots(ctx: click.Context, param: click.Parameter, value: str | None) -> int
     if value is None or not re.fullmatch(r"[+-]?[\d.]+", value):
         return value
     return int(click.IntRange(1, MAX_SLOTS_PER_PAGE)(value, param, ctx))
+
+
+def _separators(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> tuple[tuple[str, str], ...]:
+    if bad := [pair for pair in pairs if not pair.partition("=")[2]]:
+        raise click.BadParameter(f"{bad[0]!r} is not COLUMN=TEXT, such as 'tags=|'")
+    return tuple((name, mark) for name, _, mark in (pair.partition("=") for pair in pairs))
 
 
 def _check_options(given: dict[str, Any]) -> None:
@@ -56,12 +63,20 @@ def _check_options(given: dict[str, Any]) -> None:
 @click.option("--log", metavar="TABLE", help="Impressions, or a forecast with --count.")
 @click.option("--events", metavar="DIR", help="Or the events of AdServers, with their times, users, clicks and prices.")
 @click.option("--contracts", metavar="TABLE", required=True, help="The contracts table.")
-@click.option("--targeting", metavar="TABLE", help="Rows of contract_id, attribute, operator and value.")
+@click.option("--targeting", metavar="TABLE", help="Rows of contract_id, attribute, operator, value and alternative.")
 @click.option("--bidwords", metavar="TABLE", help="The bidword index; a contract in it needs one of its bidwords.")
 @click.option("--scores", metavar="TABLE", help="Interest by contract_id and any of the named columns.")
 @click.option("--audience", metavar="COLUMN", multiple=True, help="A column that describes the user. May be repeated.")
 @click.option("--page", metavar="COLUMN", multiple=True, help="A column that describes the page. May be repeated.")
-@click.option("--position", metavar="COLUMN", help="The slot's place on the page.")
+@click.option(
+    "--separator",
+    "separators",
+    metavar="COLUMN=TEXT",
+    multiple=True,
+    callback=_separators,
+    help="One of those columns holds lists as text, such as 'tags=|'.",
+)
+@click.option("--position", metavar="COLUMN", help="The slot's place on the page: a number or a name.")
 @click.option("--slots", metavar="N|COLUMN", callback=_slots, help="A row is a page view with so many slots alike.")
 @click.option("--user", metavar="COLUMN", help="The user's id, to plan for frequency caps. It is not stored.")
 @click.option("--auction-price", metavar="COLUMN", help="What a slot would earn in the auction; empty for nothing.")
@@ -83,6 +98,7 @@ def _check_options(given: dict[str, Any]) -> None:
 @click.option("--time", metavar="COLUMN", help="The date or timestamp.")
 @options.date_order
 @click.option("--period", type=click.Choice(["hour", "day"]), help="Forecast by this period, and keep the flights.")
+@click.option("--calendar", metavar="TABLE", help="Each `date` of the log to leave out, or to come with a `factor`.")
 @click.option("--hour", metavar="COLUMN", help="The hour of the day, where --time has dates alone.")
 @click.option("--start", metavar="DATE", help="The forecast's first day.  [default: the day after the log]")
 @click.option(
@@ -101,7 +117,9 @@ def prepare(**given: Any) -> None:
     from mgd_spark.spark.dataframes import input_errors
 
     _check_options(given)
-    spec = PrepareOptions(**{field.name: given[field.name] for field in fields(PrepareOptions)})
+    spec = PrepareOptions(
+        **{field.name: given[field.name] for field in fields(PrepareOptions) if field.name not in TABLES}
+    )
     root = Location.parse(given["output"])
     with options.session_of(given) as session:
         session.defaults |= SPARK_DEFAULTS

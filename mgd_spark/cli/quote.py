@@ -33,33 +33,41 @@ def _listing(what: str, items: list[dict[str, Any]]) -> Iterator[str]:
         )
 
 
-def _lines(quotes: list[dict[str, Any]]) -> Iterator[str]:
-    def row(q: dict[str, Any]) -> list[str]:
-        asked = ["-", "-"] if q["fits"] is None else [amount(q["demand"]), "yes" if q["fits"] else "no"]
-        return [q["contract_id"], *(amount(q[name]) for name in ("matched", "possible", "available")), *asked]
+def _row(q: dict[str, Any]) -> list[str]:
+    figures = [q["contract_id"], *(amount(q[name]) for name in ("matched", "possible", "available"))]
+    if q["fits"] is None:
+        return [*figures, "-", "-"]
+    asked = amount(q["demand"]) if q["share"] is None else f"{q['share']:.1%}"
+    return [*figures, asked, "no" if not q["fits"] else "as far as checked" if q["unchecked"] else "yes"]
 
-    yield terminal_output.table(["proposal", "matched", "possible", "available", "demand", "fits"], map(row, quotes))
+
+def _details(q: dict[str, Any]) -> Iterator[str]:
+    if q["unchecked"]:
+        yield f"  Not checked: {q['unchecked']}"
+    if q["free_share"] is not None:
+        yield f"  A share of {q['free_share']:.1%} is still free on all its pages"
+    if q["goal"] != "impressions":
+        of = "its demand" if q["fits"] is not None else "what is available"
+        yield f"  Its figures are {q['goal']}, and {of} would take {amount(q['impressions'])} impressions"
+    if q["cost"] is not None:
+        whole = amount(q["cost"])
+        each = amount(q["cost_per_thousand"])
+        yield f"  It would cost {whole} in auction revenue, which is {each} for a thousand impressions"
+    yield from _listing("In its way", q["contenders"])
+    yield from _listing("Short, if it were booked anyway", q["shortfalls"])
+    if q["by_day"]:
+        days = terminal_output.table(
+            ["day", "available"], ([day["date"], amount(day["available"])] for day in q["by_day"])
+        )
+        yield from (f"  {line}" for line in days.splitlines())
+
+
+def _lines(quotes: list[dict[str, Any]]) -> Iterator[str]:
+    yield terminal_output.table(["proposal", "matched", "possible", "available", "demand", "fits"], map(_row, quotes))
     for q in quotes:
-        if (
-            not any(q[name] for name in ("reason", "contenders", "shortfalls", "by_day", "cost"))
-            and q["goal"] == "impressions"
-        ):
-            continue
-        yield f"\n{printable(q['contract_id'])}" + (f": {q['reason']}" if q["reason"] else "")
-        if q["goal"] != "impressions":
-            of = "its demand" if q["fits"] is not None else "what is available"
-            yield f"  Its figures are {q['goal']}, and {of} would take {amount(q['impressions'])} impressions"
-        if q["cost"] is not None:
-            whole = amount(q["cost"])
-            each = amount(q["cost_per_thousand"])
-            yield f"  It would cost {whole} in auction revenue, which is {each} for a thousand impressions"
-        yield from _listing("In its way", q["contenders"])
-        yield from _listing("Short, if it were booked anyway", q["shortfalls"])
-        if q["by_day"]:
-            days = terminal_output.table(
-                ["day", "available"], ([day["date"], amount(day["available"])] for day in q["by_day"])
-            )
-            yield from (f"  {line}" for line in days.splitlines())
+        if (details := list(_details(q))) or q["reason"]:
+            yield f"\n{printable(q['contract_id'])}" + (f": {q['reason']}" if q["reason"] else "")
+            yield from details
 
 
 @click.command()

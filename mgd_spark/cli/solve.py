@@ -4,6 +4,7 @@ import time
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from mgd_spark.cli import options, plan_summary
 from mgd_spark.cli.options import Number
@@ -12,6 +13,7 @@ from mgd_spark.tables.timestamp_parsing import SECOND
 
 @click.command()
 @options.problem
+@click.option("--targeting", metavar="TABLE", help="Make the edges anew, on the forecast that `mgd prepare` wrote.")
 @options.delivered
 @options.output
 @click.option("--run-id", metavar="ID", help="Your name for this run, such as a date.  [default: the plan id]")
@@ -31,6 +33,8 @@ def solve(**given: Any) -> int:
     """Plan the contracts and publish the plan."""
     started = time.monotonic()
     settings = options.settings_of(given)
+    if given["targeting"] and click.get_current_context().get_parameter_source("engine") == ParameterSource.DEFAULT:
+        given["engine"] = "auto"
     with options.session_of(given, archive=True) as session:
         from mgd_spark.store.plan_store import PlanStore
         from mgd_spark.store.publish import BACKFILL, HELD, Promotion

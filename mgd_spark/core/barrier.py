@@ -13,7 +13,7 @@ from mgd_spark.core.curvature_terms import Grid, Terms, add_page, factor_rows, n
 from mgd_spark.core.goals import yield_of
 from mgd_spark.core.jit import kernel, leaf, signed
 from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, Shares
-from mgd_spark.core.page_exclusivity import group_of, largest_page
+from mgd_spark.core.page_exclusivity import column_limit, group_of, largest_page
 
 # Balancing a page stops after so many rounds. Any error left only costs the central path some accuracy.
 MAX_ROUNDS = 100
@@ -43,8 +43,9 @@ class _Page(NamedTuple):
     spare: Cells
     reward: Floats  # by cell, as is by_row
     by_row: Ints
-    mu: Floats  # by column, as is column_push, which is 0 for a column that cannot bind
-    column_push: Floats
+    mu: Floats  # by column, as are the next two
+    column_push: Floats  # 0 for a column that cannot bind
+    limit: Floats
     column: Ints  # by cell
     row_start: Ints  # offsets into by_row; this and the rest are by row
     p: Floats
@@ -119,6 +120,7 @@ def _gather(
                 if seat[g] < 0:
                     seat[g], grid.start[columns + 2] = columns, 0
                     page.mu[columns], page.column_push[columns] = 0.0, np.inf
+                    page.limit[columns] = column_limit(block, e)
                     columns += 1
                 grid.start[seat[g] + 2] += 1
     for column in range(columns):
@@ -145,7 +147,7 @@ def _gather(
                     barrier.tau * s * min(barrier.theta[j], u, b),
                     slots * u if u < b else np.inf,
                 )
-                page.column_push[column] = min(page.column_push[column], barrier.tau * views)
+                page.column_push[column] = min(page.column_push[column], barrier.tau * views * page.limit[column])
         page.row_start[row + 1], page.open[row] = n, n > page.row_start[row]
         page.p[row], page.budget[row], page.push[row] = exact.beta[i] * views, slots * b, barrier.tau * s * b
         for k in range(exact.start[i], exact.start[i + 1]):
@@ -153,7 +155,7 @@ def _gather(
                 page.mu[seat[group_of(prices, block.contract[exact.edge[k]])]] = exact.mu[k]
     for column in range(columns):
         seat[group_of(prices, grid.contract[grid.start[column]])] = -1
-        if grid.start[column + 1] - grid.start[column] == 1:
+        if grid.start[column + 1] - grid.start[column] == 1 and page.limit[column] == 1:
             page.mu[column] = page.column_push[column] = 0.0
     return columns
 
@@ -183,7 +185,9 @@ def _clear_columns(grid: Grid, page: _Page, columns: int, rows: int) -> None:
         for k in range(lo, hi):
             cells.net[k] = page.reward[k] - page.p[grid.row[k]]
         if page.column_push[column] > 0:
-            page.mu[column] = clearing_price(cells, lo, hi, 1.0, page.column_push[column], page.mu[column])
+            page.mu[column] = clearing_price(
+                cells, lo, hi, page.limit[column], page.column_push[column], page.mu[column]
+            )
         else:
             barrier_shares(cells, lo, 0.0)
         for k in range(lo, hi):
@@ -304,12 +308,12 @@ def barrier_page_terms(block: Block, prices: Prices, barrier: Barrier, exact: Sh
     most, widest = largest_page(block)
     grid, f, n, g = (
         new_grid(most, widest, len(prices.slope)),
-        np.empty((3, widest)),
+        np.empty((4, widest)),
         np.empty((3, widest + most + 1), np.int64),
         np.empty((6, most)),
     )
     cells, spare, flags = _new_cells(widest), _new_cells(widest), np.empty(most, np.bool_)
-    page = _Page(cells, spare, f[0], n[0], f[1], f[2], n[1], n[2], g[0], g[1], g[2], g[3], g[4], g[5], flags)
+    page = _Page(cells, spare, f[0], n[0], f[1], f[2], f[3], n[1], n[2], g[0], g[1], g[2], g[3], g[4], g[5], flags)
     out, terms = new_terms(len(block.supply) + len(block.gain), len(block.gain) * (most + 1) + 1), 0
     for number in range(len(block.page_start) - 1):
         first = signed(block.page_start[number])

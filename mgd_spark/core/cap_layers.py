@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.core.jit import entry, leaf
-from mgd_spark.core.model import Block, Floats, Ints
+from mgd_spark.core.model import NO_NUMBERS, Block, Floats, Ints
 
 FINEST = 2 ** (1 / 32)  # Open shares that are within this ratio of each other always share a layer.
 
@@ -114,10 +114,10 @@ def split_block(block: Block, layers: Layers, trace_edges: bool = False) -> tupl
     """Return the block with a page for each layer of each page."""
     pages, rows, edges = layered_size(block, layers)
     starts, terms = (np.empty(count + 1, np.uint32) for count in (pages, rows)), (np.empty(rows) for _ in range(4))
-    out = Block._make([*starts, *terms, np.empty(edges + 1, np.uint32), np.empty(edges + 1), block.yields])
-    trace_edges = trace_edges or len(block.yields) > 0
+    out = Block._make([*starts, *terms, np.empty(edges + 1, np.uint32), np.empty(edges + 1), NO_NUMBERS, NO_NUMBERS])
+    trace_edges = trace_edges or len(block.yields) + len(block.reserved) > 0
     origins = Origins(np.empty(rows, np.uint32), np.empty((2, rows)), np.empty((edges + 1) * trace_edges, np.uint32))
     _split(block, layers, out, origins)
     origins = origins._replace(edge=origins.edge[:-1])
-    yields = block.yields[origins.edge] if len(block.yields) else block.yields
-    return out._replace(contract=out.contract[:edges], gain=out.gain[:edges], yields=yields), origins
+    yields, reserved = (own[origins.edge] if len(own) else own for own in (block.yields, block.reserved))
+    return out._replace(contract=out.contract[:edges], gain=out.gain[:edges], yields=yields, reserved=reserved), origins

@@ -23,6 +23,9 @@ LAST_TAU = 0.1  # With this part of the least smoothness, the barrier rounds les
 TAU_FACTOR = 0.5  # Each step along the path lowers tau by this factor. An adaptive one saved no passes.
 MAX_DECREMENT_TO_LOWER_TAU = 0.3  # This is a heuristic: below it, a point is taken to be near enough to the path.
 MAX_CORRECTIONS = 6  # What so many leave at one tau is rounding, or can wait for a later tau.
+# Where a contract's yields differ, a kink no longer lies where two prices have moved apart, so a step cannot see it
+# coming. The path is then kept to more closely, by these two in place of those above.
+CLOSE_DECREMENT, CLOSE_CORRECTIONS = 0.05, 15
 WIDENING = 10  # An edge's barrier weighs this many times theta. With 1, calendars take a third more passes.
 KINK_DISTANCE = 0.12  # A kink is one request's, and so is nearer than the contract's whole size would suggest.
 CORNER_WIDTH = 10  # Without the barrier, a contract's corners are about this many times its smoothness wide.
@@ -142,10 +145,13 @@ class CentralPath:
             tau = max(FIRST_TAU * float(c.top_reward.max()) * self._start.mean_miss, self._finest_tau)
             at = self._visit(np.where(c.live, self._start.alpha + tau * self._widening, 1.0), tau)
             yield at.exact, True
+        is_close = c.has_goals and c.yield_variance.any()
+        most_decrement = CLOSE_DECREMENT if is_close else MAX_DECREMENT_TO_LOWER_TAU
+        most_corrections = CLOSE_CORRECTIONS if is_close else MAX_CORRECTIONS
         while True:
             correction = at.step(at.gradient, self._radius)
             decrement = np.sqrt(max(at.gradient @ correction, 0) / (at.tau * c.size[c.live].sum()))
-            if decrement >= MAX_DECREMENT_TO_LOWER_TAU and corrections < MAX_CORRECTIONS:
+            if decrement >= most_decrement and corrections < most_corrections:
                 for trial, accepted in self._correct(at, correction):
                     yield trial.exact, accepted
                 at, corrections = trial, corrections + 1

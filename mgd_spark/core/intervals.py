@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.core.jit import kernel, leaf
-from mgd_spark.core.model import Floats, Ints
+from mgd_spark.core.model import Flags, Floats, Ints
 
-# The columns of a table of periods or intervals. Only intervals have the last two.
-FIRST, LAST, SUPPLY, PV_CAP, SLOTS, MAX_FILL, PRICE, REQUEST, OPENS = range(9)
+# The columns of a table of periods or intervals. Intervals add REQUEST and OPENS, and dayparts.py the last two.
+FIRST, LAST, SUPPLY, PV_CAP, SLOTS, MAX_FILL, PRICE, REQUEST, OPENS, DAYPART, PART = range(11)
 SAME = 1e-11  # Ratios that are this near are equal, but for rounding.
 
 
@@ -22,6 +22,8 @@ class PageFlights(NamedTuple):
     periods: Floats
     flights: Floats  # two rows, by contract
     days: Floats  # sorted instants across which nothing is merged; mostly there are none
+    schedule: Ints  # This and the next are those of Dayparts, or else empty.
+    is_open: Flags
 
 
 @leaf
@@ -30,11 +32,11 @@ def _alike(a: float, b: float) -> bool:
 
 
 @leaf
-def _days_before(days: Floats, instant: float) -> int:
-    low, high = 0, len(days)
+def marks_before(marks: Floats, instant: float) -> int:
+    low, high = 0, len(marks)
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if days[middle] < instant else (low, middle)
+        low, high = (middle + 1, high) if marks[middle] < instant else (low, middle)
     return low
 
 
@@ -103,7 +105,7 @@ def _cut_page(
         if marks[k] == marks[k + 1] or not _piece(pages, first, rows, marks[k], marks[k + 1], cursor, piece):
             continue
         if holding and len(pages.days):
-            cut |= _days_before(pages.days, held[0, FIRST] + 1) != _days_before(pages.days, marks[k + 1])
+            cut |= marks_before(pages.days, held[0, FIRST] + 1) != marks_before(pages.days, marks[k + 1])
         if holding and not cut and _mergeable(held, piece, rows):
             for row in range(rows):
                 held[row, LAST] = marks[k + 1]
@@ -134,14 +136,16 @@ def cut_pages(pages: PageFlights, marks: Floats, mark_start: Ints, cuts: Floats,
 
 @kernel
 def live_edges(pages: PageFlights, intervals: Floats, start: Ints, edge: Ints) -> None:
-    """Fill the offsets of each interval's edges whose flight covers it, and as many of those as there is room for."""
+    """Fill the offsets of each interval's edges that run in it, and as many of those as there is room for."""
     count = start[0] = 0
     for k in range(len(intervals)):
         i, first, last = int(intervals[k, REQUEST]), intervals[k, FIRST], intervals[k, LAST]
         for e in range(pages.edge_start[i], pages.edge_start[i + 1]):
             if count < len(edge):
                 edge[count] = e
-            count += (pages.flights[0, pages.contract[e]] <= first) & (last <= pages.flights[1, pages.contract[e]])
+            j = pages.contract[e]
+            is_open = pages.is_open[pages.schedule[j], int(intervals[k, DAYPART])] if len(pages.schedule) else True
+            count += is_open & (pages.flights[0, j] <= first) & (last <= pages.flights[1, j])
         start[k + 1] = count
 
 

@@ -30,6 +30,7 @@ class Block(NamedTuple):
     contract: Ints  # uint32, by edge
     gain: Floats  # lambda * c, by edge
     yields: Floats = NO_NUMBERS  # y, by edge; empty where all goals are in impressions
+    reserved: Floats = NO_NUMBERS  # by edge, or empty: the part of the page's views that its group has given away
 
 
 class Prices(NamedTuple):

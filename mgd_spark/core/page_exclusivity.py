@@ -30,7 +30,8 @@ class Columns(NamedTuple):
     cap: Floats
     net: Floats  # z - p
     y: Floats
-    mu: Floats
+    mu: Floats  # by column, as is the next
+    limit: Floats
 
 
 class Rows(NamedTuple):
@@ -52,6 +53,12 @@ def group_of(prices: Prices, j: int) -> int:
     return signed(prices.group[j]) if len(prices.group) else signed(j)
 
 
+@inlined
+def column_limit(block: Block, e: int) -> float:
+    """Return the part of its page's views that an edge's exclusion group may have."""
+    return max(1 - block.reserved[e], SLACK) if len(block.reserved) else 1.0
+
+
 @leaf
 def _respond(c: Columns, r: Rows, columns: int, rows: int) -> None:
     """Solve every mu at the present p, and gather the gradient and curvature in p."""
@@ -66,7 +73,7 @@ def _respond(c: Columns, r: Rows, columns: int, rows: int) -> None:
             c.net[k] = c.z[k] - r.p[c.row[k]]
             c.y[k] = min(max(c.w[k] * c.net[k], 0.0), c.cap[k])
             total += c.y[k]
-        c.mu[j] = water_level(c.net, c.w, c.cap, c.y, lo, hi, 1.0) if total > 1 else 0.0
+        c.mu[j] = water_level(c.net, c.w, c.cap, c.y, lo, hi, c.limit[j]) if total > c.limit[j] else 0.0
         if total == 0:
             continue
         weight = 0.0
@@ -181,7 +188,7 @@ def _gather(block: Block, prices: Prices, beta: Floats, first: int, rows: int, c
                 j = group_of(prices, block.contract[e])
                 if seat[j] < 0:
                     seat[j] = columns
-                    c.start[columns + 2] = 0
+                    c.start[columns + 2], c.limit[columns] = 0, column_limit(block, e)
                     columns += 1
                 c.start[seat[j] + 2] += 1
     for j in range(columns):
@@ -236,10 +243,10 @@ def _overbooked(block: Block, prices: Prices, shares: Shares, first: int, last: 
         for k in range(shares.start[i], shares.start[i + 1]):
             j = group_of(prices, block.contract[shares.edge[k]])
             load[j] += block.slots[i] * shares.x[k]
-            most = max(most, load[j])
+            most = max(most, load[j] - column_limit(block, shares.edge[k]))
     for k in range(shares.start[first], shares.start[last]):
         load[group_of(prices, block.contract[shares.edge[k]])] = 0.0
-    return most > 1 + SLACK
+    return most > SLACK
 
 
 @leaf
@@ -287,8 +294,8 @@ def largest_page(block: Block) -> tuple[int, int]:
 def fill_pages(block: Block, prices: Prices, apart: Shares) -> Shares:
     """Correct shares that were solved request by request, wherever a page needs a contract twice."""
     rows, widest = largest_page(block)
-    n, f, g = np.empty((3, widest + 2), np.int64), np.empty((6, widest)), np.empty((9, rows))
-    c = Columns(n[0], n[1], n[2], f[0], f[1], f[2], f[3], f[4], f[5])
+    n, f, g = np.empty((3, widest + 2), np.int64), np.empty((7, widest)), np.empty((9, rows))
+    c = Columns(n[0], n[1], n[2], f[0], f[1], f[2], f[3], f[4], f[5], f[6])
     r = Rows(g[0], g[1], g[2], g[3], g[4], g[5], np.empty((rows, rows)), g[6], g[7], g[8], np.empty(rows, np.bool_))
     edges, contracts = len(block.gain), len(prices.slope)
     start = np.empty(len(apart.start), np.uint32)

@@ -40,10 +40,13 @@ class PaperTotals(NamedTuple):
 
 def _excesses(block: Block, state: PaperState, i: Ints) -> tuple[Floats, Floats, Floats]:
     """Return by how much x breaks the constraints of beta, delta and mu."""
+    limit = np.ones(len(state.mu))
+    if len(block.reserved):
+        limit[state.column] = 1 - block.reserved
     return (
         np.bincount(i, state.x, len(block.supply)) - block.max_fill,
         state.x - block.cap[i],
-        np.bincount(state.column, block.slots[i] * state.x, len(state.mu)).astype(float) - 1,
+        np.bincount(state.column, block.slots[i] * state.x, len(state.mu)).astype(float) - limit,
     )
 
 

@@ -59,11 +59,14 @@ def auction_sums(
     count = len(short)
     through = layers.through if layers else 1.0
     total = AuctionSums._make([0.0] * len(AuctionSums._fields))
-    for (block, (rows, *_)), _ in held:
+    for packed, _ in held:
+        block, (rows, *_) = packed
         price = row_prices(rows)
         s = block.supply
         whole = s.sum(), s @ numbers(SUPPLY, rows, "auction_price"), band_prices(rows) @ s
         eligible = np.bincount(block.contract, np.repeat(s * price, np.diff(block.edge_start)), count)
+        request, edge, x = packed.sponsored
+        of_sponsors = np.bincount(block.contract[edge], x * (s * price)[request], count)
         if layers:
             block, origins = split_block(block, layers)
             price = price[origins.request]
@@ -75,5 +78,5 @@ def auction_sums(
             for value in (price[i], block.gain[shares.edge] + weight * price[i])
         )
         outbid = through * _outbid(block, prices, shares, weight * price, short) if short.any() else np.zeros(count)
-        total = total.merge(AuctionSums._make([*whole, forgone, gain, eligible, outbid]))
+        total = total.merge(AuctionSums._make([*whole, forgone + of_sponsors, gain, eligible, outbid]))
     return total

@@ -6,15 +6,16 @@ A little smoothness makes the optimum unique, and below some level it no longer 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from mgd_spark.core.model import Contracts, Floats, Prices
-from mgd_spark.core.sweep import PassRequest
+from mgd_spark.core.model import Block, Contracts, Floats, Prices
+from mgd_spark.core.sponsorships import after_sponsors
+from mgd_spark.core.sweep import DualEvaluation, PassRequest
 from mgd_spark.core.termination import Outcome
 from mgd_spark.engines.interface import Engine
 from mgd_spark.engines.quote_sweeps import sweep_without_interest
@@ -56,6 +57,32 @@ def _at_limit(engine: Engine, c: Contracts, worth: Floats) -> Floats:
 def possible(engine: Engine, c: Contracts, proposal: int) -> float:
     """Return the most that a proposal could get with nothing booked."""
     return float(c.in_units(_at_limit(engine, c, 1.0 * (np.arange(len(c.demand)) == proposal)))[proposal])
+
+
+def _sweep_after_sponsor(blocks: Iterable[Block], query: PassRequest, edges: int, share: Floats) -> DualEvaluation:
+    return sweep_without_interest(
+        (after_sponsors(block, share, query.prices.group)[0] for block in blocks), query, edges
+    )
+
+
+def free_share(c: Contracts, kept: Floats, proposal: int, most: float, solve: Callable[..., Outcome]) -> float:
+    """Return the largest share of its pages, up to `most`, that a sponsorship can have while the booked keep theirs."""
+    c = replace(c, demand=kept, eligibility=c.eligibility.without_gains())
+    smoothness = SOFTNESS[1] * np.where(c.live, c.theta, 1)
+    c = replace(c, priority=FIRST_WORTH * WORTH_STEP - smoothness, smoothness=smoothness)
+    allowed = ENOUGH / 4 * c.eligibility.supply[proposal]
+    tolerance = float(np.clip(allowed / 4 / max(c.need.sum(), allowed), FINEST, 1e-6))
+
+    def lost(share: float) -> float:
+        reducer = partial(_sweep_after_sponsor, share=share * (np.arange(len(kept)) == proposal))
+        outcome = solve(c, tolerance, None, reducer)
+        return float(np.maximum(c.in_impressions(kept - outcome.delivered), 0).sum())
+
+    low, high = (most, most) if lost(most) <= allowed else (0.0, most)
+    while high - low > ENOUGH:
+        middle = (low + high) / 2
+        low, high = (middle, high) if lost(middle) <= allowed else (low, middle)
+    return low
 
 
 def available(engine: Engine, c: Contracts, kept: Floats, proposal: int, most: float, solve: Solve) -> Available:

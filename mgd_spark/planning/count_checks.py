@@ -11,6 +11,7 @@ from mgd_spark.base.errors import EXAMPLES
 from mgd_spark.core.model import Flags, Floats
 from mgd_spark.planning.delivery_schedule import Schedule
 from mgd_spark.planning.forecast_correction import FEW, reported
+from mgd_spark.tables.book import STANDARD
 from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
 from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.goals import IMPRESSIONS
@@ -88,6 +89,7 @@ def plausible_counts(
     leapt = (rise > LEAP * np.maximum(scheduled - before.scheduled, 0) + FEW) & (
         not (seen.trust_counts or seen.is_record)
     )
+    leapt &= (schedule.book.kind == STANDARD) & (schedule.duals["eligible_supply"].to_numpy() > 0)
     too_high = rise > _most_offered(schedule, came, leapt, before.counted_at, at)
     too_high &= ~again | (given > _most_offered(schedule, came, too_high & again, np.full(len(ids), np.nan), at))
     least = (known - before.doubtful) * (1 - CORRECTION) - FEW_OUTCOMES * (schedule.book.goal != IMPRESSIONS)

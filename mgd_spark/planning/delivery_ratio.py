@@ -45,6 +45,7 @@ class LastCall(NamedTuple):
     at: float
     alpha: Floats
     theta: Floats
+    impression_cost: Floats
     layer: Floats
     counted: Floats  # The count at that time, or NaN if it is not to be trusted.
     got: Floats  # This is a decayed sum of the impressions that came, and the next of those that were due.
@@ -52,9 +53,9 @@ class LastCall(NamedTuple):
 
     @classmethod
     def of_plan(cls, schedule: Schedule) -> "LastCall":
-        alpha, theta = served_duals(schedule.duals).values()
+        alpha, theta, cost = served_duals(schedule.duals).values()
         layer = schedule.layers.layer if schedule.layers else np.ones(len(alpha))
-        return cls(schedule.horizon.first, alpha, theta, layer, schedule.told.delivered, 0 * layer, 0 * layer)
+        return cls(schedule.horizon.first, alpha, theta, cost, layer, schedule.told.delivered, 0 * layer, 0 * layer)
 
     def arrays(self, names: Iterable[str] = ()) -> dict[str, Floats]:
         """Return some of the arrays, or all, by the names of their columns in `pacing`."""
@@ -70,10 +71,11 @@ class DeliveryRatio(NamedTuple):
     got: Floats
     due: Floats
     show_rate: Floats
+    is_planned: Flags | bool = True  # For a contract that no plan has, `due` is in another unit.
 
     def common_ratio(self, goal: Ints, prior: float) -> Floats:
         """Return what came over what was due, for all the contracts that have each one's goal."""
-        got, due = (np.bincount(goal, sums, len(GOALS)) for sums in (self.got, self.due))
+        got, due = (np.bincount(goal, sums * self.is_planned, len(GOALS)) for sums in (self.got, self.due))
         return np.asarray((got + prior) / (due + prior))[goal]
 
     def ratio(self, goal: Ints) -> Floats:
@@ -102,8 +104,9 @@ def learn(
     usable = np.full(len(got), has_traffic)
     usable[curves.contract] = usable[book.goal != IMPRESSIONS] = at > last.at
     usable &= (got >= 0) & (counted + 1 <= book.booked)  # Servers stop a contract that is full.
+    is_planned = schedule.duals["eligible_supply"].to_numpy() > 0
     if not usable.any():
-        return DeliveryRatio(counted, weight * last.got, weight * last.due, shown)
+        return DeliveryRatio(counted, weight * last.got, weight * last.due, shown, is_planned)
     layers = Layers.of(last.layer, 1 / last.layer)
     flow = came if has_traffic else schedule.forecast
     offers, supply = schedule.replayed(last.alpha, last.theta, layers, flow, last.at, at)
@@ -119,4 +122,4 @@ def learn(
     usable &= ~stalled & (got <= surprise * offers + PRIOR)  # Or else an earlier count was short.
     got = weight * last.got + np.where(usable, got, 0)
     due = weight * last.due + np.where(usable, due, 0)
-    return DeliveryRatio(np.where(stalled, np.nan, counted), got, due, shown)
+    return DeliveryRatio(np.where(stalled, np.nan, counted), got, due, shown, is_planned)

@@ -4,7 +4,7 @@ Estimates from the sample are scaled to each contract's exact total, so a graph 
 """
 
 from abc import ABC, abstractmethod
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.cap_curves import CapCurves
 from mgd_spark.core.cap_layers import Layers, split_block
+from mgd_spark.core.dayparts import Dayparts
 from mgd_spark.core.goals import edge_yields
 from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices
 from mgd_spark.core.solution import owners
@@ -30,8 +31,8 @@ from mgd_spark.tables.graph import number_pages
 from mgd_spark.tables.id_lookup import lookup
 from mgd_spark.tables.input_schemas import AUCTION, EDGES, SUPPLY
 from mgd_spark.tables.layered_rows import stored_layers
-from mgd_spark.tables.price_bands import band_share, scaled_supply
-from mgd_spark.tables.time_columns import Horizon, micros
+from mgd_spark.tables.price_bands import scaled_supply, traffic_share
+from mgd_spark.tables.time_columns import Horizon, micros, timestamps
 from mgd_spark.tables.timestamp_parsing import DAY, HOUR, Clock
 from mgd_spark.tables.to_arrow import select
 
@@ -82,12 +83,15 @@ def _planned(held: BlocksWithState, prices: Prices, layers: Layers | None, ids: 
     whole = np.empty(0, np.int64)
     real = np.empty(0)
     found = Planned(whole, real, real, whole, whole, real)
-    for (block, (rows, *_)), _ in held:
+    for packed, _ in held:
+        block, (rows, *_) = packed
         first = micros(rows["starts_at"])
         last = micros(rows["ends_at"])
         request = pc.index_in(rows["request_id"], ids).to_numpy()
         row, contract, x = shown_shares(block, prices, layers)
-        found = found.merge(Planned(request, first, last, row, contract, x * band_share(rows)))
+        own_row, edge, own_x = packed.sponsored
+        row, contract, x = np.r_[row, own_row], np.r_[contract, block.contract[edge]], np.r_[x, own_x]
+        found = found.merge(Planned(request, first, last, row, contract, x * traffic_share(rows)[row]))
     return found
 
 
@@ -109,7 +113,7 @@ def _replayed(
         during = np.flatnonzero(last > first)
         came = np.zeros(len(first))
         request = pc.index_in(rows["request_id"].take(during), ids).to_numpy()
-        came[during] = band_share(rows) * np.maximum(
+        came[during] = traffic_share(rows)[during] * np.maximum(
             flow.until(request, last[during]) - flow.until(request, first[during]), 0
         )
         # A request with no supply is not solved, and those of one page and interval all lie in the span or outside it.
@@ -117,6 +121,16 @@ def _replayed(
         eligible = np.bincount(block.contract, np.repeat(came, np.diff(block.edge_start)), count)
         found = found.merge(Replayed(np.bincount(contract, x * came[row], count).astype(float), eligible.astype(float)))
     return found
+
+
+def _within(supply: pa.Table, since: float, until: float) -> pa.Table:
+    """Return the periods that reach into a span of time, cut off at its end."""
+    rows = supply.filter((micros(supply["starts_at"]) < until) & (micros(supply["ends_at"]) > since))
+    first = micros(rows["starts_at"])
+    last = micros(rows["ends_at"])
+    end = np.minimum(last, until)
+    rows = scaled_supply(rows, (end - first) / np.maximum(last - first, 1))
+    return rows.drop_columns("ends_at").append_column("ends_at", timestamps(end))
 
 
 class Schedule(ABC):
@@ -136,6 +150,28 @@ class Schedule(ABC):
         self.layers = stored_layers(duals)
         # The solve's counts have no time of their own, so they are taken to be older than any traffic that counts.
         self.told = DeliveryState.told_to_solve(duals, horizon, horizon.first - STEPS * HOUR)
+
+    @cached_property
+    def _dayparts(self) -> Dayparts | None:
+        week = self.book.week
+        first = min(self.forecast.first.min(), self.horizon.first)
+        return week.between(first, self.horizon.last, Clock(self.settings.time_zone).zone) if week else None
+
+    def open_traffic(self, instants: Floats, contract: Ints | None = None) -> Floats:
+        """Return the forecast's traffic up to an instant for each contract, at the times when its schedule is open."""
+        so_far = self.forecast.total_until(instants)
+        if not (week := self._dayparts):
+            return so_far
+        contract = np.arange(len(self.book)) if contract is None else contract
+        return week.open_until(self.forecast.total_until(week.cuts), contract, instants, so_far)
+
+    def open_part(self, first: Floats, last: Floats) -> Floats:
+        """Return the part of the traffic between two instants for each contract that its schedule lets it have."""
+        whole = self.forecast.total_until(last) - self.forecast.total_until(first)
+        is_known = (whole > 0) & bool(self._dayparts)
+        return np.divide(
+            self.open_traffic(last) - self.open_traffic(first), whole, out=np.ones(len(whole)), where=is_known
+        )
 
     def in_impressions(self, units: Floats) -> Floats:
         """Return the impressions that so many units of each goal take, at the yield that the plan gets."""
@@ -213,12 +249,20 @@ class DeliverySchedule(Schedule):
         horizon = Horizon(since, self.horizon.last)
         return Problem(supply, self.book, self.edges, self.settings, horizon, len(supply), self.told).engine()
 
+    def _span_engine(self, supply: pa.Table, since: float) -> Engine:
+        edges = self.edges.filter(pc.is_in(self.edges["request_id"], supply["request_id"].unique()))
+        horizon = self.horizon.since(since)
+        return Problem(supply, self.book, edges, self.settings, horizon, len(supply), self.told).engine()
+
     def replayed(
         self, alpha: Floats, theta: Floats, layers: Layers, flow: CumulativeTraffic, since: float, until: float
     ) -> Replayed:
         """Return what these duals would deliver on this traffic between two instants, and the supply that they meet."""
         terms = {"prices": self.book.prices(alpha, theta), "layers": layers, "span": Horizon(since, until)}
-        found = self._blocks.inspect(partial(_replayed, ids=self.request_id, flow=flow, **terms))  # type: ignore[arg-type]
+        # The plan's own dayparts each span many days, so with schedules this span of time is cut anew.
+        rows = _within(self.supply, since, until) if self.book.week else self.supply[:0]
+        with closing(self._span_engine(rows, since)) if len(rows) else nullcontext(self._blocks) as blocks:
+            found = blocks.inspect(partial(_replayed, ids=self.request_id, flow=flow, **terms))  # type: ignore[arg-type]
         return Replayed(found.units / self.planned_ratio, found.eligible / self.eligible_ratio)
 
     def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
@@ -248,7 +292,17 @@ class DeliverySchedule(Schedule):
         """Return what the sample's allocation gives each contract up to an instant."""
         p = self._planned
         come = np.maximum(self.forecast.until(p.request, np.clip(at, p.first, p.last)) - self._begun, 0)
-        return np.bincount(p.contract, p.x * come[p.row], len(self.book)).astype(float)
+        come = come[p.row]
+        if (
+            week := self.book.week
+        ):  # A contract with a schedule gets what an interval has for it only while that is open.
+            k = np.flatnonzero((week.schedule[p.contract] > 0) & ((p.first < at) & (at < p.last))[p.row])
+            row = p.row[k]
+            times = p.first[row], np.full(len(k), at), p.last[row]
+            begun, now, end = (self.open_traffic(instants, p.contract[k]) for instants in times)
+            whole = self.forecast.until(p.request[row], p.last[row]) - self._begun[row]
+            come[k] = whole * np.divide(now - begun, end - begun, out=np.zeros(len(k)), where=end > begun)
+        return np.bincount(p.contract, p.x * come, len(self.book)).astype(float)
 
     def scheduled(self, at: float) -> Floats:
         part = np.divide(self._by(at), self._sampled, out=np.zeros(len(self.book)), where=self._sampled > 0)

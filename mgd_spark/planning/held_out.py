@@ -55,6 +55,18 @@ def _flight_views(solved: SolvedPlan, forecast: pa.Table) -> tuple[Floats, Float
     return first, last
 
 
+def _open_part(solved: SolvedPlan, forecast: pa.Table) -> Floats | float:
+    """Return the part of each flight's views that come while its schedule is open."""
+    problem = solved.problem
+    if not (problem.dayparts and problem.horizon):
+        return 1.0
+    come = all_views(forecast).total_until
+    ends = np.clip(problem.book.flights, *problem.horizon)
+    contracts = np.arange(len(problem.book))
+    first, last = (problem.dayparts.open_until(come(problem.dayparts.cuts), contracts, one, come(one)) for one in ends)
+    return np.asarray((last - first) / np.maximum(come(ends[1]) - come(ends[0]), 1e-300))
+
+
 def _without_own_noise(planned: Floats, delivered: Floats, weight: Floats, times_as_many: float) -> Floats:
     """Scale the misses on the held-out views to those that real traffic would show.
 
@@ -73,15 +85,19 @@ def held_out(solved: SolvedPlan, sample: ViewSample, forecast: pa.Table, mean_pr
     starting_alpha, starting_theta = starting_prices(book, solved.outcome.alpha, solved.contracts.theta)
     alpha = np.where(is_absent, starting_alpha, solved.outcome.alpha)
     theta = np.where(is_absent, starting_theta, solved.contracts.theta)
-    prices = book.prices(alpha, theta)
 
     first, last = _flight_views(solved, forecast)
     stretches = Stretches.of(first, last, np.linspace(first.min(), last.max(), STRETCHES))
-    delivered = np.zeros(len(book))
-    for block in view_blocks(sample, stretches, book, solved.problem.settings, mean_price):
-        row, contract, x = shown_shares(block, prices, solved.layers)
-        delivered += np.bincount(contract, x * block.supply[row], len(book))
-    delivered *= (last - first) / np.maximum(stretches.flight_views, 1e-300)
+    scale = _open_part(solved, forecast) * (last - first) / np.maximum(stretches.flight_views, 1e-300)
+
+    def served(theta: Floats) -> Floats:
+        delivered = np.zeros(len(book))
+        for block in view_blocks(sample, stretches, book, solved.problem.settings, mean_price):
+            row, contract, x = shown_shares(block, book.prices(alpha, theta), solved.layers)
+            delivered += np.bincount(contract, x * block.supply[row], len(book))
+        return np.asarray(scale * delivered)
+
+    delivered = served(theta)
 
     # A contract that the held-out views lack is given the weight of an average view.
     share = sample.weight / (sample.weight.sum() or 1)
@@ -93,5 +109,11 @@ def held_out(solved: SolvedPlan, sample: ViewSample, forecast: pa.Table, mean_pr
     times_as_many = solved.whole.graph_stats.requests / max(len(sample.view), 1)
     each = book.in_impressions(np.ones(len(book)))
     fresh = _without_own_noise(solved.planned * each, delivered * each, weight, times_as_many) / each
+    # A contract that is ahead stops when it is full, and from then on the others gain the slots that it leaves.
+    is_ahead = (fresh > book.demand) & (book.demand > 0)
+    if is_ahead.any() and (behind := each * ~is_ahead) @ delivered > 0:
+        stopped = 1 - (each * book.demand)[is_ahead].sum() / (each * fresh)[is_ahead].sum()
+        gain = behind @ served(theta * ~is_ahead) / (behind @ delivered) - 1
+        fresh = fresh * (1 + stopped * gain)
     views_won = solved.impressions * times_as_many / weight
     return HeldOut(alpha, theta, delivered, views_won, solved.fulfilment_by(fresh), round(times_as_many * len(sample)))

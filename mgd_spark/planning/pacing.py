@@ -25,6 +25,8 @@ from mgd_spark.planning.delivery_schedule import DeliverySchedule, Schedule
 from mgd_spark.planning.forecast_correction import Correction, correct
 from mgd_spark.planning.frequency_caps import layers_for
 from mgd_spark.planning.solver import contracts_of, maximise
+from mgd_spark.planning.unforecast import paced_by_rate, unforecast
+from mgd_spark.tables.book import SPONSORSHIP
 from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.goals import IMPRESSIONS
 from mgd_spark.tables.price_bands import has_bands, scaled_supply
@@ -70,6 +72,7 @@ class Repaced(NamedTuple):
     open_share: Floats
     layer: Floats
     learnt: DeliveryRatio
+    impression_cost: Floats
 
 
 def _through(
@@ -180,12 +183,21 @@ def repace(schedule: DeliverySchedule, judged: Judged, at: float, limits: Progre
     unseen = (left > 0) & (schedule.book.ends > at) & ~state.paused & ~hedged.live
     alpha = np.where(unseen, alpha, outcome.alpha)
     theta = np.where(unseen, duals["theta"].to_numpy(), hedged.theta)
+    if (is_new := unforecast(schedule)).any():
+        aim = with_chance(left, book.goal) * (book.ends > at) * ~state.paused
+        own_theta, possible, got, due = paced_by_rate(schedule, judged.last, judged.counted, aim, at)
+        alpha = np.where(is_new, 0.0, alpha)
+        theta = np.where(is_new, own_theta, theta)
+        to_come = np.where(is_new, np.minimum(possible / np.maximum(left, 1), 1) * owed, to_come)
+        learnt = learnt._replace(got=np.where(is_new, got, learnt.got), due=np.where(is_new, due, learnt.due))
     if at >= horizon.last:
         # The last day only stands in, so each contract is headed for as large a part of all that it is owed.
         filled = np.divide(to_come, owed, out=np.zeros(len(owed)), where=owed > 0)
         owed = left * (schedule.book.starts <= at)
         to_come = filled * owed
-    return Repaced(outcome.status, len(limits.passes), alpha, theta, owed, to_come, shares, layers.layer, learnt)
+    return Repaced(
+        outcome.status, len(limits.passes), alpha, theta, owed, to_come, shares, layers.layer, learnt, 0 * alpha
+    )
 
 
 def pacing_step(
@@ -210,12 +222,16 @@ def pacing_step(
     is_over = schedule.book.ends <= at
     goal = np.where(is_over, booked, np.minimum(so_far + found.owed, booked))
     expected = so_far + found.to_come
+    if (is_sponsored := schedule.book.kind == SPONSORSHIP).any():
+        expected += is_sponsored * (schedule.scheduled(schedule.horizon.last) - state.scheduled)
     return PacingStep(
         status=found.status,
         passes=found.passes,
         margin=correction.margin,
         state=state,
-        call=LastCall(at, found.alpha, found.theta, found.layer, learnt.counted, learnt.got, learnt.due),
+        call=LastCall(
+            at, found.alpha, found.theta, found.impression_cost, found.layer, learnt.counted, learnt.got, learnt.due
+        ),
         open_share=found.open_share,
         goal=goal,
         expected=expected,

@@ -1,6 +1,7 @@
 """A problem as the engines take it: known columns only, times as instants, and the demand that is asked of it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.settings import Settings
+from mgd_spark.core.dayparts import Dayparts
 from mgd_spark.core.model import Floats
 from mgd_spark.core.precompile import precompile_page_kernels
 from mgd_spark.engines.in_process import LocalEngine
@@ -87,6 +89,8 @@ def posed_book(name: str, given: pa.Table, horizon: Horizon | None, settings: Se
     book = Book.checked(given, settings.exclusive_by)
     if horizon:
         return book.with_flights(name, given, clock_of(settings))
+    if book.week:
+        raise InputError(f"table {name}, column schedule: it needs a supply with periods (starts_at and ends_at)")
     time_columns.warn_ignored(name, time_columns.given_times(given))
     return book
 
@@ -162,16 +166,21 @@ class Problem:
     @property
     def features(self) -> RowFeatures:
         """What the supply has. Whether the plan has layers too depends on what its users turn out to say."""
-        return RowFeatures.of_rows(self.supply_columns)
+        return RowFeatures.of_rows(self.supply_columns)._replace(scheduled=bool(self.book.week))
 
     @property
     def _computes_here(self) -> bool:
         return not self.on_spark or runs_locally(self.edges.sparkSession)
 
+    @cached_property
+    def dayparts(self) -> Dayparts | None:
+        week = self.book.week
+        return week.between(*self.horizon, clock_of(self.settings).zone) if week and self.horizon else None
+
     def rules(self, days: tuple[float, ...] = (), scale: float = 1.0) -> PackingRules:
         weight = float(self.settings.auction_weight) if self.features.priced else None
         since = self.horizon.first if self.horizon else None
-        return PackingRules(self.settings.page_exclusivity, since, days, scale, weight)
+        return PackingRules(self.settings.page_exclusivity, since, days, scale, weight, self.dayparts)
 
     def engine(self, days: tuple[float, ...] = (), scale: float = 1.0) -> Engine:
         """Check the graph, and hold it in blocks."""

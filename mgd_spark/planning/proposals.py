@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.errors import refuse
 from mgd_spark.planning.problem import Problem, in_memory, known_columns, posed_book
-from mgd_spark.tables.book import CONTRACTS, Book, with_group
+from mgd_spark.tables.book import CONTRACTS, KINDS, SPONSORSHIP, Book, with_group
 from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.goals import CONVERSIONS, IMPRESSIONS, NO_CTR, NO_CVR, missing_rates
 from mgd_spark.tables.id_lookup import lookup
@@ -83,7 +83,10 @@ def _marked(ids: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def with_proposals(problem: Problem, proposals: Any, edges: Any) -> tuple[Problem, pa.Table]:
-    """Return the problem with the proposals last among its contracts, and their ids and demands as they were given."""
+    """Return the problem with the proposals last among its contracts, and their ids, demands and shares as given.
+
+    In the problem, no proposal has a share, since each is quoted by itself.
+    """
     table = proposals_table(problem.settings.exclusive_by)
     given = in_memory(table, proposals)
     clean = checked(table, given, unique="contract_id")
@@ -92,6 +95,10 @@ def with_proposals(problem: Problem, proposals: Any, edges: Any) -> tuple[Proble
     required = (c.name for c in with_group(CONTRACTS, problem.settings.exclusive_by).columns if c.required)
     columns = {name: pa.nulls(len(given)) for name in required}
     columns |= {name: given[name] for name in given.column_names} | {"demand": demand.fill_null(0)}
+    share = clean["share"] if "share" in clean.column_names else pa.nulls(len(clean), pa.float64())
+    if "kind" in clean.column_names:
+        is_sponsorship = pc.equal(pc.utf8_lower(pc.utf8_trim_whitespace(clean["kind"])), KINDS[SPONSORSHIP])
+        columns["share"] = pc.if_else(is_sponsorship.fill_null(False), 0.0, share)
     proposed = posed_book(table.name, pa.table(columns), problem.horizon, problem.settings)
     # A contract that is paused is still owed its demand.
     book = problem.book.followed_by(proposed.with_ids(_marked(ids))).without_pauses()
@@ -102,4 +109,4 @@ def with_proposals(problem: Problem, proposals: Any, edges: Any) -> tuple[Proble
     state = DeliveryState.of_counts(book, np.r_[delivered, np.where(is_same, delivered[earlier], 0)])
     edges = (_edges_on_spark if problem.on_spark else _edges_in_process)(problem, edges, proposed)
     problem = replace(problem, book=book, edges=edges, state=state).with_demands()
-    return problem, pa.table({"contract_id": ids, "demand": demand})
+    return problem, pa.table({"contract_id": ids, "demand": demand, "share": share})

@@ -20,15 +20,18 @@ from mgd_spark.engines.auction_revenue import auction_sums
 from mgd_spark.engines.interface import Engine
 from mgd_spark.engines.layered_engine import layered
 from mgd_spark.engines.quote_sweeps import measure_unsold_supply, sweep_without_interest
-from mgd_spark.planning.availability import available, possible
+from mgd_spark.engines.sponsored_pages import sponsor_sums
+from mgd_spark.planning.availability import available, free_share, possible
 from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.misspelt_ids import warn_of_misspelt_ids
 from mgd_spark.planning.problem import Problem, clock_of, in_memory
 from mgd_spark.planning.proposals import with_proposals
 from mgd_spark.planning.solver import WARM_START, align_warm_start, contracts_of, maximise
+from mgd_spark.tables.book import HOUSE, SPONSORSHIP, STANDARD
 from mgd_spark.tables.goals import GOALS
+from mgd_spark.tables.id_lookup import lookup
 from mgd_spark.tables.input_schemas import LARGEST
-from mgd_spark.tables.timestamp_parsing import DAY
+from mgd_spark.tables.timestamp_parsing import DAY, as_datetime
 
 REAL = pa.float64()
 TEXT = pa.string()
@@ -51,6 +54,9 @@ QUOTES = pa.schema(
         "by_day": pa.list_(pa.struct({"date": TEXT, "available": REAL})),
         "goal": TEXT,
         "impressions": REAL,
+        "share": REAL,
+        "free_share": REAL,
+        "unchecked": TEXT,
     }
 )
 BOOKED_TOLERANCE = 1e-9  # All booked impressions can be far more than a proposal's, and their error counts against it.
@@ -153,11 +159,43 @@ class _Quoter:
         horizon = self._problem.horizon
         if horizon and self._problem.book.outside(horizon)[j]:
             return "its flight is outside the forecast"
+        if self._problem.book.kind[j] == HOUSE:
+            return "a house ad fills what stays free, and is promised nothing"
         if matched and not self._matched[j]:
             return "all its rates are 0"
-        return "caps leave it no room" if matched else "no traffic matches it" + " within its flight" * bool(horizon)
+        if matched:
+            return (
+                "caps and sponsorships leave it no room" if self._problem.book.share.any() else "caps leave it no room"
+            )
+        when = " within its flight" * bool(horizon) + " and its schedule" * bool(self._problem.book.schedules[j])
+        return f"no traffic matches it{when}"
 
-    def quote(self, k: int, name: str, has_demand: bool) -> dict[str, Any]:
+    def _unchecked(self, j: int) -> str | None:
+        """Say what part of a proposal lies past the forecast."""
+        horizon = self._problem.horizon
+        book = self._problem.book
+        if not horizon or book.ends[j] <= horizon.last or (np.isinf(book.ends[j]) and book.kind[j] == STANDARD):
+            return None
+        since = as_datetime(max(horizon.last, book.starts[j]))
+        rest = self._problem.state.owed(book)[j] - book.demand[j]
+        demand = f", and the {rest:,.0f} of its demand that fall there" * bool(rest > 0)
+        return f"its flight from {since:%Y-%m-%d %H:%M} UTC on, which is past the forecast{demand}"
+
+    def _sponsorship(self, j: int, without: int | None, share: float | None) -> dict[str, Any]:
+        """Return the figures of a proposal that asks for a share of its pages."""
+        booked, plan = self._plan(without)
+        is_own = np.arange(len(booked.demand)) == j
+        sums = self._whole.inspect(partial(sponsor_sums, share=0.0 * is_own, wanted=is_own))
+        free = free_share(booked, np.minimum(plan.delivered, booked.demand), j, float(sums.free[j]), self._solve)
+        views = float(sums.views[j])
+        found = {
+            "free_share": free,
+            "available": free * views,
+            "impressions": (free if share is None else share) * views,
+        }
+        return found | ({} if share is None else {"share": share, "fits": bool(share <= free + 1e-9)})
+
+    def quote(self, k: int, name: str, has_demand: bool, share: float | None) -> dict[str, Any]:
         """Return a row of QUOTES for the proposal of this number."""
         j = self._booked + k
         engine = self._engine
@@ -176,11 +214,18 @@ class _Quoter:
             "by_day": [],
             "goal": GOALS[self._problem.book.goal[j]],
             "impressions": 0.0,
+            "unchecked": self._unchecked(j),
         }
-        if not most:
+        kind = self._problem.book.kind[j]
+        if not most or kind == HOUSE:
+            if kind == SPONSORSHIP:
+                row |= {"free_share": 0.0, "share": share, "fits": None if share is None else False}
+            has_demand &= kind == STANDARD
             return row | {"reason": self._reason(j, matched)} | ({"demand": asked, "fits": False} if has_demand else {})
         replaced = pc.index(self._ids, name).as_py()
         without = replaced if replaced >= 0 else None
+        if kind == SPONSORSHIP:
+            return row | self._sponsorship(j, without, share)
         booked, plan = self._plan(without)
         kept = np.minimum(plan.delivered, booked.demand)
         solve = partial(self._solve, reducer=sweep_without_interest)
@@ -237,10 +282,17 @@ def quote_problem(problem: Problem, proposals: Any, edges: Any, warm_start: Any,
         )
         days = {str(day): instant for day, instant in midnights.items()}
     warm = None if warm_start is None else align_warm_start(in_memory(WARM_START, warm_start), problem.book)
-    with closing(problem.engine(tuple(days.values()), 1 - margin)) as engine:
-        warn_of_misspelt_ids(engine)
-        desk = _Quoter(problem, engine, booked, warm, days)
-        return pa.Table.from_pylist(
-            [desk.quote(k, row["contract_id"], row["demand"] is not None) for k, row in enumerate(asked.to_pylist())],
-            QUOTES,
-        )
+    # Sponsorships take their shares as the graph is packed, so a change to one is quoted on a graph of its own.
+    share = problem.book.share
+    replaced = lookup(asked["contract_id"], problem.book.ids[:booked])
+    sponsor = np.where((replaced >= 0) & (share[replaced] > 0), replaced, -1)
+    quotes = {}
+    for without in np.unique(sponsor):
+        own = replace(problem, book=problem.book.with_share(share * (np.arange(len(share)) != without)))
+        with closing(own.engine(tuple(days.values()), 1 - margin)) as engine:
+            warn_of_misspelt_ids(engine)
+            desk = _Quoter(own, engine, booked, warm, days)
+            for k in np.flatnonzero(sponsor == without).tolist():
+                name, demand, asked_share = (column[k].as_py() for column in asked.columns)
+                quotes[k] = desk.quote(k, name, demand is not None, asked_share)
+    return pa.Table.from_pylist([quotes[k] for k in range(len(asked))], QUOTES)

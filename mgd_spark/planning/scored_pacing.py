@@ -1,6 +1,6 @@
 """Pace a plan of scored views: solve what is left on a rolling sample of the views that really came."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from mgd_spark.base.settings import Settings
+from mgd_spark.core.cap_curves import LEAST_OPEN
 from mgd_spark.core.model import Block, Contracts, Flags, Floats, Ints, Prices
 from mgd_spark.core.sweep import PassRequest, measure_eligible_supply, sweep
 from mgd_spark.core.termination import Progress
@@ -87,15 +88,16 @@ class ScoredSchedule(Schedule):
     def elapsed(self, at: float) -> Floats:
         """Return the part of each flight's forecast traffic that has come by some time."""
         first, last = np.clip(self.book.flights, *self.horizon)
-        begin, now, end = (self.forecast.total_until(one) for one in (first, np.clip(at, first, last), last))
+        begin, now, end = (self.open_traffic(one) for one in (first, np.clip(at, first, last), last))
         return np.divide(now - begin, end - begin, out=np.zeros(len(first)), where=end > begin)
 
     def scheduled(self, at: float) -> Floats:
         planned = np.where(self.duals["theta"].to_numpy() > 0, self.duals["delivered"].to_numpy(), self.book.demand)
         return np.asarray(self.told.delivered + self.elapsed(at) * planned)
 
-    def blocks(self, sample: ViewSample, stretches: Stretches) -> Iterable[Block]:
-        return view_blocks(sample, stretches, self.book, self.settings, self.mean_price)
+    def blocks(self, sample: ViewSample, stretches: Stretches, impression_cost: Floats) -> Iterator[Block]:
+        for block in view_blocks(sample, stretches, self.book, self.settings, self.mean_price):
+            yield block._replace(gain=block.gain - impression_cost[block.contract]) if impression_cost.any() else block
 
 
 class _Ahead(NamedTuple):
@@ -131,10 +133,10 @@ def _learn(
     """Compare what came since the last call with what its duals bring on the sample, in as many views."""
     book = schedule.book
     flow = seen.traffic if covers(seen.traffic, last.at, at) else schedule.forecast
-    first, end = flow.total_until(np.clip(book.flights, last.at, max(at, last.at)))
-    views = end - first
+    since, until = np.clip(book.flights, last.at, max(at, last.at))
+    views = (flow.total_until(until) - flow.total_until(since)) * schedule.open_part(since, until)
     prices = book.prices(last.alpha, last.theta)
-    rate = _delivered(schedule.blocks(sample, Stretches(np.ones(1), (views > 0)[None])), prices)
+    rate = _delivered(schedule.blocks(sample, Stretches(np.ones(1), (views > 0)[None]), last.impression_cost), prices)
     due = rate * views * _through(schedule, seen.show_rate)
     got = counted - last.counted
     # A count that stands still is more likely late than true, and servers stop a contract that is full.
@@ -184,6 +186,20 @@ def _urgency(schedule: ScoredSchedule, window: Floats, at: float) -> Floats:
     return np.asarray(1 + reserve / np.where(window > 0, window, np.inf))
 
 
+def _impression_cost(sample: ViewSample, book: Book) -> Floats:
+    """Return what each impression costs a contract in clicks or conversions, which is the gain of an average one.
+
+    Where scores are click rates, all ways to the same clicks add up to the same interest. With no cost, such a contract
+    would take many dull impressions as gladly as a few good ones.
+    """
+    if not book.has_goals:
+        return np.zeros(len(book))
+    weight = sample.weight[sample.edge_view]
+    views, interest = (np.bincount(sample.contract, own, len(book)) for own in (weight, weight * sample.interest))
+    mean = np.divide(interest, views, out=np.zeros(len(book)), where=views > 0)
+    return np.asarray(book.interest_weight * np.maximum(mean, 0) * (book.goal != IMPRESSIONS))
+
+
 def repace_on_views(
     sample: ViewSample, schedule: ScoredSchedule, judged: Judged, at: float, limits: Progress
 ) -> Repaced:
@@ -200,13 +216,16 @@ def repace_on_views(
     left = state.owed(book) * (ends > at) * (book.starts < max(horizon.last, at))
     rate = np.divide(with_chance(left, book.goal), window, out=np.zeros(len(book)), where=window > 0)
     ratio = _lasting_ratio(learnt, book.goal, ends - at, persistence(sample, at))
-    through = _through(schedule, learnt.show_rate) * ratio
+    # A contract with a schedule is priced as if it ran all the time, at the rate that it needs while it does.
+    open_part = np.maximum(schedule.open_part(np.maximum(book.starts, at), ends), LEAST_OPEN)
+    through = _through(schedule, learnt.show_rate) * ratio * open_part
     # Of a flight that outlasts the forecast, only the part within it is planned.
     last = np.minimum(first + window, ahead.until(max(horizon.last, at + DAY)))
     stretches = Stretches.of(first, np.where(rate > 0, last, first), ahead.until(at + HOUR * HOURS_AHEAD))
     asked = rate * _urgency(schedule, window, at) * stretches.flight_views / through
 
-    with closing(ThreadedBlocks(list(schedule.blocks(sample, stretches)))) as engine:
+    cost = _impression_cost(sample, book)
+    with closing(ThreadedBlocks(list(schedule.blocks(sample, stretches, cost)))) as engine:
         eligibility = engine.reduce(lambda blocks: measure_eligible_supply(blocks, len(book)))
         demand = asked * ~state.paused
         contracts = Contracts(demand, book.priority, book.smoothness, eligibility, book.group, book.mean_yield)
@@ -232,4 +251,5 @@ def repace_on_views(
         open_share=_open_share(schedule),
         layer=np.ones(len(book)),
         learnt=learnt,
+        impression_cost=cost,
     )

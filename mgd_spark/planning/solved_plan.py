@@ -12,6 +12,7 @@ from mgd_spark.core.model import Contracts, Flags, Floats, Prices
 from mgd_spark.core.termination import Outcome, Pass
 from mgd_spark.engines.auction_revenue import AuctionSums, auction_sums
 from mgd_spark.engines.interface import Engine
+from mgd_spark.engines.sponsored_pages import SponsorSums
 from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.problem import Problem
 from mgd_spark.tables.book import CAPS, GROUP
@@ -40,14 +41,19 @@ class SolvedPlan:
     passes: list[Pass]
     caps: CapForecast | None
     layers: Layers | None
+    sponsors: SponsorSums | None = None
+
+    def _with_sponsors(self, solved: Floats) -> Floats:
+        shown = solved * (self.layers.through if self.layers else 1.0)
+        return shown + self.sponsors.impressions if self.sponsors else shown
 
     @cached_property
     def planned(self) -> Floats:
-        return self.outcome.delivered * (self.layers.through if self.layers else 1.0)
+        return self._with_sponsors(self.outcome.delivered)
 
     @property
     def impressions(self) -> Floats:
-        return self.outcome.impressions * (self.layers.through if self.layers else 1.0)
+        return self._with_sponsors(self.outcome.impressions)
 
     @property
     def fulfilment(self) -> float:
@@ -101,6 +107,9 @@ class SolvedPlan:
             sums = self.whole.eligibility
             solved["mean_yield"] = np.where((sums.units > 0) | (problem.book.goal == 0), sums.mean_yield, 0.0)
             solved["impressions"] = self.impressions
+        if self.sponsors:
+            views = self.sponsors.views
+            solved["planned_share"] = pa.array(self.sponsors.shown / np.where(views > 0, views, 1), mask=views == 0)
         if self.caps and self.layers:
             solved["open_share"] = self.layers.through * self.layers.layer
             solved["layer"] = self.layers.layer

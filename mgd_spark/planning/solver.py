@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,17 +18,19 @@ from mgd_spark.core.sweep import DualEvaluation, sweep
 from mgd_spark.core.termination import OPTIMAL, Outcome, Pass, Progress
 from mgd_spark.engines.interface import Blocks, Engine
 from mgd_spark.engines.layered_engine import layered
+from mgd_spark.engines.sponsored_pages import SponsorSums, sponsor_sums
 from mgd_spark.planning.frequency_caps import CapForecast
 from mgd_spark.planning.misspelt_ids import warn_of_misspelt_ids
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solved_plan import SolvedPlan
-from mgd_spark.tables.book import Book
+from mgd_spark.tables.book import SPONSORSHIP, Book
 from mgd_spark.tables.input_schemas import Column, Table, identifier, quoted
 from mgd_spark.tables.validate import checked
 
 log = logging.getLogger("mgd_spark")
 
 NOTICEABLE = 1e-3  # A loss to the auction is named if it is over this part of a demand.
+MOST_NAMED = 20
 WARM_START = Table("warm_start", (identifier("contract_id"), Column("alpha", required=True)), may_be_empty=True)
 
 
@@ -58,6 +61,22 @@ def _warn_of_precision(c: Contracts, book: Book, tolerance: float) -> None:
         )
 
 
+def _sponsors(engine: Engine) -> SponsorSums | None:
+    """Add up what the sponsorships get, and name those whose shares cannot all be met."""
+    book = engine.book
+    if not (book.kind == SPONSORSHIP).any():
+        return None
+    sums = engine.inspect(partial(sponsor_sums, share=book.share, wanted=book.kind == SPONSORSHIP))
+    if sums.crowded:
+        examples = (f"{book.ids[j].as_py()!r:.80} on {page!r:.80}" for j, page in sorted(sums.crowded.items()))
+        log.warning(
+            "table contracts, column share: on some pages, the shares of %d sponsorships cannot all be met: %s",
+            len(sums.crowded),
+            ", ".join(islice(examples, MOST_NAMED)),
+        )
+    return sums
+
+
 def maximise(
     engine: Blocks,
     contracts: Contracts,
@@ -81,6 +100,7 @@ def optimise(
 ) -> SolvedPlan:
     """Run the passes. The time limit counts from `started`, on the clock of time.monotonic."""
     warn_of_misspelt_ids(engine)
+    sponsors = _sponsors(engine)
     caps = CapForecast.of(problem, engine)
     whole = engine
     layers = caps.layers(problem.book.demand) if caps else None
@@ -99,7 +119,7 @@ def optimise(
             outcome = paper_algorithm.ascend(contracts, paper_pass, progress, warm)
     else:
         outcome = maximise(engine, contracts, progress, warm)
-    return SolvedPlan(problem, whole, engine, contracts, outcome, progress.passes, caps, layers)
+    return SolvedPlan(problem, whole, engine, contracts, outcome, progress.passes, caps, layers, sponsors)
 
 
 def warn_of_auction(solved: SolvedPlan) -> None:

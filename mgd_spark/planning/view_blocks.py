@@ -11,6 +11,7 @@ import numpy as np
 
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.model import NO_NUMBERS, Block, Flags, Floats, share_cap
+from mgd_spark.core.sponsorships import after_sponsors
 from mgd_spark.engines.in_process import BLOCK_EDGES
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.pack import block_size
@@ -80,7 +81,7 @@ def view_blocks(
         for views, running in zip(*stretches, strict=True):
             live = running[part.contract]
             edge_start = np.r_[0, np.cumsum(live)][part.edge_start]
-            yield Block(
+            block = Block(
                 page_start=pages.astype(np.uint32),
                 edge_start=edge_start.astype(np.uint32),
                 supply=views * share,
@@ -91,3 +92,4 @@ def view_blocks(
                 gain=gain[live],
                 yields=yields[live] if book.has_goals else yields,
             )
+            yield after_sponsors(block, book.share, book.group)[0] if book.share.any() else block

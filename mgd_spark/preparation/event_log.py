@@ -15,7 +15,6 @@ from mgd_spark.events.event_folder import EventFolder
 from mgd_spark.events.schema import CLICK, DECISION, IMPRESSION, SPARK_EVENTS, VIEWS, VIEWS_FOLDER, check_version
 from mgd_spark.inputs.sources import Inputs
 from mgd_spark.preparation.prepare_options import PrepareOptions
-from mgd_spark.spark.dataframes import refuse_rows
 from mgd_spark.tables.input_schemas import canonical, quoted
 
 SLOT = ["server", "serial"]  # These columns name one slot of one decision, in all the events about it.
@@ -50,11 +49,7 @@ def _attributes(decisions: DataFrame, spec: PrepareOptions) -> dict[str, Column]
 
 
 def _with_attributes(rows: DataFrame, spec: PrepareOptions) -> DataFrame:
-    rows = rows.withColumns(_attributes(rows, spec))
-    if spec.position:
-        unplaced = rows.where(~F.col("position").rlike(r"^\d{1,9}$")).select("time", "position")
-        refuse_rows("events", spec.position, "not a whole number", unplaced)
-    return rows
+    return rows.withColumns(_attributes(rows, spec))
 
 
 def _with_roles(rows: DataFrame, root: Location, spec: PrepareOptions) -> tuple[DataFrame, PrepareOptions]:

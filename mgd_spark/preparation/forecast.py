@@ -4,11 +4,14 @@ A forecast is level x weekday x hour of the day. The level follows the latest da
 toward those of all pages, the more so the less it has of history and of traffic.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
+from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import Flags, Floats, Ints
+from mgd_spark.preparation.holidays import unusual_runs
 
 THIN = 0.1  # An hour with less than this part of its usual traffic is taken for missing.
 PART = 0.7  # The log's first and last periods are often cut short, so they need this larger part.
@@ -34,6 +37,7 @@ class Season(NamedTuple):
     known: Flags  # by day and hour; a log by days has one hour
     shape: Floats  # by weekday and hour, adding up to 1
     week: Floats
+    holidays: Flags  # by day: it is in a run of unusual days that is over, and so is not known
 
     @property
     def weekday(self) -> Ints:
@@ -97,8 +101,8 @@ def _by_weekday(totals: Floats, weight: Floats, weekday: Ints) -> tuple[Floats, 
     return np.divide(mean, usual, out=np.ones(mean.shape), where=(days > 0) & (usual > 0)), days
 
 
-def season(days: Ints, totals: Floats) -> Season:
-    """`totals` is all traffic, by day and hour."""
+def season(days: Ints, totals: Floats, left_out: Collection[int] = ()) -> Season:
+    """Return the common patterns of all traffic by day and hour, without some days."""
     flat = totals.ravel()
     busy = totals.sum(axis=1) > 0
     usual = np.broadcast_to(np.median(totals[busy], axis=0), totals.shape).ravel()
@@ -109,19 +113,23 @@ def season(days: Ints, totals: Floats) -> Season:
     for end in (first, last):  # Compare each end with the same time of other weeks, if there are any.
         others = np.delete(flat[end % (7 * totals.shape[1]) :: 7 * totals.shape[1]], end // (7 * totals.shape[1]))
         known[end] &= usual[end] < SURE or flat[end] >= PART * (np.median(others) if others.any() else usual[end])
-    known = known.reshape(totals.shape)
+    known = known.reshape(totals.shape) & ~np.isin(days, list(left_out))[:, None]
+    if not (totals * known).any():
+        raise InputError("table calendar: it leaves out every day of the log")
     mean = (totals * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     common = mean / mean.sum()
     cover = known @ common
     weekday = days % 7
     daily = np.divide((totals * known).sum(axis=1), cover, out=np.zeros(len(days)), where=cover > 0)
-    known[_outlying(daily[None], cover > 0, weekday, OUTLYING, SURE)[0]] = False
+    holidays = np.zeros(len(days), bool)
+    holidays[cover > 0] = unusual_runs(daily[cover > 0] + SURE, days[cover > 0])
+    known[holidays | _outlying(daily[None], (cover > 0) & ~holidays, weekday, OUTLYING, SURE)[0]] = False
     shares = np.where(known & (daily > 0)[:, None], totals / np.maximum(daily, 1e-300)[:, None], common)
     weight = (weekday[:, None] == np.arange(7)) * ((known @ common) * daily / (daily + SHAPE_VIEWS))[:, None]
     shape = (weight.T @ shares + SHAPE_DAYS * common) / (weight.sum(axis=0) + SHAPE_DAYS)[:, None]
     week, seen = _by_weekday(daily, known @ common, weekday)
     views = seen * daily[known.any(axis=1)].mean()
-    return Season(days, known, shape, 1 + (week - 1) * views / (views + WEEKDAY_VIEWS))
+    return Season(days, known, shape, 1 + (week - 1) * views / (views + WEEKDAY_VIEWS), holidays)
 
 
 def gaps(common: Season, totals: Floats) -> Flags:

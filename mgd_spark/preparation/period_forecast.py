@@ -42,6 +42,7 @@ class ForecastPeriods(NamedTuple):
     ends: Floats  # of the periods, with the first one's start before them
     days: Ints
     hours: Ints | None
+    factor: Floats | float = 1.0
 
 
 def _local_hour(instant: float, clock: Clock) -> int:
@@ -129,13 +130,14 @@ class History(NamedTuple):
 
 def _pages(batches: Batches, history: History, common: Season, future: ForecastPeriods) -> Iterator[pa.RecordBatch]:
     periods = len(future.days)
-    for ids, views, _ in history.grids(batches):
+    for ids, past, _ in history.grids(batches):
         if len(ids):
-            known = views * common.known
+            known = past * common.known
+            views = forecast(common, known.sum(axis=2), known.sum(axis=1), future.days, future.hours)
             k = np.tile(np.arange(periods), len(ids))
             columns = [
                 ids.take(np.arange(len(ids)).repeat(periods)),
-                pa.array(forecast(common, known.sum(axis=2), known.sum(axis=1), future.days, future.hours).ravel()),
+                pa.array((views * future.factor).ravel()),
                 timestamps(future.ends[k]),
                 timestamps(future.ends[k + 1]),
             ]
@@ -152,9 +154,10 @@ def _totals(batches: Batches, history: History) -> Iterator[pa.RecordBatch]:
     yield summary_row((total, examples))
 
 
-def _say_what_is_left_out(common: Season, totals: Floats) -> None:
+def _say_what_is_left_out(common: Season, totals: Floats, named: Ints) -> None:
     for days, what in (
-        (~common.known.any(axis=1), "missing, cut short or outlying"),
+        (common.holidays, "in a run of unusual days that is over, as holidays are"),
+        (~common.known.any(axis=1) & ~common.holidays & ~np.isin(common.days, named), "missing, cut short or outlying"),
         (common.known.any(axis=1) & gaps(common, totals), "partly missing"),
     ):
         if days.any():
@@ -185,16 +188,16 @@ def _history(cells: DataFrame, width: int, clock: Clock) -> History:
     return History(int(every[0]), copies.clip(min=1).reshape(-1, width))
 
 
-def _season(pages: DataFrame, history: History, clock: Clock) -> Season:
+def _season(pages: DataFrame, history: History, clock: Clock, left_out: Ints) -> Season:
     """Return what all pages show together, and warn of what is left out."""
     found = pages.mapInArrow(partial(_totals, history=history), "summary binary").collect()
     parts, examples = zip(*(pickle.loads(row.summary) for row in found), strict=True)
     warn_of_bursts(sorted(chain(*examples))[:EXAMPLES])
     totals = np.sum(parts, axis=0)
     days, width = history.copies.shape
-    common = season(history.first_cell // width + np.arange(days), totals)
+    common = season(history.first_cell // width + np.arange(days), totals, left_out)
     lengths = _lengths(history.first_cell + np.arange(totals.size), clock) if width > 1 else np.ones(days)
-    _say_what_is_left_out(common, np.where(lengths.reshape(-1, width) > 0, totals, totals.mean(axis=0) * 2))
+    _say_what_is_left_out(common, np.where(lengths.reshape(-1, width) > 0, totals, totals.mean(axis=0) * 2), left_out)
     return common
 
 
@@ -226,11 +229,12 @@ def page_forecast(
     by_page = cells.repartition(*fields) if fields else cells
     pages = by_page.groupBy(fields).agg(F.collect_list(F.struct("cell", "views")).alias("cells"))
     held.callback((pages := with_ids(pages, spec).select("page_id", "cells")).persist().unpersist)
-    common = _season(pages, history, clock)
+    common = _season(pages, history, clock, spec.calendar.days)
     begin = (
         as_datetime(clock.at(spec.start, "--start")).astimezone(clock.zone).date()
         if spec.start
         else date.fromordinal(FIRST_DAY + int(common.days[-1]) + 1)
     )
     future = _future(begin, spec.horizon_days or DAYS_AHEAD, hourly, clock)
+    future = future._replace(factor=spec.calendar.factor(future.days))
     return pages.mapInArrow(partial(_pages, history=history, common=common, future=future), SCHEMA), len(future.days)

@@ -11,11 +11,13 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from mgd_spark.base.errors import InputError
 from mgd_spark.base.locations import Location
 from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.preparation import interest, period_forecast, targeting, user_sampling
 from mgd_spark.preparation.auction_prices import auction_prices
 from mgd_spark.preparation.event_log import event_log
+from mgd_spark.preparation.holidays import CALENDAR, MOST_DAYS, Calendar
 from mgd_spark.preparation.log_scan import (
     TrafficLog,
     amounts,
@@ -23,13 +25,14 @@ from mgd_spark.preparation.log_scan import (
     hourly_sums,
     log_table,
     open_log,
+    position_numbers,
     refuse_bad_rows,
     request_hash,
     request_keys,
     with_ids,
 )
 from mgd_spark.preparation.prepare_options import PrepareOptions
-from mgd_spark.preparation.view_sampling import sampled_views
+from mgd_spark.preparation.view_sampling import POSITION_NAME, sampled_views
 from mgd_spark.preparation.view_tables import Eligibility, suited_smoothness
 from mgd_spark.preparation.write_tables import files_for
 from mgd_spark.spark.dataframes import among, to_spark
@@ -40,6 +43,7 @@ from mgd_spark.tables.plan_schemas import VIEW_TABLES
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.to_arrow import select
 from mgd_spark.tables.validate import checked
+from mgd_spark.targeting import lists
 from mgd_spark.targeting.index import TargetingIndex
 from mgd_spark.targeting.rules import MAX_RULES, TARGETING, attribute_rules, bidword_rules, with_untargeted
 from mgd_spark.targeting.screens import Screens
@@ -99,7 +103,7 @@ def _clicks(
 def _laid_out_by_page(tables: dict[str, DataFrame], rows: int) -> dict[str, DataFrame]:
     """Give supply and edges the same partitions of whole pages, so that a solve needs no shuffle."""
     files = files_for(tables["supply"].sparkSession, rows)
-    page = F.regexp_extract("request_id", r"(?s)^(.*)#", 1)
+    page = F.regexp_extract("request_id", r"(?s)^((?:[^\\#]++|\\.)*+)", 1)
     return {name: own.repartition(files, page) for name, own in tables.items()}
 
 
@@ -126,6 +130,8 @@ def _contracts(inputs: Inputs, source: Source, spec: PrepareOptions, clock: Cloc
         if table[name].carried:
             contracts = contracts.append_column(name, given[name])
     if not spec.period:
+        if Book(contracts).week:
+            raise InputError("table contracts, column schedule: it needs a forecast with periods; pass --period")
         if time_columns.given_times(given):
             logging.getLogger("mgd_spark").warning("table contracts: flights are left out; --period keeps them")
         return contracts
@@ -155,7 +161,8 @@ def _scored_tables(
 ) -> dict[str, DataFrame]:
     """Return the tables of a log of scored views."""
     book = Book(contracts)
-    eligibility = Eligibility(book, TargetingIndex(rules, book.ids), spec.fields, screens)
+    attributes = spec.page_fields | ({spec.position: POSITION_NAME} if spec.position else {})
+    eligibility = Eligibility(book, TargetingIndex(rules, book.ids), attributes, screens)
     found = sampled_views(log, spec, eligibility, Clock(spec.time_zone, spec.date_order), held)
     smoothness = pc.coalesce(contracts["smoothness"], suited_smoothness(book.interest_weight, found.score_spread))
     small = {
@@ -192,7 +199,7 @@ def _audience_tables(
     requests = requests.withColumn("supply", F.col("views") * F.col("slots") * period_forecast.supply_scale(sums, spec))
     tables = {"attributes": targeting.attribute_rows(requests, fields)} if fields else {}
     if fields:
-        targeting.warn_of_unseen(rules, tables["attributes"])
+        targeting.warn_of_values(rules, tables["attributes"])
     held.callback((edges := targeting.match(requests, fields, ids, rules)).persist().unpersist)
     size = edges.count()
     if "scores" in sources:
@@ -209,7 +216,7 @@ def _audience_tables(
         supply = _by_period(supply, pages, spec.scale)
         columns = [*columns, *input_schemas.TIMES]
         count = count * period_count
-    supply = supply.withColumn("position", F.col("position").cast("int")).select(*columns)
+    supply = supply.withColumn("position", position_numbers(requests) if spec.position else F.lit(1)).select(*columns)
     if spec.auction_price:
         supply = supply.join(auction_prices(log.rows, requests, spec), "request_id", "left")
     small = {"contracts": contracts, "targeting_rules": rules, "log_columns": spec.log_columns.to_table()}
@@ -226,15 +233,21 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions
     with ExitStack() as held:
         if "events" in sources:
             events, spec = event_log(inputs, Location(sources["events"].location), spec, held)
-            log = events_as_log(events, spec, clock)
-            contracts = _contracts(inputs, sources["contracts"], spec, clock)
-        else:
-            contracts = _contracts(inputs, sources["contracts"], spec, clock)  # Their faults need no Spark to be found.
-            log = open_log(_opened(inputs, sources, log_table(spec)), spec, clock)
+        # The faults of these need no Spark to be found.
+        contracts = _contracts(inputs, sources["contracts"], spec, clock)
         rules = _rules(inputs, sources, spec, contracts["contract_id"])
+        if "calendar" in sources:
+            spec = replace(
+                spec, calendar=Calendar.of(inputs.whole(CALENDAR, sources["calendar"], MOST_DAYS), spec.date_order)
+            )
+        if "events" in sources:
+            log = events_as_log(events, spec, clock, rules)
+        else:
+            log = open_log(_opened(inputs, sources, log_table(spec)), spec, clock, rules)
+        kept = lists.kept_values(rules, log.lists)
         if spec.view:
             with inputs.session.starting_workers():
                 tables = _scored_tables(log, spec, contracts, rules, _screens(inputs, sources, spec), held)
         else:
             tables = _audience_tables(inputs, sources, log, spec, contracts, rules, held)
-        yield tables
+        yield tables | {"list_values": to_spark(log.rows.sparkSession, lists.as_table(kept)).coalesce(1)}

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from mgd_spark.base.errors import InputError
+from mgd_spark.preparation.holidays import Calendar
 from mgd_spark.tables import input_schemas
 from mgd_spark.tables.input_schemas import SUPPLY, canonical, label
 from mgd_spark.tables.scored_views import SCORED_VIEWS
@@ -35,6 +36,8 @@ class PrepareOptions:
     score: str | None = None
     sample_views: int | None = None
     min_score: float = 0.0
+    separators: tuple[tuple[str, str], ...] = ()  # Each is a column of text that holds lists, and what parts them.
+    calendar: Calendar = Calendar()  # noqa: RUF009
 
     @property
     def slots_column(self) -> str | None:
@@ -65,7 +68,7 @@ class PrepareOptions:
     def columns(self) -> dict[str, input_schemas.Column]:
         """Return the log's columns by the names that they get in queries."""
         roles = {
-            "position": replace(SUPPLY["position"], name=self.position or "", required=True),
+            "position": label(self.position or "", blank=False),
             "views": input_schemas.Column(self.count or "", required=True, adds=True),
             "clicks": input_schemas.Column(self.click or "", required=True, label=True),
             "contract_id": label(self.item or ""),

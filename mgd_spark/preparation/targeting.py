@@ -4,38 +4,47 @@ import logging
 from collections.abc import Iterator, Mapping
 from functools import partial
 
-import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from mgd_spark.base.errors import EXAMPLES
-from mgd_spark.spark.dataframes import to_spark
+from mgd_spark.preparation.attributes import warn_of_near_misses
 from mgd_spark.spark.pickled_rows import Batches
-from mgd_spark.targeting.index import TargetingIndex, term_names
+from mgd_spark.spark.versions import to_arrow
+from mgd_spark.targeting.index import TargetingIndex, term_names, view_terms
+from mgd_spark.targeting.lists import SEPARATOR
 
 log = logging.getLogger("mgd_spark")
 
+MOST_VALUES = 2_000_000  # The driver looks at so many distinct values.
+
 
 def attribute_rows(requests: DataFrame, fields: Mapping[str, str]) -> DataFrame:
-    """Return the table `attributes`. `fields` maps the user's attributes to the requests' columns."""
+    """Return the table `attributes`, with a row for each value. `fields` has the column of each attribute."""
     pairs = (F.struct(F.lit(name).alias("attribute"), F.col(field).alias("value")) for name, field in fields.items())
-    return requests.select("request_id", F.inline(F.array(*pairs)))
+    rows = requests.select("request_id", F.inline(F.array(*pairs)))
+    return rows.withColumn("value", F.explode(F.split("value", SEPARATOR)))
 
 
-def warn_of_unseen(rules: pa.Table, attributes: DataFrame) -> None:
-    named = to_spark(attributes.sparkSession, rules.select(["contract_id", "attribute", "value"]).drop_null())
-    unseen = named.join(attributes, ["attribute", "value"], "anti")
-    if sample := unseen.select("contract_id", "value").take(EXAMPLES):
-        examples = ", ".join(f"{value!r} of contract {contract!r}" for contract, value in sample)
-        log.warning("%d targeted values never occur in the log, such as %s", unseen.count(), examples)
+def warn_of_values(rules: pa.Table, attributes: DataFrame) -> None:
+    """Warn of the values that rules name and the log lacks, and of those in the log that nearly match."""
+    rules = rules.select(["contract_id", "attribute", "value"]).drop_null()
+    if not len(rules):
+        return
+    ruled = attributes.where(F.col("attribute").isin(rules["attribute"].unique().to_pylist()))
+    seen = to_arrow(ruled.select("attribute", "value").distinct().limit(MOST_VALUES))
+    occurs = pc.is_in(term_names(rules["attribute"], rules["value"]), term_names(seen["attribute"], seen["value"]))
+    if len(seen) < MOST_VALUES and len(unseen := rules.filter(pc.invert(occurs))):
+        examples = (f"{row['value']!r} of contract {row['contract_id']!r}" for row in unseen[:EXAMPLES].to_pylist())
+        log.warning("%d targeted values never occur in the log, such as %s", len(unseen), ", ".join(examples))
+    warn_of_near_misses(rules, seen)
 
 
 def _edges(batches: Batches, index: TargetingIndex, names: list[str], ids: pa.Array) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        terms = [term_names(name, values) for name, values in zip(names, batch.columns[1:], strict=True)]
-        view = np.tile(np.arange(len(batch)), len(names))
-        for i, j in index.matches(len(batch), view, pa.concat_arrays([index.terms[:0], *terms])):
+        for i, j in index.matches(len(batch), *view_terms(dict(zip(names, batch.columns[1:], strict=True)))):
             yield pa.record_batch([batch[0].take(i).cast(pa.string()), ids.take(j)], ["request_id", "contract_id"])
 
 

@@ -39,6 +39,8 @@ HELD_OUT = 0.2  # The plan is not made on this part of the sample.
 BIN_RATIO = 1.1  # The sample is sized on a histogram of the views' importance, whose bins are so wide.
 MOST_BROADCAST = 5_000_000  # The keys of so many views take some 200 MB on each executor.
 MOST_HALF_LIVES = 100  # Older views weigh as these do, which keeps their weights above 0.
+POSITION_NAME = "position_name"
+NAMED_POSITIONS = 500_000_000  # A position that is a name gets a number from here on, by its hash.
 
 Change = Callable[[pa.Table], pa.Table]
 
@@ -192,6 +194,10 @@ def _sampled_rows(log: TrafficLog, rows: DataFrame, draw: _Draw, spec: PrepareOp
     if spec.auction_price:
         kept["auction_price"] = F.coalesce("price", F.lit(0.0))
     described = {field: F.col(field) for field in spec.page_fields.values()}
+    if spec.position:
+        described[POSITION_NAME] = F.col("position")
+        named = NAMED_POSITIONS + F.pmod(F.xxhash64("position"), F.lit(NAMED_POSITIONS))
+        kept["position"] = F.coalesce(F.expr("try_cast(position as int)"), named.cast("int"))
     if spec.query:
         described["query"] = F.col(spec.field(spec.query))
     return rows.select(*(value.alias(name) for name, value in (kept | described).items())), list(kept)

@@ -20,7 +20,7 @@ from mgd_spark.tables.scored_views import (
 )
 from mgd_spark.tables.time_columns import timestamps
 from mgd_spark.tables.validate import numbers
-from mgd_spark.targeting.index import TargetingIndex, term_names
+from mgd_spark.targeting.index import TargetingIndex, view_terms
 from mgd_spark.targeting.screens import Screens
 
 # A contract's smoothness is this part of the spread of its gains. Scores that differ by a tenth of their spread then
@@ -41,13 +41,9 @@ class Eligibility(NamedTuple):
         rows, view, request = numbered_requests(rows)
         leads = first_rows(request)
         contract = np.maximum(self.book.numbers_of(rows["contract_id"]), -1)
-        terms = [
-            term_names(name, rows[field].filter(leads).cast(pa.string()).fill_null(""))
-            for name, field in self.attributes.items()
-        ]
+        terms = view_terms({name: rows[field].filter(leads) for name, field in self.attributes.items()})
         count = int(leads.sum())
-        owner = np.tile(np.arange(count), len(terms))
-        described = self.targeting.terms_by_view(count, owner, pa.concat_arrays([self.targeting.terms[:0], *terms]))
+        described = self.targeting.terms_by_view(count, *terms)
         eligible = self.targeting.eligible(described, request, contract) & ~repeated_pairs(request, contract)
         passed = self.screens.passed(rows, view, request, eligible, rng)
         is_bare = np.bincount(request, passed, count) == 0

@@ -79,6 +79,16 @@ def _contracts(data: ReportData, before: dict[str, float]) -> list[dict[str, Any
             "planned": planned,
             "filled": min(planned / demand, 1) if demand else 1,
         }
+        if (kind := contract.get("kind")) in ("sponsorship", "house"):
+            row |= {"kind": kind, "demand": None}
+        if (got := contract.get("planned_share")) is not None and contract["share"]:
+            row |= {"kind": f"sponsorship of {contract['share']:.1%}", "filled": min(got / contract["share"], 1)}
+            if row["filled"] < data.run.margin:
+                row |= {
+                    "cause": "sponsorships",
+                    "why": "Some of its pages have too few slots for all their sponsorships.",
+                }
+        row["schedule"] = contract.get("schedule")
         if name in data.short and data.shortages is not None:
             row["cause"], row["why"], row["more"] = reason(contract, data.shortages.get(name), data.run.margin)
         if data.run.record.auction:
@@ -104,7 +114,7 @@ def _contracts(data: ReportData, before: dict[str, float]) -> list[dict[str, Any
                     round(100 * now["delivered"] / goal),
                 ]
         rows.append(row)
-    return sorted(rows, key=lambda row: (round(row["filled"], 5), -row["demand"], row["id"]))
+    return sorted(rows, key=lambda row: (round(row["filled"], 5), -(row["demand"] or 0), row["id"]))
 
 
 def html_page(data: ReportData, simulation: Exhibit | None, evaluation: Exhibit | None) -> str:

@@ -4,11 +4,14 @@ from typing import Annotated, Any, TypedDict
 
 from msgspec import Meta, Struct
 
-from mgd_spark.serving.ad_request import MAX_ATTRIBUTES, MAX_CANDIDATES, MAX_LENGTH
+from mgd_spark.serving.ad_request import MAX_ATTRIBUTES, MAX_CANDIDATES, MAX_LENGTH, MAX_VALUES
 from mgd_spark.tables.input_schemas import LARGEST, MAX_SLOTS_PER_PAGE
 
 Text = Annotated[str, Meta(max_length=MAX_LENGTH)]
-Attributes = Annotated[dict[Text, Text | int | float | bool | None], Meta(max_length=MAX_ATTRIBUTES)]
+Value = Text | int | float | bool | None
+Attributes = Annotated[
+    dict[Text, Value | Annotated[list[Value], Meta(max_length=MAX_VALUES)]], Meta(max_length=MAX_ATTRIBUTES)
+]
 Price = Annotated[float, Meta(ge=0, le=LARGEST)]
 Score = Annotated[float, Meta(ge=-LARGEST, le=LARGEST)]
 Flag = int | bool | None  # OpenRTB has integers, and its protobuf form booleans.

@@ -15,11 +15,13 @@ from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.serving.page import NO_RATES
 from mgd_spark.tables.ids import as_id, is_missing
 from mgd_spark.tables.input_schemas import LARGEST, MAX_SLOTS_PER_PAGE, canonical
+from mgd_spark.targeting.lists import SEPARATOR
 from mgd_spark.targeting.log_columns import LogColumns
 from mgd_spark.targeting.rules import as_value
 
 MAX_ATTRIBUTES = 100  # A view may have so many attributes, and so may each of its slots.
 MAX_LENGTH = 2000  # A name, a value or a user's id may have so many characters. The URL of a page fits.
+MAX_VALUES = 1000  # An attribute's list may have so many.
 MAX_CANDIDATES = 1000
 MAX_SCORES = 10_000  # A view may have so many, over all its candidates and slots.
 RATED = ("interest", "ctr", "cvr")  # A candidate may have an object with these in place of its score.
@@ -54,6 +56,15 @@ def checked_text(value: Any, what: str) -> str:
     if len(text) > MAX_LENGTH:
         raise InputError(f"{what} is longer than the limit of {MAX_LENGTH:,} characters: {text[:40]!r}...")
     return text
+
+
+def _checked_values(given: Any, what: str) -> str:
+    """Return an attribute's value as text, or its list of them as one."""
+    if not isinstance(given, list | tuple | set | frozenset | np.ndarray):
+        return checked_text(given, what)
+    if len(given) > MAX_VALUES:
+        raise InputError(f"{what} has {len(given):,} values, which is more than the limit of {MAX_VALUES:,}")
+    return SEPARATOR.join(dict.fromkeys(filter(None, (checked_text(value, what) for value in given))))
 
 
 def checked_price(price: Any) -> float | None:
@@ -97,8 +108,8 @@ def _with_rates(candidates: Mapping[Any, Any], slots: int) -> tuple[Floats, Floa
         return _score_rows(candidates, slots), NO_RATES
     objects = {name: given if isinstance(given, Mapping) else {"interest": given} for name, given in candidates.items()}
     for name, own in objects.items():
-        if own.keys() - set(RATED):
-            raise InputError(f"candidate {name!r:.80} may have {', '.join(RATED)}, and not {own!r:.80}")
+        if not own or own.keys() - set(RATED):
+            raise InputError(f"candidate {name!r:.80} must have some of {', '.join(RATED)}, and not {own!r:.80}")
     grids = []
     for key in RATED:
         given = {name: own.get(key) for name, own in objects.items()}
@@ -172,7 +183,7 @@ def _texts(attributes: Any, what: str) -> dict[str, tuple[str, str]]:
     texts = {}
     for given, value in attributes.items():
         name = checked_text(given, "an attribute's name")
-        texts[canonical(name)] = name, checked_text(value, f"the attribute {name[:80]!r}")
+        texts[canonical(name)] = name, _checked_values(value, f"the attribute {name[:80]!r}")
     return texts
 
 

@@ -15,6 +15,7 @@ from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
 from mgd_spark.events.event_records import Slots
 from mgd_spark.serving.ad_request import Candidates, slot_attributes
+from mgd_spark.serving.house_ads import house_cells, with_house_ads
 from mgd_spark.serving.page import PRICE, SHARE_CAP, SLOTS, SUPPLIES
 from mgd_spark.serving.page_sampler import draw
 from mgd_spark.serving.page_solver import GROUP, page_groups, solve_page
@@ -25,8 +26,10 @@ from mgd_spark.tables.id_lookup import offsets
 from mgd_spark.tables.input_schemas import BANDS, MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.tables.layered_rows import whole_requests
 from mgd_spark.tables.plan_schemas import CREATIVE, STORED
+from mgd_spark.targeting import lists
 from mgd_spark.targeting.index import TargetingIndex, ViewTerms
 from mgd_spark.targeting.log_columns import request_id
+from mgd_spark.targeting.spellings import NamedValues
 
 V = TypeVar("V")
 # Each of two caches holds CACHE_BYTES, and Python adds about ENTRY_BYTES to each entry.
@@ -90,6 +93,7 @@ def _fill(
     seed: float,
     auction_price: float,
     auction_weight: float,
+    has_house_ads: bool,
 ) -> Ints:
     """Solve a page, and draw a contract or -1 for each slot.
 
@@ -106,6 +110,8 @@ def _fill(
             interest[i, j] = np.nan if closed[j] else interest[i, j]
     x = solve_page(prices, contract, interest, rates, terms, True, at, group, auction_weight)
     columns = draw(x, slots, group, seed)
+    if has_house_ads:
+        columns = with_house_ads(columns, house_cells(prices, contract, interest, terms, at), slots, group, seed)
     chosen = np.empty(len(order), np.int64)
     for k in range(len(order)):
         chosen[order[k]] = contract[columns[k]] if columns[k] >= 0 else -1
@@ -136,7 +142,7 @@ class Audience(NamedTuple):
         """Return a contract's number, or -1, for each slot."""
         terms = self.terms[bisect_right(self.changes, at)]
         chosen: list[int] = _fill(
-            plan.prices,
+            plan.prices_at(at),
             self.contract,
             self.interest,
             self.rates,
@@ -148,6 +154,7 @@ class Audience(NamedTuple):
             seed,
             auction_price,
             plan.auction_weight,
+            plan.has_house_ads,
         ).tolist()
         return chosen
 
@@ -187,6 +194,9 @@ class Inventory:
             reader.rows(name, run.plan_id) for name in ("targeting_rules", "bookings", "candidates")
         )
         self._index = TargetingIndex(rules, ids)
+        self.named = NamedValues(rules)
+        self._lists = lists.from_table(reader.rows("list_values", run.plan_id)) if run.format_version > 3 else {}
+        self._has_warned: set[str] = set()
         # The index compiles and builds its look-up now, rather than on the first view.
         self._index.candidates([("", "")])
         requests = pc.dictionary_encode(edges["request_id"].combine_chunks())
@@ -219,6 +229,24 @@ class Inventory:
         self._views: Cache[tuple[Audience, Slots]] = Cache()
         self._audiences: Cache[Audience] = Cache()
 
+    def _as_planned(self, attribute: str, text: str) -> str:
+        """Return a value as the forecast has it. Of a list, only those values count that some rule names."""
+        if attribute in self._lists:
+            return lists.reduced(text, self._lists[attribute])
+        if lists.SEPARATOR not in text:
+            return text
+        values = text.split(lists.SEPARATOR)
+        return (
+            lists.SEPARATOR.join(sorted(value for value in values if self.named.names(attribute, value))) or values[0]
+        )
+
+    def _warn_of_near_misses(self, slots: list[dict[str, tuple[str, str]]]) -> None:
+        """Warn once for each attribute."""
+        for attribute in self.named.exact.keys() - self._has_warned:
+            texts = {slot[name][1] for slot in slots if (name := canonical(attribute)) in slot}
+            if self.named.warn_of_near_misses(attribute, lists.SEPARATOR.join(texts).split(lists.SEPARATOR)):
+                self._has_warned.add(attribute)
+
     def view(self, attributes: Any, slots: Any, scores: Scores = Scores.PLANNED) -> tuple[Audience, Slots]:
         """Return a view's audience, and what its events say of it. Types are part of the key, since True equals 1."""
         key: Hashable
@@ -234,8 +262,15 @@ class Inventory:
         except (TypeError, AttributeError, LookupError):
             key = None
         listed = slot_attributes(attributes, slots, self.columns)
+        self._warn_of_near_misses(listed)
         names = [canonical(name) for name in self.columns.attributes]
-        values = tuple(tuple(slot[name][1] if name in slot else "" for name in names) for slot in listed)
+        values = tuple(
+            tuple(
+                self._as_planned(own, slot[name][1]) if name in slot else ""
+                for own, name in zip(self.columns.attributes, names, strict=True)
+            )
+            for slot in listed
+        )
         audience = self._audiences.get((scores, values)) or self._audience(values, scores)
         found = audience, Slots.of(self._plan_id, audience.request_ids, listed, names)
         size = sum(len(name) + len(value) + 100 for slot in listed for name, value in slot.values())

@@ -17,6 +17,7 @@ from mgd_spark.serving.plan_snapshot import PlanSnapshot
 from mgd_spark.serving.tokens import contract_part
 from mgd_spark.store.runs import Run
 from mgd_spark.store.store_reader import StoreReader
+from mgd_spark.tables.book import STANDARD
 from mgd_spark.tables.timestamp_parsing import SECOND, Clock
 
 log = logging.getLogger("mgd_spark")
@@ -29,7 +30,7 @@ LAST_SECOND = 2.0**37  # This is in the year 6325, and a later time is a mistake
 def _limits(snapshot: PlanSnapshot, inventory: Inventory) -> Limits:
     """Return what the counters must hold, with the counts of the pacing, or else of the solve."""
     book = snapshot.book
-    booked = inventory.bookings["booked"].to_numpy()
+    booked = np.where(book.kind == STANDARD, inventory.bookings["booked"].to_numpy(), np.inf)
     reported = inventory.bookings["delivered"].to_numpy()
     # A solve that was given no count reports nothing.
     reported_at = snapshot.run.finished_at.timestamp() * (reported > 0)

@@ -138,6 +138,8 @@ class Page(_Grid):
 class Weights(_Grid):
     """A page's delivery weights: a plan's x, or the caller's own. `pois` gives each contract's POI, or None."""
 
+    house: Flags | None = None  # This marks the cells that house ads may fill, where the plan has any.
+
     def __init__(
         self,
         contracts: Iterable[Any],

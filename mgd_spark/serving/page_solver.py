@@ -3,19 +3,20 @@
 import numpy as np
 
 from mgd_spark.core.jit import inlined, kernel
-from mgd_spark.core.model import NO_NUMBERS, Block, Floats, Ints, Prices, prices_at
+from mgd_spark.core.model import NO_NUMBERS, Block, Flags, Floats, Ints, Prices, prices_at
 from mgd_spark.core.page_exclusivity import fill_pages
+from mgd_spark.core.sponsorships import after_sponsors
 from mgd_spark.core.water_filling import fill_requests
 from mgd_spark.serving.page import MAX_FILL, PRICE, SHARE_CAP, SLOTS, SUPPLIES
-from mgd_spark.tables.book import Book
+from mgd_spark.tables.book import STANDARD, Book
 from mgd_spark.tables.goals import CONVERSIONS, IMPRESSIONS
 
 # These are the columns of a price list.
-OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP, GOAL, WORTH, MEAN_YIELD = range(9)
-UNKNOWN = -np.inf, 1.0, 0.0, np.inf, np.inf, -1.0, IMPRESSIONS, 0.0, 1.0
+OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP, GOAL, WORTH, MEAN_YIELD, KIND, SHARE = range(11)
+UNKNOWN = -np.inf, 1.0, 0.0, np.inf, np.inf, -1.0, IMPRESSIONS, 0.0, 1.0, STANDARD, 0.0
 
 
-def price_list(book: Book, alpha: Floats, theta: Floats) -> Floats:
+def price_list(book: Book, alpha: Floats, theta: Floats, impression_cost: Floats | float = 0.0) -> Floats:
     """Return a row of prices for each contract, and a last one that takes nothing.
 
     A contract that shares no exclusion group with another has the group -1. An offset has an impression's
@@ -26,8 +27,31 @@ def price_list(book: Book, alpha: Floats, theta: Floats) -> Floats:
     if len(book.group):
         shared = np.where(np.bincount(book.group)[book.group] > 1, book.group, shared)
     goals = book.goal, book.priority - alpha, book.mean_yield if book.has_goals else np.ones(len(book))
-    rows = np.column_stack([prices.offset, prices.slope, book.interest_weight, book.starts, book.ends, shared, *goals])
+    offset = prices.offset - impression_cost
+    rows = np.column_stack(
+        [
+            offset,
+            prices.slope,
+            book.interest_weight,
+            book.starts,
+            book.ends,
+            shared,
+            *goals,
+            book.kind,
+            book.booked_share,
+        ]
+    )
     return np.vstack([rows, UNKNOWN])
+
+
+def close(listed: Floats, contracts: Flags) -> None:
+    """Keep some contracts of a price list from being shown, whatever their kind."""
+    listed[: len(contracts), FIRST][contracts] = np.inf
+
+
+@inlined
+def is_running(listed: Floats, contract: int, at: float) -> bool:
+    return bool(listed[contract, FIRST] <= at < listed[contract, LAST])
 
 
 @kernel
@@ -81,10 +105,14 @@ def solve_page(
 ) -> Floats:
     """Return x in the shape of `interest`, whose columns are these rows of a price list."""
     rows, columns = interest.shape
-    numbers = np.empty(2 * columns)
-    prices = Prices(numbers[:columns], numbers[columns:], group, numbers[:0], numbers[:0])
+    numbers = np.empty(3 * columns)
+    prices = Prices(numbers[:columns], numbers[columns : 2 * columns], group, numbers[:0], numbers[:0])
+    share = numbers[2 * columns :]
+    has_sponsors = False
     for j in range(columns):
-        running = listed[contract[j], FIRST] <= at < listed[contract[j], LAST]
+        running = is_running(listed, contract[j], at)
+        share[j] = listed[contract[j], SHARE] * running
+        has_sponsors |= share[j] > 0
         prices.offset[j] = listed[contract[j], OFFSET] if running else -np.inf
         prices.slope[j] = listed[contract[j], SLOPE]
     start = np.zeros(rows + 3, np.uint32)
@@ -98,7 +126,8 @@ def solve_page(
             gain[edges] = listed[contract[j], WEIGHT] * interest[i, j] - cost
             if listed[contract[j], GOAL] != IMPRESSIONS:
                 gain[edges] += _extra_worth(listed, contract[j], interest[i, j], rates, i, j)
-            edges += gain[edges] + prices.offset[j] > 0  # The comparison is false for NaN, which marks a missing edge.
+            # Both comparisons are false for NaN, which marks a missing edge.
+            edges += (gain[edges] + prices.offset[j] > 0) | (share[j] + 0 * gain[edges] > 0)
         start[i + 3] = edges
     start[1] = rows
     block = Block(
@@ -111,12 +140,18 @@ def solve_page(
         column[:edges],
         gain[:edges],
         gain[:0],
+        gain[:0],
     )
+    x = np.zeros((rows, columns))
+    if has_sponsors:
+        block, sponsored = after_sponsors(block, share, group)
+        for i in range(rows):
+            for e in range(block.edge_start[i], block.edge_start[i + 1]):
+                x[i, column[e]] = sponsored[e]
     shares = fill_requests(block, prices)
     if exclusive and (rows > 1 or len(group) > 0):
         shares = fill_pages(block, prices, shares)
-    x = np.zeros((rows, columns))
     for i in range(rows):
         for k in range(shares.start[i], shares.start[i + 1]):
-            x[i, column[shares.edge[k]]] = shares.x[k]
+            x[i, column[shares.edge[k]]] += shares.x[k]
     return x

@@ -14,6 +14,7 @@ from mgd_spark.base.errors import InputError
 from mgd_spark.base.locations import Location
 from mgd_spark.core.model import Flags
 from mgd_spark.serving.bidwords import BidwordQuery
+from mgd_spark.serving.house_ads import with_house_ads
 from mgd_spark.serving.page import Page, Weights, passing
 from mgd_spark.serving.page_sampler import draw
 from mgd_spark.serving.plan_snapshot import PlanSnapshot
@@ -137,13 +138,18 @@ class Plan:
             raise _refusal(
                 now, f"this page needs contract {weights.contracts[int(load.argmax())]!r} {load.max():.3g} times a view"
             )
-        return weights.named(draw(weights.x, weights.layout.slots, weights.group, rng.random()))
+        shown = draw(weights.x, weights.layout.slots, weights.group, rng.random())
+        if weights.house is not None:
+            shown = with_house_ads(shown, weights.house, weights.layout.slots, weights.group, rng.random())
+        return weights.named(shown)
 
 
 def _compile(now: PlanSnapshot) -> None:
     """Compile now, rather than on the first request."""
     empty = now.solved(Page([], [[]]), None, 0.0)
-    draw(empty.x, empty.layout.slots, empty.group, 0.0)
+    shown = draw(empty.x, empty.layout.slots, empty.group, 0.0)
+    if empty.house is not None:
+        with_house_ads(shown, empty.house, empty.layout.slots, empty.group, 0.0)
 
 
 def _weights(

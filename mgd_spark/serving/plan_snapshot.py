@@ -1,4 +1,4 @@
-"""One plan in memory. Nothing in it changes once it is built, so threads share it freely."""
+"""One plan in memory. Nothing in it but a cache changes once it is built, so threads share it freely."""
 
 import copy
 import time
@@ -12,17 +12,19 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
+from mgd_spark.serving.house_ads import house_cells
 from mgd_spark.serving.page import NO_RATES, PRICE, Page, PageLayout, Weights
-from mgd_spark.serving.page_solver import GROUP, OFFSET, page_groups, price_list, solve_page
+from mgd_spark.serving.page_solver import GROUP, close, page_groups, price_list, solve_page
 from mgd_spark.serving.stored_pages import StoredPages, TimedPages
 from mgd_spark.store.delivery_reports import DeliveryReport, latest_call, newest_call
 from mgd_spark.store.runs import Run
 from mgd_spark.store.store_reader import StoreReader
-from mgd_spark.tables.book import Book
+from mgd_spark.tables.book import HOUSE, Book
 from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.ids import among, as_id
 from mgd_spark.tables.layered_rows import whole_requests
 from mgd_spark.tables.plan_schemas import served_duals
+from mgd_spark.tables.schedules import MINUTE, minute_of_week
 from mgd_spark.tables.timestamp_parsing import SECOND, Clock
 
 
@@ -39,7 +41,8 @@ class PlanSnapshot:
         self.ids: list[str] = self.book.ids.to_pylist()
         self.number = {contract: j for j, contract in enumerate(self.ids)}
         self.pois = dict(zip(self.ids, self.book.pois.to_pylist(), strict=True))
-        self.prices = price_list(self.book, **self._planned)
+        self._set_prices(self._planned, self.book.paused)
+        self.has_house_ads = bool((self.book.kind == HOUSE).any())
         self._grouped = bool((self.prices[:, GROUP] >= 0).any())
         self._capped = self.book.has_caps
         self.paced_at: datetime | None = None
@@ -52,9 +55,30 @@ class PlanSnapshot:
         if not len(duals) or run.plan_id not in {other.plan_id for other in reader.runs()}:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
 
+    def _set_prices(self, duals: dict[str, Floats], closed: Flags) -> None:
+        self.duals = duals
+        self.closed = closed
+        self.prices = price_list(self.book, **duals)
+        close(self.prices, closed)
+        self._scheduled = -1.0, -1, self.prices  # The last minute that was asked for, its daypart and its prices.
+
+    def prices_at(self, at: float) -> Floats:
+        """Return the price list without the contracts whose schedules are closed at an instant."""
+        week = self.book.week
+        if not (week and self._clock):
+            return self.prices
+        minute, daypart, prices = self._scheduled
+        if minute != at // MINUTE:
+            now = int(week.daypart_at(minute_of_week(at, self._clock.zone)))
+            if now != daypart:
+                prices = self.prices.copy()
+                close(prices, ~week.running(now))
+            self._scheduled = at // MINUTE, now, prices
+        return prices
+
     def _load_pages(self, reader: StoreReader, contract_id: pa.ChunkedArray) -> None:
         requests = whole_requests(reader.rows("request_duals", self.run.plan_id))
-        if self.timed or self.run.record.layered or self.run.record.banded:
+        if self.timed or self.run.record.layered or self.run.record.banded or self.book.kind.any():
             self.pages = TimedPages(
                 requests, reader.rows("candidates", self.run.plan_id), contract_id, self.book.has_goals
             )
@@ -86,12 +110,13 @@ class PlanSnapshot:
         newer.pacing_stamp = stamp
         newer.pacing = pacing
         newer.paced_at = pacing.at if pacing else None
-        newer.prices = price_list(self.book, **(pacing.figures(self.book, self._planned) if pacing else self._planned))
+        closed = pacing.state_of(self.book)[0].paused if pacing else self.book.paused
         is_unpaced = promoted_at and not (pacing and pacing.committed_at > promoted_at)
         call = newest_call(reader, runs) if is_unpaced else None
         if call and call.plan_id != self.run.plan_id:
             state = call.brought_up_to_date(DeliveryState.of_counts(self.book), self.book, self.run)
-            newer.prices[:-1][state.closed(self.book), OFFSET] = -np.inf
+            closed = closed | state.closed(self.book)
+        newer._set_prices(pacing.figures(self.book, self._planned) if pacing else self._planned, closed)  # noqa: SLF001
         return newer
 
     @property
@@ -120,7 +145,7 @@ class PlanSnapshot:
         score = None if self.pages.score is None else grids.grid(self.pages.score, page)
         contracts = [self.ids[j] for j in numbers.tolist()]
         solving = isinstance(self.pages, TimedPages)
-        if solving and self._capped:
+        if solving and (self._capped or self.book.kind.any()):
             cells = np.where(among(contracts, exhausted), np.nan, cells)
         rates = np.array([grids.grid(own, page) for own in self.pages.rates]) if self.pages.rates else NO_RATES
         return self._weights(contracts, numbers, cells, rates, layout, score, at if solving else None)
@@ -146,19 +171,21 @@ class PlanSnapshot:
     ) -> Weights:
         """Return a page's weights. With `at`, the cells hold interest. Without, they hold x."""
         group = page_groups(self.prices, numbers) if self._grouped else NO_GROUPS
+        if at is None:
+            return Weights.trusted(contracts, cells.copy(), layout, score, self.pois, group)
         terms = layout.terms
         weight = self.auction_weight
-        if at is None:
-            x = cells.copy()
-        elif len(terms) == PRICE + 1:
-            x = solve_page(self.prices, numbers, cells, rates, terms, self.exclusive, at, group, weight)
+        prices = self.prices_at(at)
+        if len(terms) == PRICE + 1:
+            x = solve_page(prices, numbers, cells, rates, terms, self.exclusive, at, group, weight)
         else:  # The view's price is unknown, so it has the mean of its bands' shares.
-            bands = (terms[[*range(PRICE), row]] for row in range(PRICE, len(terms)))
-            x = np.mean(
-                [
-                    solve_page(self.prices, numbers, cells, rates, own, self.exclusive, at, group, weight)
-                    for own in bands
-                ],
-                axis=0,
+            bands = [terms[[*range(PRICE), row]] for row in range(PRICE, len(terms))]
+            shares = (
+                solve_page(prices, numbers, cells, rates, own, self.exclusive, at, group, weight) for own in bands
             )
-        return Weights.trusted(contracts, x, layout, score, self.pois, group)
+            x = np.mean(list(shares), axis=0)
+            terms = np.mean(bands, axis=0)
+        weights = Weights.trusted(contracts, x, layout, score, self.pois, group)
+        if self.has_house_ads:
+            weights.house = house_cells(prices, numbers, cells, terms, at)
+        return weights

@@ -46,6 +46,8 @@ def check_replayable(book: Book) -> None:
     """Refuse a book that the policies which are compared cannot serve."""
     if book.has_goals:
         raise InputError("table contracts, column goal: a simulation replays only goals in impressions")
+    if book.kind.any() or book.week:
+        raise InputError("table contracts: a simulation replays only standard contracts with no schedule")
 
 
 class Market:

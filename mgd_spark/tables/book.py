@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.base.errors import InputError, refuse
+from mgd_spark.base.errors import Fault, InputError, refuse
 from mgd_spark.core.model import NO_GROUPS, NO_NUMBERS, Flags, Floats, Ints, Prices, prices_at
 from mgd_spark.tables import time_columns
 from mgd_spark.tables.goals import GOALS, IMPRESSIONS
@@ -30,6 +30,7 @@ from mgd_spark.tables.input_schemas import (
     label,
     moment,
 )
+from mgd_spark.tables.schedules import SPELLINGS, Week, is_readable
 from mgd_spark.tables.time_columns import Horizon, micros, timestamps
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.validate import checked, fault, numbers
@@ -61,16 +62,22 @@ GOAL_WORDS = Words(
     {word: goal for goal in GOALS for word in (goal, goal.removesuffix("s"))} | {"": GOALS[IMPRESSIONS]},
     "impressions, clicks, conversions or empty",
 )
+KINDS = ("standard", "sponsorship", "house")
+STANDARD, SPONSORSHIP, HOUSE = range(3)
+KIND_WORDS = Words({kind: kind for kind in KINDS} | {"": KINDS[STANDARD]}, "standard, sponsorship, house or empty")
 CAPS = ("cap_per_hour", "cap_per_day", "cap_per_week", "cap_per_flight")
 TERMS = (
     Term(identifier("contract_id"), pa.string()),
-    Term(Column("demand", required=True, adds=True)),
+    Term(Column("demand", required=True, adds=True, unless="kind")),
     Term(Column("priority", default=100, low=-LARGEST)),
     Term(Column("smoothness", default=1, low=1 / LARGEST)),
     Term(Column("interest_weight", default=100)),
     *(Term(Column(name, low=1, high=1e9, whole=True), feature="caps", format_version=3) for name in CAPS),
     Term(label("paused", required=False), pa.bool_(), feature="pauses", words=YES_OR_NO),
     Term(label("goal", required=False), pa.string(), feature="goals", format_version=4, words=GOAL_WORDS),
+    Term(label("kind", required=False), pa.string(), feature="kinds", format_version=4, words=KIND_WORDS),
+    Term(Column("share", high=1), feature="kinds", format_version=4),
+    Term(label("schedule", required=False), pa.string(), feature="schedules", format_version=4),
     Term(identifier("poi_id", required=False), pa.string()),
 )
 CONTRACTS = Table("contracts", (*(term.column for term in TERMS), *map(moment, TIMES)))
@@ -142,7 +149,24 @@ class Book:
         for name in rows.column_names:
             if exclusive_by and canonical(name) == canonical(exclusive_by):
                 columns[GROUP] = rows[name].cast(pa.large_string())
-        return cls(pa.table(columns | {"booked": columns["demand"]}))
+        book = cls(pa.table(columns))
+        refuse(book._faults(rows))
+        demand = np.where(book.kind == STANDARD, book.demand, 0.0)
+        return book._with(demand=demand, booked=demand)
+
+    def _faults(self, rows: pa.Table) -> list[Fault]:
+        """Return the faults of the rules that span columns, and of schedules. `rows` are the contracts as given."""
+        is_sponsorship = self.kind == SPONSORSHIP
+        has_share = ~np.isnan(self._numbers("share"))
+        schedules, schedule = self._schedules
+        broken = {
+            ("demand", "null or empty"): (self.kind == STANDARD) & np.isnan(self.demand),
+            ("share", "empty, though the contract is a sponsorship"): is_sponsorship & ~has_share,
+            ("share", "given, though the contract's kind is not sponsorship"): ~is_sponsorship & has_share,
+            ("goal", "not impressions, though the contract has no demand"): (self.kind != STANDARD) & (self.goal > 0),
+            ("schedule", f"not {SPELLINGS}"): ~np.array([True, *map(is_readable, schedules)])[schedule],
+        }
+        return [one for rule, marked in broken.items() for one in fault(CONTRACTS.name, *rule, rows, marked)]
 
     def _has(self, name: str) -> bool:
         """Say whether any contract has a value in a column. A store's tables have the columns of all its plans."""
@@ -219,6 +243,39 @@ class Book:
         own = self._numbers("mean_yield", 0.0)
         count, total = (np.bincount(self.goal, values, len(GOALS)) for values in (own > 0, own))
         return np.where(own > 0, own, np.divide(total, count, out=np.ones(len(GOALS)), where=count > 0)[self.goal])
+
+    @cached_property
+    def kind(self) -> Ints:
+        """The place of each contract's kind in KINDS."""
+        return self._codes("kind", KINDS)
+
+    @cached_property
+    def share(self) -> Floats:
+        """The part of its page views that each contract takes before the others. It is 0 but for sponsorships."""
+        return np.asarray(self._numbers("share", 0.0) * ~self.paused)
+
+    @property
+    def booked_share(self) -> Floats:
+        return self._numbers("share", 0.0)
+
+    @cached_property
+    def _schedules(self) -> tuple[list[str], Ints]:
+        """The distinct schedules, and each contract's place among them, counted from 1, or 0 if it has none."""
+        if not self._has("schedule"):
+            return [], np.zeros(len(self), np.int64)
+        texts = pc.utf8_trim_whitespace(self._rows["schedule"].combine_chunks())
+        coded = pc.dictionary_encode(pc.if_else(pc.equal(texts, ""), None, texts))
+        return coded.dictionary.to_pylist(), coded.indices.fill_null(-1).to_numpy().astype(np.int64) + 1
+
+    @property
+    def schedules(self) -> list[str | None]:
+        texts, schedule = self._schedules
+        return [texts[k - 1] if k else None for k in schedule.tolist()]
+
+    @cached_property
+    def week(self) -> Week | None:
+        """The contracts' schedules, if any has one."""
+        return Week(*self._schedules) if self._schedules[0] else None
 
     def in_impressions(self, units: Floats) -> Floats:
         """Return the impressions of a plan's mean yield that would bring so many units of each goal."""
@@ -359,6 +416,9 @@ class Book:
     def with_demand(self, demand: Floats) -> "Book":
         return self._with(demand=demand)
 
+    def with_share(self, share: Floats) -> "Book":
+        return self._with(share=share) if self._has("share") else self
+
     def with_mean_yield(self, mean_yield: Floats) -> "Book":
         return self._with(mean_yield=mean_yield) if self.has_goals else self
 
@@ -379,7 +439,7 @@ class Book:
 
     def for_packing(self) -> "Book":
         """Return the book with only what packing a graph needs, to send to executors."""
-        needed = {"contract_id", "interest_weight", "goal", GROUP, *TIMES}
+        needed = {"contract_id", "interest_weight", "goal", "share", "paused", GROUP, *TIMES}
         return self._without(set(self._rows.column_names) - needed)
 
     def take(self, rows: Ints) -> "Book":

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import EXAMPLES
 from mgd_spark.core.model import Flags, Floats
-from mgd_spark.tables.book import Book
+from mgd_spark.tables.book import STANDARD, Book
 from mgd_spark.tables.input_schemas import DELIVERED, quoted
 from mgd_spark.tables.time_columns import Horizon, micros, timestamps
 from mgd_spark.tables.validate import checked, numbers
@@ -97,4 +97,4 @@ class DeliveryState:
 
     def closed(self, book: Book) -> Flags:
         """Mark the contracts that are full or paused."""
-        return np.asarray((self.owed(book) == 0) | self.paused)
+        return np.asarray(((self.owed(book) == 0) & (book.kind == STANDARD)) | self.paused)

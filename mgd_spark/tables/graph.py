@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import Fault
+from mgd_spark.core.dayparts import Dayparts
 from mgd_spark.core.model import NO_NUMBERS, Floats, Ints
 from mgd_spark.core.sort_and_hash import counting_sort, find_duplicates
 from mgd_spark.tables.book import Book
@@ -58,6 +59,7 @@ class PackingRules(NamedTuple):
     days: tuple[float, ...] = ()  # instants across which periods are not merged
     scale: float = 1.0  # of the supply
     auction_weight: float | None = None  # None where the supply has no column of prices
+    week: Dayparts | None = None  # None where no contract has a schedule
 
 
 def check_graph(
@@ -115,7 +117,7 @@ def check_graph(
     timeline = None
     if periods and rules.since is not None and not faults:
         timeline = periods.timeline(
-            request_order, page_start, edge_start, j, book.flights, rules.since, np.array(rules.days, float)
+            request_order, page_start, edge_start, j, book.flights, rules.since, np.array(rules.days, float), rules.week
         )
         most = MAX_TIMED_EDGES // (len(BANDS) if has_bands(supply.column_names) else 1)
         too_long = f"page has more than the limit of {most:,} edges over all its intervals"

@@ -41,6 +41,7 @@ class Column:
     time: bool = False  # a label until time_columns.py has made it an instant
     carried: bool = False  # a column of the user's own, which is passed on as it came
     may_be_dash: bool = False  # reports write a dash, or nothing, for none of it
+    unless: str = ""  # a required column may be left out where this other one is given
 
     @property
     def allowed(self) -> str:
@@ -107,7 +108,7 @@ class Table:
         missing = []
         for column in (c for c in self.columns if c.name not in found):
             near = difflib.get_close_matches(canonical(column.name), others, n=1, cutoff=0.8)
-            if column.required:
+            if column.required and column.unless not in found:
                 hint = f" (is {others[near[0]]!r} meant?)" if near else ""
                 missing.append(f"table {self.name}, column {column.name}: missing{hint}; found {quoted(headers)}")
             elif near:

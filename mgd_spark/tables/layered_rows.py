@@ -32,6 +32,8 @@ def whole_requests(request_duals: pa.Table) -> pa.Table:
         rows = scaled_supply(rows, 1 / rows["layer_to"].fill_null(1.0).to_numpy())
     if "band" in rows.column_names and not rows["band"].null_count:
         rows = scaled_supply(rows.filter(pc.equal(rows["band"], 1)), float(len(BANDS)))
+    if "daypart" in rows.column_names:  # An interval's dayparts then all say the same.
+        rows = scaled_supply(rows, 1 / rows["daypart_share"].fill_null(1.0).to_numpy())
     return rows
 
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 from mgd_spark.core import intervals
 from mgd_spark.core.model import Block, Floats, Ints, share_cap
 from mgd_spark.core.solution import owners
+from mgd_spark.core.sponsorships import after_sponsors
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.graph import Graph, PackingRules
 from mgd_spark.tables.input_schemas import EDGES, SUPPLY
@@ -21,19 +22,28 @@ from mgd_spark.tables.validate import numbers
 
 # A block has at least so many edges for each contract, since it also pays for a few arrays by contract.
 EDGES_PER_CONTRACT = 10
+SPONSORED = "sponsored"  # This column of Labels.rates has the share that a sponsorship takes of each edge.
 
 
 class Labels(NamedTuple):
     """What the passes do not need of a block, in its order."""
 
     requests: pa.Table  # with periods, also the timeless `page` and `request` as numbers, and how many `periods`
-    rates: pa.Table  # ctr and cvr by edge, where they were given
+    rates: pa.Table  # ctr and cvr by edge, where they were given, and with sponsorships, their shares
     through: Floats | None = None  # Layers.through, in a block that is split into layers
 
 
 class PackedBlock(NamedTuple):
     block: Block
     labels: Labels
+
+    @property
+    def sponsored(self) -> tuple[Ints, Ints, Floats]:
+        """The request, the edge and the size of each share that a sponsorship takes."""
+        rates = self.labels.rates
+        x = rates[SPONSORED].to_numpy() if SPONSORED in rates.column_names else np.empty(0)
+        edge = np.flatnonzero(x)
+        return np.searchsorted(self.block.edge_start, edge, "right") - 1, edge, x[edge]
 
 
 class _Part(NamedTuple):
@@ -79,6 +89,9 @@ def _timed(graph: Graph, line: Timeline, rules: PackingRules, first: int, last: 
     }
     if rules.auction_weight is not None:
         columns["auction_price"] = rows[:, intervals.PRICE]
+    if rules.week:
+        columns["daypart"] = rules.week.minute[rows[:, intervals.DAYPART].astype(np.int64)].astype(np.int32)
+        columns["daypart_share"] = rows[:, intervals.PART]
     pages = np.flatnonzero(rows[:, intervals.OPENS]) if rules.by_page else np.arange(len(rows))
     return _Part(np.r_[pages, len(rows)], starts, pa.table(columns), edges)
 
@@ -114,6 +127,9 @@ def pack(
         if book.has_goals:
             block = block._replace(yields=graph.yields[given])
         own = rates.take(given) if rates.columns else rates
+        if book.share.any():
+            block, x = after_sponsors(block, book.share, book.group)
+            own = pa.table({name: own[name] for name in own.column_names} | {SPONSORED: x})
         if rules.auction_weight is not None:
             block, requests, own = with_prices(block, requests, own, rules.auction_weight)
         return PackedBlock(block, Labels(requests, own))

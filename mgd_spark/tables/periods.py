@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import Fault
+from mgd_spark.core.dayparts import Dayparts, by_daypart
 from mgd_spark.core.intervals import REQUEST, PageFlights, intervals_of, live_edges
 from mgd_spark.core.model import Floats, Ints
 from mgd_spark.core.sort_and_hash import counting_sort
@@ -35,10 +36,14 @@ class Periods(NamedTuple):
         flights: Floats,
         since: float,
         days: Floats,
+        week: Dayparts | None,
     ) -> Timeline:
         order, start = counting_sort(np.argsort(request_order)[self.request], len(request_order))
-        pages = PageFlights(page_start, edge_start, contract, start, self.table[order], flights, days)
+        schedules = (week.schedule, week.is_open) if week else (np.empty(0, np.int64), np.empty((0, 0), bool))
+        pages = PageFlights(page_start, edge_start, contract, start, self.table[order], flights, days, *schedules)
         intervals = intervals_of(pages, since)
+        if week:
+            intervals = by_daypart(pages, week, intervals)
         live = np.empty(len(intervals) + 1, np.int64)
         live_edges(pages, intervals, live, np.empty(0, np.int64))
         page = np.repeat(np.arange(len(page_start) - 1), np.diff(page_start))[intervals[:, REQUEST].astype(np.int64)]

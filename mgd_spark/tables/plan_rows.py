@@ -7,9 +7,10 @@ import pyarrow.compute as pc
 from mgd_spark.core.model import Floats, Ints, Prices
 from mgd_spark.core.paper_algorithm import PaperState
 from mgd_spark.core.solution import Solution, exact_solution, owners
-from mgd_spark.tables.input_schemas import TIMES
+from mgd_spark.tables.input_schemas import SUPPLY, TIMES
 from mgd_spark.tables.pack import PackedBlock
-from mgd_spark.tables.plan_schemas import LAYER, RowFeatures, conform, plan_schema
+from mgd_spark.tables.plan_schemas import DAYPART, LAYER, RowFeatures, conform, plan_schema
+from mgd_spark.tables.validate import numbers
 
 
 def solve_block(packed: PackedBlock, state: PaperState | None, prices: Prices) -> Solution:
@@ -37,11 +38,23 @@ def _page_duals(packed: PackedBlock, solved: Solution, group: Ints, contracts: i
     return request[once], j[once], mu[once]
 
 
+def _with_sponsors(packed: PackedBlock, solved: Solution) -> Solution:
+    """Add the shares that sponsorships took before the solve."""
+    request, edge, x = packed.sponsored
+    added = {"request": request, "edge": edge, "x": x, "delta": 0 * x, "mu": 0 * x}
+    return (
+        solved._replace(**{name: np.r_[getattr(solved, name), own] for name, own in added.items()})
+        if len(x)
+        else solved
+    )
+
+
 def block_rows(name: str, packed: PackedBlock, solved: Solution, contract_id: pa.Array, group: Ints) -> pa.Table:
     """Return a block's part of allocation, request_duals or page_duals."""
     block, (requests, rates, through) = packed
-    keys = [column for column in (*TIMES, *LAYER.names, "band") if column in requests.column_names]
+    keys = [column for column in (*TIMES, *LAYER.names, "band", *DAYPART.names) if column in requests.column_names]
     if name == "allocation":
+        solved = _with_sponsors(packed, solved)
         j = block.contract[solved.edge]
         impressions = solved.x * block.supply[solved.request]
         columns = {
@@ -54,7 +67,7 @@ def block_rows(name: str, packed: PackedBlock, solved: Solution, contract_id: pa
         }
     elif name == "request_duals":
         columns = {column: requests[column] for column in requests.column_names}
-        columns |= {"beta": solved.beta, "slots": block.slots, "max_fill": block.max_fill}
+        columns |= {"beta": solved.beta, "slots": block.slots, "max_fill": numbers(SUPPLY, requests, "max_fill")}
     else:
         request, j, mu = _page_duals(packed, solved, group, len(contract_id))
         ids = [

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -88,6 +89,8 @@ TIMED_TABLES = {
         doubtful=REAL,
         doubted_at=TIME,
         goal=TEXT,
+        # Servers take this off the worth of each impression. It is 0 but for goals in a plan of scored views.
+        impression_cost=REAL,
     ),
 }
 # Format 3 adds these for a plan within frequency caps: to its large tables, and for pacing.
@@ -100,10 +103,15 @@ CAP_CURVES = _schema(
     by_window=pa.list_(REAL),
     by_flight=pa.list_(REAL),
 )
+# Format 4 adds these to the large tables of a plan with schedules.
+DAYPART = _schema(daypart=WHOLE, daypart_share=REAL)
 CREATIVE = _schema(cpm=REAL, creative=TEXT, advertiser_domain=TEXT)
 # An AdServer reads these, and `candidates`. Other readers do without them, so they need no newer format.
 SERVING_TABLES = {
-    "targeting_rules": _schema(contract_id=TEXT, source=TEXT, attribute=TEXT, operator=TEXT, value=TEXT),
+    "targeting_rules": _schema(
+        contract_id=TEXT, source=TEXT, attribute=TEXT, operator=TEXT, value=TEXT, alternative=TEXT
+    ),
+    "list_values": _schema(attribute=TEXT, value=TEXT),
     "bookings": pa.schema([*_schema(contract_id=TEXT, booked=REAL, delivered=REAL, mean_interest=REAL), *CREATIVE]),
 }
 # Pacing keeps these for a plan of scored views. Servers do not read them, so they need no newer format.
@@ -141,12 +149,19 @@ class RowFeatures(NamedTuple):
     layered: bool = False
     priced: bool = False
     banded: bool = False
+    scheduled: bool = False
 
     @classmethod
     def of_rows(cls, columns: Collection[str]) -> "RowFeatures":
         """Tell them from the columns of a supply or of a block's requests."""
         priced, banded = (not set(names).isdisjoint(columns) for names in (AUCTION, BANDS))
-        return cls("starts_at" in columns, layered="layer_to" in columns, priced=priced, banded=banded)
+        return cls(
+            "starts_at" in columns,
+            layered="layer_to" in columns,
+            priced=priced,
+            banded=banded,
+            scheduled="daypart" in columns,
+        )
 
     @property
     def price_columns(self) -> list[tuple[str, pa.DataType]]:
@@ -155,17 +170,18 @@ class RowFeatures(NamedTuple):
 
 def plan_schema(name: str, has: RowFeatures) -> pa.Schema:
     """Return the schema of allocation, request_duals or page_duals."""
-    more = [*SPAN] * has.timed + [*LAYER] * has.layered + [("band", WHOLE)] * has.banded
+    more = [*SPAN] * has.timed + [*LAYER] * has.layered + [("band", WHOLE)] * has.banded + [*DAYPART] * has.scheduled
     prices = has.price_columns if name == "request_duals" else []
     return pa.schema([*PLAN_TABLES[name], *more, *prices])
 
 
 def served_duals(duals: pa.Table) -> dict[str, Floats]:
-    """Return the alpha and theta of contract_duals. A contract that has a starting price is served at that."""
+    """Return the duals that pacing replaces. A contract that has a starting price is served at that."""
     names = {
         name: [own for own in (f"starting_{name}", name) if own in duals.column_names] for name in ("alpha", "theta")
     }
-    return {name: pc.coalesce(*duals.select(own).columns).to_numpy() for name, own in names.items()}
+    served = {name: pc.coalesce(*duals.select(own).columns).to_numpy() for name, own in names.items()}
+    return served | {"impression_cost": np.zeros(len(duals))}
 
 
 def conform(schema: pa.Schema, columns: dict[str, object]) -> pa.Table:

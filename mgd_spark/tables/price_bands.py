@@ -33,9 +33,10 @@ def row_prices(requests: pa.Table) -> Floats:
     return np.asarray(band_prices(requests)[requests["band"].to_numpy() - 1, np.arange(len(requests))])
 
 
-def band_share(requests: pa.Table) -> float:
+def traffic_share(requests: pa.Table) -> Floats:
     """Return the part of its request's traffic that each row of a block has."""
-    return 1 / len(BANDS) if "band" in requests.column_names else 1.0
+    share = numbers(SUPPLY, requests, "daypart_share", 1.0)
+    return share / len(BANDS) if "band" in requests.column_names else share
 
 
 def _repeated(start: Ints) -> Ints:
@@ -55,8 +56,8 @@ def with_prices(block: Block, requests: pa.Table, rates: pa.Table, weight: float
     same = (
         np.tile(one, count) for one in (block.supply / count, block.slots, block.max_fill, block.cap, block.contract)
     )
-    yields = np.tile(block.yields, count)
+    by_edge = np.tile(block.yields, count), np.tile(block.reserved, count)
     requests = pa.concat_tables([scaled_supply(requests, 1 / count)] * count)
     requests = requests.append_column("band", [np.arange(1, count + 1, dtype=np.int32).repeat(len(block.supply))])
-    block = Block._make([_repeated(block.page_start), _repeated(block.edge_start), *same, gain.ravel(), yields])
+    block = Block._make([_repeated(block.page_start), _repeated(block.edge_start), *same, gain.ravel(), *by_edge])
     return block, requests.combine_chunks(), pa.concat_tables([rates] * count).combine_chunks()

@@ -64,7 +64,7 @@ def clean(table: Table, rows: pa.Table) -> tuple[pa.Table, list[Fault]]:
         column = table[name]
         read = pa.ChunkedArray.combine_chunks if column.time else _text if column.text else _numbers
         values = columns[name] = read(_dashes_as_zero(rows[name]) if column.may_be_dash else rows[name])
-        if column.required and not column.blank and values.null_count:
+        if column.required and not (column.blank or column.unless in rows.column_names) and values.null_count:
             faults += fault(table.name, name, "null or empty", rows, values.is_null())
         if not column.text:
             x = values.fill_null(column.low).to_numpy()

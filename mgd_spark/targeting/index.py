@@ -2,10 +2,11 @@
 
 Each pair of an attribute and a value that some rule names is a term. A contract is listed under the terms of its
 narrowest `in` clause, so a view checks only the contracts that are listed under its own terms, and those with no such
-clause.
+clause. Where only its alternatives have such clauses, it is listed under one of each.
 """
 
-from collections.abc import Iterable, Iterator
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
@@ -17,7 +18,8 @@ import pyarrow.compute as pc
 from mgd_spark.core.jit import entry, kernel, leaf
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.tables.id_lookup import offsets
-from mgd_spark.targeting.rules import with_known_operators
+from mgd_spark.targeting.lists import SEPARATOR, each_value
+from mgd_spark.targeting.rules import has_alternatives, with_known_operators
 
 PAIRS_AT_ONCE = 1_000_000  # A batch of so many matches takes some megabytes, however many there are in all.
 
@@ -25,6 +27,7 @@ PAIRS_AT_ONCE = 1_000_000  # A batch of so many matches takes some megabytes, ho
 class Postings(NamedTuple):
     clause_start: Ints  # by contract: offsets into the clauses
     wanted: Flags  # by clause: whether it is `in`
+    alternative: Ints  # by clause: 0 for none, which come first among a contract's
     term_start: Ints  # by clause: offsets into `term`
     term: Ints  # sorted within each clause
     listed_start: Ints  # by term, and then for a term that every view has: offsets into `listed`
@@ -38,7 +41,14 @@ class ViewTerms(NamedTuple):
 
 @leaf
 def _meets(index: Postings, contract: int, terms: Ints) -> bool:
+    alternative = 0
+    holds = True
     for clause in range(index.clause_start[contract], index.clause_start[contract + 1]):
+        if index.alternative[clause] != alternative:
+            if alternative and holds:
+                return True
+            alternative = index.alternative[clause]
+            holds = True
         found = False
         end = index.term_start[clause + 1]
         for term in terms:
@@ -48,9 +58,10 @@ def _meets(index: Postings, contract: int, terms: Ints) -> bool:
                 middle = (low + high) // 2
                 low, high = (middle + 1, high) if index.term[middle] < term else (low, middle)
             found |= low < end and index.term[low] == term
-        if found != index.wanted[clause]:
+        holds &= found == index.wanted[clause]
+        if not (holds or alternative):
             return False
-    return True
+    return holds
 
 
 @entry
@@ -96,9 +107,34 @@ def _codes(values: pa.ChunkedArray) -> tuple[Ints, int]:
 
 
 def term_names(attribute: Any, value: Any) -> pa.Array:
-    """Join each attribute to its value. No column's name holds a NUL, so no two pairs give the same text."""
+    """Join each attribute to its value. No column's name holds a NUL, so no two pairs give the same text.
+
+    An accent is one text in both of Unicode's forms.
+    """
     names = pc.binary_join_element_wise(*(pc.cast(part, pa.large_string()) for part in (attribute, value, "\0")))
+    if not pc.all(pc.string_is_ascii(names), min_count=0).as_py():
+        names = pc.utf8_normalize(names, "NFD")
     return names.combine_chunks() if isinstance(names, pa.ChunkedArray) else names
+
+
+def view_terms(attributes: Mapping[str, pa.Array]) -> tuple[Ints, pa.Array]:
+    """Return the row and the term of each value of some columns of attributes, which may hold lists."""
+    values = {name: each_value(texts) for name, texts in attributes.items()}
+    rows = np.concatenate([np.empty(0, np.int64), *(row for row, _ in values.values())])
+    terms = (term_names(name, own) for name, (_, own) in values.items())
+    return rows, pa.concat_arrays([pa.array([], pa.large_string()), *terms])
+
+
+def _anchors(owner: Ints, alternative: Ints, wanted: Flags, breadth: Floats) -> Ints:
+    """Return the clauses under whose terms contracts are listed. Clauses are in order of contract and alternative."""
+    is_first = (np.diff(owner, prepend=-1) != 0) | (np.diff(alternative, prepend=-1) != 0)
+    branch = np.cumsum(is_first) - 1
+    order = np.flatnonzero(wanted)[np.lexsort((breadth[wanted], branch[wanted]))]
+    anchored, narrowest = np.unique(branch[order], return_index=True)
+    clause = order[narrowest]
+    is_common = alternative[clause] == 0
+    is_loose = ~np.isin(branch, anchored) & (alternative > 0)
+    return np.asarray(clause[is_common | ~np.isin(owner[clause], np.r_[owner[clause[is_common]], owner[is_loose]])])
 
 
 class TargetingIndex:
@@ -119,7 +155,11 @@ class TargetingIndex:
         attribute, attributes = _codes(rules["attribute"])
         source, sources = _codes(rules["source"])
         wanted = np.asarray(pc.equal(rules["operator"], "in"), bool)
-        key = ((contract * attributes + attribute) * sources + source) * 2 + wanted
+        alternative = np.zeros(len(rules), np.int64)
+        if has_alternatives(rules):
+            alternative = (_codes(rules["alternative"])[0] + 1) * np.asarray(rules["alternative"].is_valid())
+        branch = np.unique(contract * (alternative.max(initial=0) + 1) + alternative, return_inverse=True)[1]
+        key = ((branch * attributes + attribute) * sources + source) * 2 + wanted
         _, leader, clause = np.unique(key, return_index=True, return_inverse=True)
         universal = len(self.terms)
         named = term >= 0
@@ -131,15 +171,15 @@ class TargetingIndex:
 
         # A clause's breadth is the part of its attribute's known values that it allows.
         breadth = np.diff(term_start) / np.maximum(values[attribute[leader]], 1)
-        order = np.flatnonzero(wanted)[np.lexsort((breadth[wanted], owner[wanted]))]
-        anchored, narrowest = np.unique(owner[order], return_index=True)
-        chosen = np.isin(clause, order[narrowest])
-        free = np.setdiff1d(ruled, anchored)
+        anchors = _anchors(owner, alternative[leader], wanted, breadth)
+        chosen = np.isin(clause, anchors)
+        free = np.setdiff1d(ruled, owner[anchors])
         under = np.r_[term[chosen], np.full(len(free), universal)]
         listed = np.r_[owner[clause[chosen]], free]
         self._postings = Postings(
             offsets(owner, len(ids)),
             wanted,
+            alternative[leader],
             term_start,
             term,
             offsets(under, universal + 1),
@@ -189,8 +229,11 @@ class TargetingIndex:
 
     def terms_of(self, views: Iterable[Iterable[tuple[str, str]]]) -> ViewTerms:
         """Look up the terms of a few views, given each one's attributes and their values."""
-        found = ((self._term_number.get(f"{name}\0{value}") for name, value in attributes) for attributes in views)
-        terms = [[term for term in own if term is not None] for own in found]
+        terms = []
+        for attributes in views:
+            names = (f"{name}\0{value}" for name, values in attributes for value in values.split(SEPARATOR))
+            found = (self._term_number.get(unicodedata.normalize("NFD", name)) for name in names)
+            terms.append([term for term in found if term is not None])
         return ViewTerms(np.cumsum([0, *map(len, terms)]), np.array(list(chain.from_iterable(terms)), np.int64))
 
     def candidates(self, attributes: Iterable[tuple[str, str]]) -> Ints:

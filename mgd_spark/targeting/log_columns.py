@@ -42,4 +42,5 @@ class LogColumns(NamedTuple):
 
 def request_id(page_values: Iterable[str], position: str) -> str:
     """Return the id that `prepare` gives, on Spark, to the request with these values."""
-    return "|".join(["page", *(re.sub(ESCAPED, r"\\\g<0>", value) for value in page_values)]) + f"#{position}"
+    *page, position = (re.sub(ESCAPED, r"\\\g<0>", value) for value in (*page_values, position))
+    return "|".join(["page", *page]) + f"#{position}"

@@ -1,7 +1,8 @@
 """Turn the users' tables of targeting and bidwords into rules, which index.py applies.
 
-A contract's rules that share a source, an attribute and an operator are one clause. An `in` clause needs one of its
-values, and a `not in` clause needs none of them. A view is eligible if every clause of the contract holds.
+A contract's rules that share a source, an alternative, an attribute and an operator are one clause. An `in` clause
+needs one of its values, and a `not in` clause needs none of them. A view is eligible if every clause that has no
+alternative holds, and if there are alternatives, every clause of one of them.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,13 @@ from mgd_spark.tables.validate import checked, fault
 
 TARGETING = Table(
     "targeting",
-    (identifier("contract_id"), identifier("attribute"), identifier("operator", False), label("value", blank=False)),
+    (
+        identifier("contract_id"),
+        identifier("attribute"),
+        identifier("operator", False),
+        label("value", blank=False),
+        label("alternative", False),
+    ),
     may_be_empty=True,
 )
 RULES = SERVING_TABLES["targeting_rules"]
@@ -79,14 +86,15 @@ def attribute_rules(targeting: Any, attributes: Sequence[str], ids: pa.ChunkedAr
     given = rows["operator"] if "operator" in rows.column_names else pa.chunked_array([pa.repeat("", len(rows))])
     attribute = _translated(rows["attribute"], {canonical(name) or name.strip(): name for name in attributes})
     operator = _translated(given, OPERATORS)
-    unnamed = f"not among the named columns {quoted(attributes)}"
+    unnamed = f"not among the named columns {quoted(attributes)}, which are all that `mgd prepare` was told to keep"
     refuse(
         fault("targeting", "contract_id", f"not in {owner}", rows, _unknown(rows, ids))
         + fault("targeting", "attribute", unnamed, rows, attribute.is_null())
         + fault("targeting", "operator", "neither 'in' nor 'not in'", rows, operator.is_null())
     )
     meaning = {"source": pa.repeat("targeting", len(rows)), "attribute": attribute, "operator": operator}
-    return conform(RULES, {"contract_id": rows["contract_id"], "value": rows["value"]} | meaning)
+    kept = {name: rows[name] for name in ("contract_id", "value", "alternative") if name in rows.column_names}
+    return conform(RULES, kept | meaning)
 
 
 def bidword_rules(bidwords: Any, attribute: str, ids: pa.ChunkedArray) -> pa.Table:
@@ -102,6 +110,10 @@ def bidword_rules(bidwords: Any, attribute: str, ids: pa.ChunkedArray) -> pa.Tab
     fixed = {"source": "bidwords", "attribute": attribute, "operator": "in"}
     columns = {name: pa.repeat(text, len(pairs)) for name, text in fixed.items()}
     return conform(RULES, {"contract_id": pairs["contract_id"], "value": pairs["query"]} | columns)
+
+
+def has_alternatives(rules: pa.Table) -> bool:
+    return "alternative" in rules.column_names and rules["alternative"].null_count < len(rules)
 
 
 def with_untargeted(rules: Sequence[pa.Table], ids: pa.ChunkedArray) -> pa.Table:

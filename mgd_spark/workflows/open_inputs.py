@@ -16,6 +16,7 @@ from mgd_spark.store.runs import Run, RunRecord
 from mgd_spark.tables.book import CONTRACTS, with_group
 from mgd_spark.tables.input_schemas import DELIVERED, EDGES, SUPPLY, TIMES, USER_VIEWS
 from mgd_spark.workflows.observations import delivered_to
+from mgd_spark.workflows.rebooking import PREPARED, rebooked_edges
 from mgd_spark.workflows.stored_counts import counts_of_solve, following_the_store
 
 
@@ -39,6 +40,7 @@ class NamedInputs:
     hints: CsvHints
     delivered: str | None = None
     events: str | None = None
+    targeting: str | None = None
 
     def _counts(self, inputs: Inputs) -> dict[str, Source]:
         if self.events:
@@ -49,6 +51,9 @@ class NamedInputs:
         """Find the tables."""
         inputs = Inputs(session, self.hints)
         found = {name: inputs.locate(name, given, self.folder) for name, given in self.tables.items()}
+        if self.targeting:
+            found |= {"targeting": inputs.locate("targeting", self.targeting)}
+            found |= prepared_beside(inputs, found["supply"], *PREPARED)
         return inputs, found | prepared_beside(inputs, found["supply"], "user_views") | self._counts(inputs)
 
     def locate_for(self, session: Session, run: Run) -> tuple[Inputs, dict[str, Source]]:
@@ -66,6 +71,10 @@ class NamedInputs:
             sources["user_views"] = inputs.expect(Source(**recorded["user_views"]))
         else:
             sources |= prepared_beside(inputs, sources["supply"], "user_views")
+        if "targeting" in recorded and sources["edges"] == Source(**recorded["edges"]):
+            sources |= {
+                name: inputs.expect(Source(**recorded[name])) for name in ("targeting", *PREPARED) if name in recorded
+            }
         counts = {name: _pinned(source, recorded.get(name)) for name, source in self._counts(inputs).items()}
         if not counts and "delivered" in recorded:
             counts = {"delivered": inputs.expect(Source(**recorded["delivered"]))}
@@ -83,10 +92,14 @@ def open_problem(
     edges = inputs.for_engine(opened["edges"].rows)
     delivered = opened["delivered"].rows if "delivered" in opened else None
     problem = Problem.pose(supply, opened["contracts"].rows, edges, delivered, settings)
+    pinned = {name: one.source for name, one in opened.items()}
+    if "targeting" in sources:
+        problem = replace(problem, edges=rebooked_edges(inputs, sources, problem.book.ids, edges))
+        pinned |= {name: sources[name] for name in ("targeting", *PREPARED) if name in sources}
+        opened["edges"] = opened["edges"]._replace(size=None, parquet_files=[])
     problem = replace(problem, unused_columns=tuple(dict.fromkeys(unused)))
     if store:
         problem = following_the_store(problem, store)
-    pinned = {name: one.source for name, one in opened.items()}
     if "user_views" in sources and (quoting or problem.book.has_caps):
         users = inputs.open(USER_VIEWS, sources["user_views"])
         problem = problem.with_users(users.rows)

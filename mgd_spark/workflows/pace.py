@@ -31,7 +31,7 @@ from mgd_spark.store.delivery_reports import DeliveryReport, is_ahead
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.publish import commit_pacing
 from mgd_spark.store.runs import Run, find, in_force
-from mgd_spark.tables.book import Book
+from mgd_spark.tables.book import KINDS, Book
 from mgd_spark.tables.delivery_state import counts_by_contract
 from mgd_spark.tables.goals import GOALS
 from mgd_spark.tables.ids import as_ids
@@ -116,6 +116,7 @@ def _contracts(book: Book, step: PacingStep, show_rate: Floats) -> pa.Table:
             "at_risk": step.at_risk,
         }
         | ({"unit": np.array(GOALS)[book.goal]} if book.has_goals else {})
+        | ({"kind": np.array(KINDS)[book.kind]} if book.kind.any() else {})
     )
 
 

@@ -12,17 +12,17 @@ from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.problem import Problem
 from mgd_spark.store.contract_labels import labels_of
 from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Column, Table, identifier, label
-from mgd_spark.tables.plan_schemas import CREATIVE, conform
+from mgd_spark.tables.plan_schemas import CREATIVE
 from mgd_spark.tables.scored_views import HELD_OUT_VIEWS, MAX_SCORED_ROWS, VIEW_BIDWORDS, VIEW_FORECAST, ViewSample
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.validate import checked, clean, numbers
 from mgd_spark.targeting.log_columns import LOG_COLUMNS, VIEW_ROLE, LogColumns
-from mgd_spark.targeting.rules import MAX_RULES, RULES, with_known_operators
+from mgd_spark.targeting.rules import has_alternatives, with_known_operators
 from mgd_spark.targeting.screens import Screens
+from mgd_spark.workflows.rebooking import TARGETING_RULES, booked_rules, kept_lists, small_table
 
 log = logging.getLogger("mgd_spark")
 
-TARGETING_RULES = Table("targeting_rules", (identifier("contract_id"), *map(label, RULES.names[1:])))
 CREATIVES = Table(
     "contracts",
     (identifier("contract_id"), *(label(name, required=False) for name in CREATIVE.names)),
@@ -44,6 +44,12 @@ class PreparedTargeting(NamedTuple):
     creatives: dict[str, pa.ChunkedArray]  # Those columns of CREATIVE that the contracts have.
     labels: pa.Table
     views: PreparedViews | None
+    lists: dict[str, set[str]]  # The values that the forecast kept of each attribute that has lists.
+
+    @property
+    def format_version(self) -> int:
+        """The oldest format whose servers match views as these rules ask."""
+        return 4 if self.lists or has_alternatives(self.rules) else 1
 
 
 def contract_columns(inputs: Inputs, source: Source) -> pa.Table:
@@ -81,19 +87,21 @@ def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Probl
     """Read the tables of targeting that lie beside the supply, if there are any."""
     if not {TARGETING_RULES.name, LOG_COLUMNS.name} <= sources.keys():
         return None
-    rules, roles = (checked(t, inputs.whole(t, sources[t.name], MAX_RULES)) for t in (TARGETING_RULES, LOG_COLUMNS))
-    rules = rules.filter(pc.is_in(rules["contract_id"], problem.book.ids.combine_chunks()))
+    rules = with_known_operators(booked_rules(inputs, sources, problem.book.ids))
+    roles = small_table(inputs, sources, LOG_COLUMNS)
     columns = LogColumns.from_table(roles)
     zone = problem.settings.time_zone
-    if problem.book.has_caps and columns.time_zone != zone:
+    by_clock = {"the caps' days and weeks": problem.book.has_caps, "the schedules' hours": problem.book.week}
+    by_clock["the flights' dates"] = "targeting" in sources and bool(problem.horizon)
+    for what in (what for what, is_used in by_clock.items() if is_used and columns.time_zone != zone):
         log.warning(
-            "the input was prepared in the zone %s, but the caps' days and weeks will be those of %s; pass --time-zone",
+            "the input was prepared in the zone %s, but %s will be those of %s; pass --time-zone",
             columns.time_zone,
+            what,
             zone,
         )
     contracts = contract_columns(inputs, sources["contracts"])
     creatives = _creatives(contracts, problem.book.ids)
-    rules = with_known_operators(conform(RULES, {name: rules[name] for name in RULES.names}))
     is_scored = VIEW_ROLE in roles["role"].to_pylist()
     return PreparedTargeting(
         rules,
@@ -101,4 +109,5 @@ def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Probl
         creatives,
         labels_of(contracts),
         open_views(inputs, sources["supply"], problem) if is_scored else None,
+        kept_lists(inputs, sources),
     )

@@ -17,6 +17,7 @@ from mgd_spark.lake.data_files import DataFile
 from mgd_spark.lake.delta_log import Action
 from mgd_spark.planning.problem import on_spark
 from mgd_spark.planning.solved_plan import SolvedPlan
+from mgd_spark.planning.unforecast import with_starting_prices
 from mgd_spark.spark.versions import to_arrow
 from mgd_spark.store.checkpoint import fingerprint
 from mgd_spark.store.contract_labels import new_labels
@@ -28,6 +29,7 @@ from mgd_spark.tables.input_schemas import EDGES, SUPPLY, Table
 from mgd_spark.tables.layered_rows import curve_rows
 from mgd_spark.tables.plan_schemas import SERVING_TABLES, TIMED_TABLES, conform, plan_schema
 from mgd_spark.tables.validate import clean, numbers
+from mgd_spark.targeting import lists
 from mgd_spark.workflows.prepared_targeting import PreparedTargeting
 from mgd_spark.workflows.scored_plans import scored_tables
 from mgd_spark.workflows.stored_counts import warn_of_uncounted, warn_of_untimed
@@ -157,13 +159,17 @@ def publish_solved(
         of_views, figures = scored_tables(solved, views, auction["mean_price"] if auction else 0.0)
         tables |= of_views
         record = replace(record, scored=figures)
-    elif problem.horizon:
+    elif targeting:
+        tables["contract_duals"] = with_starting_prices(solved.duals, problem.horizon)
+    if problem.horizon and not views:
         for_pacing, is_sampled = _pacing_tables(solved)
         tables |= for_pacing
     if targeting or (problem.counted and "delivered" not in record.sources):  # Those counts cannot be read again.
         tables["bookings"] = _bookings(solved, targeting.creatives if targeting else {})
     if targeting:
         tables["targeting_rules"] = targeting.rules
+        if targeting.lists:
+            tables["list_values"] = lists.as_table(targeting.lists)
         if len(labels := new_labels(store, targeting.labels)):
             tables["contract_labels"] = labels
     record = replace(
@@ -183,7 +189,7 @@ def publish_solved(
     run = Run(
         plan_id=plan_id,
         run_id=str(how.run_id or plan_id),
-        format_version=record.format_version(problem.book, settings),
+        format_version=max(record.format_version(problem.book, settings), targeting.format_version if targeting else 1),
         status=outcome.status,
         method=settings.method,
         passes=len(solved.passes),
@@ -198,7 +204,7 @@ def publish_solved(
         inputs=record.to_json(),
     )
     with store.lock(plan_id):  # The lock tells a prune that the plan is not abandoned.
-        is_served_from_duals = record.horizon or record.layered or record.banded
+        is_served_from_duals = record.horizon or record.layered or record.banded or problem.book.kind.any()
         # No sampled view comes again, so nothing looks its candidates up.
         if not views and (targeting or (is_served_from_duals and not how.duals_only)):
             tables["candidates"] = _candidates(solved, store, plan_id)

@@ -22,7 +22,8 @@ from mgd_spark.tables.input_schemas import MAX_CONTRACTS
 from mgd_spark.tables.timestamp_parsing import SECOND
 from mgd_spark.targeting.rules import TARGETING
 from mgd_spark.workflows.api import converter_to_kind_of
-from mgd_spark.workflows.open_inputs import NamedInputs, open_problem, recorded_problem
+from mgd_spark.workflows.open_inputs import NamedInputs, open_problem, prepared_beside, recorded_problem
+from mgd_spark.workflows.rebooking import kept_lists
 from mgd_spark.workflows.stored_counts import as_of_now, as_paced
 
 
@@ -51,7 +52,8 @@ def _quotes(inputs: Inputs, sources: Mapping[str, Source], job: QuoteJob, proble
     else:
         beside = inputs.locate("attributes", job.attributes, Location(sources["supply"].location).parent.text)
         rules = inputs.whole(TARGETING, sources["proposal_targeting"], MAX_ATTRIBUTES)
-        edges = targeted_edges(proposals, rules, inputs.whole(ATTRIBUTES, beside, MAX_ATTRIBUTES))
+        kept = kept_lists(inputs, prepared_beside(inputs, beside, "list_values"))
+        edges = targeted_edges(proposals, rules, inputs.whole(ATTRIBUTES, beside, MAX_ATTRIBUTES), kept)
     return quote_problem(problem, proposals, edges, duals, job.margin)
 
 
@@ -112,5 +114,5 @@ def quote(
             None if rows is None else in_memory(table, rows, MAX_ATTRIBUTES)
             for table, rows in ((TARGETING, targeting), (ATTRIBUTES, attributes))
         )
-        proposal_edges = targeted_edges(proposals, *tables)
+        proposal_edges = targeted_edges(proposals, next(tables), next(tables))
     return kind(quote_problem(problem, proposals, proposal_edges, warm_start, margin))

@@ -66,7 +66,7 @@ def _say_still(phase: str, done: threading.Event) -> None:
 
 def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: PlanStore) -> Published:
     """Read, check, pack, solve and publish, and time each phase."""
-    sources = {**sources, **prepared_beside(inputs, sources["supply"], "targeting_rules", "log_columns")}
+    sources = {**sources, **prepared_beside(inputs, sources["supply"], "targeting_rules", "log_columns", "list_values")}
     seconds: dict[str, float] = {}
 
     @contextmanager

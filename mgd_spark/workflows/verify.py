@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from mgd_spark.base.settings import Settings
 from mgd_spark.core.cap_layers import Layers
+from mgd_spark.core.dayparts import Dayparts
 from mgd_spark.core.model import Floats
 from mgd_spark.engines.interface import Engine
 from mgd_spark.engines.layered_engine import layered
@@ -64,19 +65,33 @@ def _apart(a: Any, b: Any) -> float:
     return _largest(np.abs(a - b) / np.maximum(np.maximum(np.abs(a), np.abs(b)), np.finfo(float).tiny))
 
 
+def _sponsorships(e: pd.DataFrame, cap: pd.Series, by_page: bool) -> float:
+    """Return by how much a sponsorship misses its share of a page, where the others leave room for it."""
+    page = e["view" if by_page else "request"]
+    taken = e["slots"] * e["x"]
+    short = e["share"] - taken.groupby([page, e["j"]]).transform("sum")
+    free = e["max_fill"] - e["x"].groupby(e["request"]).transform("sum")
+    asked = e["share"] / taken.groupby([page, e["j"]]).transform("size")
+    # A group that asks for more than all views has its shares scaled down.
+    scaled = e["share"] * (1 - 1 / asked.groupby([page, e["group"]]).transform("sum").clip(lower=1))
+    return max(_largest(-short), _largest(np.minimum(short - scaled, np.minimum(free, cap - e["x"]))))
+
+
 def _check(
     part: Part,
     contracts: pd.DataFrame,
     since: float | None,
+    week: Dayparts | None,
     settings: Settings,
     also: Callable[[pd.DataFrame], Any] | None,
 ) -> Findings:
     """Check the conditions that one part of the pages can show by itself."""
     by_page = settings.page_exclusivity
-    e, stray, changed = join(part, contracts, since, by_page)
+    e, stray, changed = join(part, contracts, since, by_page, week)
     eligible = np.bincount(e["j"], e["supply"], len(contracts))
     units = np.bincount(e["j"], e["supply"] * e["yield"], len(contracts))
-    e = e[e["theta"] > 0]
+    e = e[(e["theta"] > 0) | (e["share"] > 0)]
+    is_solved = e["theta"].to_numpy() > 0
     relative = (e["yield"] / e["mean_yield"]).to_numpy(float)
     x, s, theta, smoothness = (e[name].to_numpy(float) for name in ("x", "supply", "theta", "smoothness"))
     cost = settings.auction_weight * e["price"].to_numpy(float)
@@ -91,13 +106,16 @@ def _check(
     mu = e["mu"].groupby(column)
     worst = {
         "signs": _largest(-e[["x", "alpha", "beta", "delta", "mu"]].to_numpy(float)),
-        "closed form": _largest(np.abs(x - closed_form) - rounding),
+        "closed form": _largest((np.abs(x - closed_form) - rounding)[is_solved]),
         "pv cap": _slack(x - cap, e["delta"]),
         "impressions": _apart(e["impressions"], s * x * e["through"]),
         "supply": _slack(np.bincount(e["request"], x)[e["request"]] - e["max_fill"], e["beta"]),
         "page": max(_slack(load - 1, e["mu"]), _apart(mu.max(), mu.min())) if by_page else _largest(e["mu"]),
     }
-    objective = float(s @ (smoothness / (2 * theta) * (x - theta) ** 2 - reward * x))
+    if contracts["share"].any():
+        worst["sponsorships"] = _sponsorships(e[~is_solved], cap[~is_solved], by_page)
+    cost_of_edge = smoothness / (2 * np.where(is_solved, theta, 1)) * (x - theta) ** 2 - reward * x
+    objective = float((s * is_solved) @ cost_of_edge)
     sums = {
         "stray": stray,
         "changed": changed,
@@ -125,14 +143,17 @@ def _contracts(given: Book, duals: pa.Table, capped: bool) -> tuple[pd.DataFrame
     unlike += int((kept.flights != matched.flights).sum())
     unlike += not np.array_equal(kept.group, matched.group)
     unlike += int((kept.caps != matched.caps).sum()) * capped
-    unlike += int((kept.goal != matched.goal).sum())
+    unlike += int(((kept.goal != matched.goal) | (kept.kind != matched.kind) | (kept.share != matched.share)).sum())
+    unlike += kept.schedules != matched.schedules
     stored = duals.select(["alpha", "theta", "delivered"]).take(pa.array(place, mask=place < 0)).to_pandas()
     rows = pd.DataFrame({"contract_id": ids, **dict(zip(WEIGHTS, _weights(given), strict=True))})
     own = np.arange(len(given))
     first, last = given.flights
     group = given.group
     rows = rows.assign(j=own, first=first, last=last, group=group if len(group) else own, grouped=len(group) > 0)
-    rows = rows.join(stored.fillna(0.0)).assign(goal=given.goal)
+    rows = rows.join(stored.fillna(0.0)).assign(
+        goal=given.goal, share=given.share, schedule=given.week.schedule if given.week else 0
+    )
     rows["mean_yield"] = np.r_[Book(duals).mean_yield, 1.0][place] if kept.has_goals else 1.0
     for name, default in (("open_share", 1.0), ("layer", 1.0), ("auction_forgone", 0.0)):
         rows[name] = np.r_[numbers(CONTRACTS, duals, name, default), default][place]
@@ -152,6 +173,12 @@ def _open_shares(problem: Problem, engine: Engine, contracts: pd.DataFrame) -> f
         return misfit
     forecast = CapForecast.of(problem, engine)
     return max(misfit, _apart(stored, forecast.open_shares(contracts["demand"].to_numpy()) if forecast else 1.0))
+
+
+def _sponsored(contracts: pd.DataFrame, delivered: Floats) -> dict[str, float]:
+    """Return how far the sponsorships' stored impressions are from those of their shares."""
+    own = contracts["share"].to_numpy() > 0
+    return {"sponsored impressions": _apart(delivered[own], contracts["delivered"][own])} if own.any() else {}
 
 
 def audit(
@@ -176,7 +203,9 @@ def audit(
             wanted = plan_schema(name, problem.features._replace(layered=run.record.layered)).names
             tables[name] = rows.select([column for column in wanted if column in present])
         since = problem.horizon.first if problem.horizon else None
-        check = partial(_check, contracts=contracts, since=since, settings=problem.settings, also=also)
+        check = partial(
+            _check, contracts=contracts, since=since, week=problem.dayparts, settings=problem.settings, also=also
+        )
         worst, sums, more = by_pages(
             tables, check, engine.edges * (3 if problem.horizon else 1) + problem.periods, len(contracts)
         )
@@ -191,6 +220,7 @@ def audit(
         "objective": abs(run.objective - sums["objective"]) / max(1.0, abs(sums["objective"])),
         "demand": _slack(delivered[live] * per_demand - 1, alpha[live]),
         "delivered": _largest(np.abs(delivered - contracts["delivered"])[live] * per_demand),
+        **_sponsored(contracts, delivered),
         "requests as given": float(sums["changed"]),
         "contracts as given": unlike
         + _apart(theta, even)

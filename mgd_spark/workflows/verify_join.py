@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mgd_spark.core.dayparts import Dayparts
 from mgd_spark.tables.input_schemas import AUCTION, BANDS, EDGES, SUPPLY, TIMES, Table
 from mgd_spark.tables.price_bands import has_bands
 from mgd_spark.tables.time_columns import micros
@@ -14,7 +15,8 @@ from mgd_spark.workflows.map_pages import Part
 
 TERMS = ["supply", "pv_cap", "slots", "max_fill", "page_id", "position", *AUCTION]
 INTERVAL = ["request_id", "starts_at"]
-BAND = [*INTERVAL, "band"]
+DAYPART = [*INTERVAL, "daypart"]
+BAND = [*DAYPART, "band"]
 LAYER = [*BAND, "layer_from"]
 ROUNDING = 1e-9
 
@@ -30,7 +32,7 @@ def frame(rows: pa.Table, table: Table | None = None) -> pd.DataFrame:
     rows = clean(table, rows)[0] if table else rows
     times = {name: micros(rows[name], 0) if name in rows.column_names else 0.0 for name in TIMES}
     found = rows.drop_columns([n for n in (*TIMES, "plan_id") if n in rows.column_names]).to_pandas().assign(**times)
-    for name, whole in () if table else (("layer_from", 0.0), ("layer_to", 1.0), ("band", 1.0)):
+    for name, whole in () if table else (("layer_from", 0.0), ("layer_to", 1.0), ("band", 1.0), ("daypart", 0.0)):
         found[name] = found[name].astype(float).fillna(whole) if name in found else whole
     for column in table.columns if table else ():
         default = None if column.text else np.nan if column.default is None else column.default
@@ -46,8 +48,11 @@ def _differs(a: pd.Series, b: pd.Series) -> pd.Series:
     return pd.Series(~np.isclose(a, b, rtol=ROUNDING, atol=0, equal_nan=True), a.index)
 
 
-def _spread(supply: pd.DataFrame, stored: pd.DataFrame, since: float) -> tuple[pd.DataFrame, int]:
-    """Add the periods up over the stored intervals. Count those that are not covered once, or not merged exactly."""
+def _spread(supply: pd.DataFrame, stored: pd.DataFrame, since: float) -> tuple[pd.DataFrame, pd.DataFrame, int]:
+    """Add the periods up over the stored intervals, and return those and the pieces that they are made of.
+
+    Also count the pieces that are not covered once, or not merged exactly.
+    """
     supply = supply[supply["ends_at"] > supply["starts_at"].clip(lower=since)]
     marks = pd.concat(
         [
@@ -84,7 +89,42 @@ def _spread(supply: pd.DataFrame, stored: pd.DataFrame, since: float) -> tuple[p
     )
     wrong += (ratios.max() > ratios.min() * (1 + ROUNDING)).any(axis=1).sum()
     how = dict.fromkeys(TERMS, "first") | {"supply": "sum", "pv_cap": "sum"}
-    return pieces.groupby([*INTERVAL, "ends_at"], as_index=False).agg(how), int(wrong)
+    return pieces.groupby([*INTERVAL, "ends_at"], as_index=False).agg(how), pieces, int(wrong)
+
+
+def _by_daypart(
+    intervals: pd.DataFrame, pieces: pd.DataFrame, edges: pd.DataFrame, stored: pd.DataFrame, week: Dayparts
+) -> pd.DataFrame:
+    """Split the intervals as they were stored. A daypart has all the traffic in which the same schedules are open."""
+    lengths = np.diff(week.cuts)
+    traffic = np.empty((len(pieces), len(week.minute)))
+    for daypart in range(len(week.minute)):
+        elapsed = np.r_[0, np.cumsum(lengths * (week.daypart == daypart))]
+        first, last = (np.interp(pieces[name], week.cuts, elapsed) for name in ("t", "until"))
+        traffic[:, daypart] = pieces["supply"] * (last - first) / (pieces["until"] - pieces["t"])
+    traffic = pd.DataFrame(traffic).groupby([pieces[name].to_numpy() for name in INTERVAL]).sum()
+
+    page = intervals.groupby(
+        [intervals["page_id"].fillna(intervals["request_id"]), intervals["page_id"].isna(), "starts_at"]
+    )
+    intervals = intervals.assign(page=page.ngroup())
+    running = edges[edges["schedule"] > 0].merge(intervals, on="request_id").query("first <= starts_at < last")
+    named = running[["page", "schedule"]].drop_duplicates()
+    # Dayparts are alike on a page if the random marks of the schedules that are open in them add up to the same.
+    marks = np.random.default_rng(0).integers(1, 2**40, len(week.is_open))[:, None] * week.is_open
+    signs = np.zeros((page.ngroups, len(week.minute)), np.int64)
+    np.add.at(signs, named["page"].to_numpy(), marks[named["schedule"].to_numpy()])
+
+    rows = intervals.merge(stored[DAYPART].drop_duplicates(), on=INTERVAL)
+    own = traffic.reindex(pd.MultiIndex.from_frame(rows[INTERVAL])).to_numpy()
+    sign = signs[rows["page"].to_numpy()]
+    daypart = np.searchsorted(week.minute, rows["daypart"], "right") - 1
+    alike = (own * (sign == sign[np.arange(len(rows)), daypart][:, None])).sum(axis=1)
+    # A request with no traffic in an interval has the parts of its page's others.
+    part = pd.Series(alike / np.where(own.any(axis=1), own.sum(axis=1), np.nan))
+    part = part.fillna(part.groupby([rows["page"], rows["daypart"]]).transform("max")).fillna(1.0)
+    part = part.where(np.isclose(part.groupby([rows[name] for name in INTERVAL]).transform("sum"), 1))
+    return rows.drop(columns="page").assign(supply=rows["supply"] * part, pv_cap=rows["pv_cap"] * part)
 
 
 def _gaps(stored: pd.DataFrame) -> int:
@@ -94,16 +134,20 @@ def _gaps(stored: pd.DataFrame) -> int:
     return int(((ends.shift(fill_value=0.0) != rows["layer_from"]) | (ends.transform("last") != 1)).sum())
 
 
-def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool) -> JoinedPlan:
+def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool, week: Dayparts | None) -> JoinedPlan:
     """Join each edge of a part to its request, its contract and its solution.
 
     `contracts` has the flight as `first` and `last`, the exclusion `group`, the `layer`, the `goal`, and the duals.
     """
     supply = frame(part["supply"], SUPPLY)
     stored = frame(part["request_duals"])
-    supply, changed = (
-        (supply, 0) if since is None else _spread(supply, stored.query("layer_from == 0 and band == 1"), since)
-    )
+    edges = frame(part["edges"], EDGES)[["request_id", "contract_id", "interest", "ctr", "cvr"]]
+    edges = edges.merge(contracts, on="contract_id")
+    changed = 0
+    if since is not None:
+        firsts = stored.query("layer_from == 0 and band == 1")
+        supply, pieces, changed = _spread(supply, firsts.drop_duplicates(INTERVAL) if week else firsts, since)
+    supply = _by_daypart(supply, pieces, edges, stored, week) if week else supply.assign(daypart=0.0)
     stored = stored.assign(**{name: np.nan for name in AUCTION if name not in stored})
     stored = stored.fillna({name: SUPPLY[name].default for name in AUCTION})
     bands = BANDS if has_bands(part["supply"].column_names) else BANDS[:1]
@@ -129,14 +173,10 @@ def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool
         LAYER
     )
     requests["page"] = requests["page_id"].fillna(requests["request_id"])
-    requests["view"] = requests.groupby(
-        ["page", requests["page_id"].isna(), "starts_at", "band", "layer_from"]
-    ).ngroup()
+    requests["view"] = requests.groupby(["page", requests["page_id"].isna(), *LAYER[1:]]).ngroup()
     changed += by_page * int((requests.groupby("view")["layer_to"].transform("min") != requests["layer_to"]).sum())
     requests["request"] = np.arange(len(requests))
 
-    edges = frame(part["edges"], EDGES)[["request_id", "contract_id", "interest", "ctr", "cvr"]]
-    edges = edges.merge(contracts, on="contract_id")
     clicks = edges.pop("ctr").astype(float).fillna(edges["interest"])
     edges["yield"] = np.choose(edges["goal"], [1.0, clicks, clicks * edges.pop("cvr").astype(float)])
     e = edges.merge(requests, on="request_id")
@@ -144,14 +184,16 @@ def join(part: Part, contracts: pd.DataFrame, since: float | None, by_page: bool
         inside = (e["first"] <= e["starts_at"]) & (e["ends_at"] <= e["last"])
         changed += int(((e["first"] < e["ends_at"]) & (e["starts_at"] < e["last"]) & ~inside).sum())
         e = e[inside]
+    if week:
+        e = e[week.is_open[e["schedule"], np.searchsorted(week.minute, e["daypart"], "right") - 1]]
     changed += int(((e["layer_from"] < e["layer"]) & (e["layer"] < e["layer_to"])).sum())
     e = e[e["layer_to"] <= e["layer"]]
     keys = [*LAYER, "contract_id"]
     shares = frame(part["allocation"])
     e = e.merge(shares[[*keys, "x", "impressions", "delta"]].drop_duplicates(keys).assign(listed=1.0), "left", keys)
-    stray = len(shares) - int((e["listed"].notna() & (e["theta"] > 0)).sum())
+    stray = len(shares) - int((e["listed"].notna() & (e["theta"] + e["share"] > 0)).sum())
     e.loc[e["listed"].isna(), ["x", "impressions", "delta"]] = 0.0
-    keys = ["page", "starts_at", "band", "layer_from", "contract_id"]
+    keys = ["page", *LAYER[1:], "contract_id"]
     duals = frame(part["page_duals"]).rename(columns={"page_id": "page"})
     e = e.merge(duals[[*keys, "mu"]].drop_duplicates(keys).assign(priced=1.0), "left", keys)
     # A request without a page has a dual of its own only where there are groups.

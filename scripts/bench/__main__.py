@@ -38,6 +38,7 @@ commands += [
     feature_costs.feature_costs,
     http_load.http_load,
     preparation.prepare,
+    preparation.bookings,
     preparation.prepare_views,
     scored_views.scored_views,
     long_tail.long_tail,

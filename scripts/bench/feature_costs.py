@@ -1,6 +1,7 @@
-"""What frequency caps, or bands of price, cost a solve and a call of pace: one simulated problem with and without."""
+"""What caps, bands of price or schedules cost a solve and a call of pace: one simulated problem with and without."""
 
 import re
+import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,12 +13,35 @@ import pandas as pd
 from mgd_spark.spark.session import Session
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import find
+from mgd_spark.tables.schedules import WEEK_MINUTES, weekly_spans
 from mgd_spark.tables.timestamp_parsing import as_datetime
 from mgd_spark.workflows.pacing_state import schedule_of
 from scripts.bench.families import first_seed, print_table
 from scripts.bench.on_spark import Measured, measured
 
-FEATURES = {"caps": "--capped=0.6", "prices": "--auction-price=1"}
+FEATURES = {"caps": "--capped=0.6", "prices": "--auction-price=1", "schedules": "--capped=0"}
+SCHEDULES = (
+    "Mon-Fri 06:00-10:00",
+    "Mon-Fri 09:00-17:00",
+    "Mon-Fri 16:00-19:00",
+    "weekends",
+    "Fri-Sat 22:00-02:00",
+    "11:00-14:00",
+    "18:00-23:00",
+    "weekdays",
+)
+
+
+def _add_schedules(folder: Path, seed: int) -> None:
+    """Give every third contract one of a few usual schedules, and as much of its demand as that has of the week."""
+    place = folder / "contracts.parquet"
+    contracts = pd.read_parquet(place)
+    drawn = np.random.default_rng(seed).choice(SCHEDULES, len(contracts))
+    part = [sum(last - first for first, last in weekly_spans(text)) / WEEK_MINUTES for text in drawn]
+    has_one = contracts.index % 3 == 0
+    shutil.rmtree(place)
+    contracts["demand"] *= np.where(has_one, part, 1)
+    contracts.assign(schedule=np.where(has_one, drawn, None)).to_parquet(place)
 
 
 def _pace(plans: Path, seed: int) -> Measured:
@@ -52,6 +76,8 @@ def feature_costs(
         for given, more in zip(kinds.values(), ([], [FEATURES[feature]]), strict=True):
             if not given.exists():
                 measured("mgd_spark", "generate", "--output", given, *shape, *more, "--seed", seed)
+                if more and feature == "schedules":
+                    _add_schedules(given, seed)
         for name in engine:
             solve = ["mgd_spark", "solve", "--engine", name]
             jobs = [measured(*solve, "--input", given, "--output", folder / kind) for kind, given in kinds.items()]

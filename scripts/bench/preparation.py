@@ -18,6 +18,7 @@ ATTRIBUTES = {"section": 20, "region": 25, "device": 3, "age": 4}  # 6,000 audie
 DAYS, START = 28, 1_767_571_200  # from 2026-01-05
 VIEWS_A_USER = 50
 CONTRACTS = 1000
+TAGS, TAGS_A_VIEW = 10_000, 5
 
 
 def _write_log(folder: Path, views: int, seed: int, text_times: bool) -> None:
@@ -79,6 +80,64 @@ def prepare(seed: int, views: tuple[int, ...], text_times: bool, scratch: Path |
     with tempfile.TemporaryDirectory() as temporary:
         header = ["views", "with", "seconds", "floor job", "ratio", "peak GB (Python driver)"]
         print_table(header, rows(scratch or Path(temporary)))
+
+
+def _with_tags(given: Path, tagged: Path, seed: int) -> None:
+    """Copy a log and its rules, with a list of tags for each view. One contract in fifty has a rule on one."""
+    rng = np.random.default_rng(seed)
+    weight = 1 / np.arange(10, 10 + TAGS)
+    names = pa.array([f"tag{k}" for k in range(TAGS)])
+    (tagged / "log").mkdir(parents=True)
+    for file in sorted((given / "log").iterdir()):
+        rows = pq.read_table(file)
+        drawn = names.take(rng.choice(TAGS, TAGS_A_VIEW * len(rows), p=weight / weight.sum()))
+        tags = pa.ListArray.from_arrays(np.arange(len(rows) + 1, dtype=np.int32) * TAGS_A_VIEW, drawn)
+        pq.write_table(rows.append_column("tags", tags), tagged / "log" / file.name)
+    rules = [
+        {"contract_id": f"c{j}", "attribute": "tags", "operator": rng.choice(["in", "not in"]), "value": f"tag{tag}"}
+        for j, tag in zip(range(0, CONTRACTS, 50), rng.choice(TAGS, CONTRACTS // 50), strict=True)
+    ]
+    every = pq.read_table(given / "targeting.parquet").to_pylist() + rules
+    pq.write_table(pa.Table.from_pylist(every), tagged / "targeting.parquet")
+
+
+@click.command()
+@first_seed
+@click.option("--views", default=5_000_000)
+@click.option("--days", default=14, help="Of the forecast.")
+def bookings(seed: int, views: int, days: int) -> None:
+    """Add a line to a book, beside `prepare` and `solve`; and what lists of tags cost `prepare`."""
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        _write_log(folder, views, seed, text_times=False)
+        _write_contracts(folder, seed)
+        _with_tags(folder, folder / "tagged", seed)
+
+        def prepare(given: Path, *more: str) -> float:
+            flags = [f"--log={given}/log", f"--targeting={given}/targeting.parquet", f"--output={given}/input"]
+            flags += [f"--contracts={folder}/contracts.parquet", *(f"--audience={name}" for name in ATTRIBUTES)]
+            return measured(
+                "mgd_spark", "prepare", *flags, "--time=time", "--period=hour", f"--horizon-days={days}", *more
+            ).seconds
+
+        prepared = prepare(folder)
+        solve = "mgd_spark", "solve", f"--input={folder}/input", f"--output={folder}/plans"
+        solved = measured(*solve).seconds
+        for name, row in {
+            "contracts": {"contract_id": "new", "demand": 1000},
+            "targeting": {"contract_id": "new", "attribute": "device", "operator": "in", "value": "device1"},
+        }.items():
+            rows = [*pq.read_table(folder / f"{name}.parquet").to_pylist(), row]
+            pq.write_table(pa.Table.from_pylist(rows), folder / f"new-{name}.parquet")
+        changed = (f"--{name}={folder}/new-{name}.parquet" for name in ("contracts", "targeting"))
+        booked = measured(*solve, *changed, "--warm-start=current").seconds
+        tagged = prepare(folder / "tagged", "--audience=tags")
+        rows = [
+            ["`prepare` and `solve`", f"{prepared:.1f} + {solved:.1f}", ""],
+            ["`solve --targeting`, with one more line", f"{booked:.1f}", f"{booked / (prepared + solved):.2f}"],
+            ["`prepare` with lists of tags", f"{tagged:.1f}", f"{tagged / prepared:.2f}"],
+        ]
+        print_table(["job", "seconds", "ratio"], rows)
 
 
 @click.command()

@@ -100,7 +100,7 @@ def test_verify_proves_a_plan_with_every_feature_and_refuses_other_rates(mgd, tm
         mgd("report", *place, f"--html={tmp_path}/report.html")
         assert 'id="goals"' in (tmp_path / "report.html").read_text()
         edges.assign(ctr=edges.ctr[::-1].to_numpy()).to_csv(folder / "edges.csv", index=False)
-        mgd("verify", *place, code=5)
+        mgd("verify", *place, code=1)
 
 
 def test_a_column_of_impression_goals_changes_nothing(tmp_path):

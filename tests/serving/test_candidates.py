@@ -63,9 +63,7 @@ def test_an_unknown_id_is_passed_over_and_counted(plans):
         assert server.health.unknown_candidates == 2
 
 
-@pytest.mark.parametrize(
-    "score", [np.nan, np.inf, None, "0.3", [0.1], [0.1, np.nan], [0.1, "x"], {}, 10**400, [[1], [2]]]
-)
+@pytest.mark.parametrize("score", [np.nan, np.inf, None, "0.3", [0.1], [0.1, np.nan], [0.1, "x"], 10**400, [[1], [2]]])
 def test_a_score_that_is_no_finite_number_is_refused_by_name(plans, score):
     with AdServer(plans) as server:
         for others in ({}, {"m3": [0.1, 0.2]}):

@@ -91,7 +91,7 @@ def test_a_views_own_rates_decide_it(mgd, tmp_path):
         assert winner(0.1, {"ctr": 0.1, "cvr": 0.9}) == "sales"
         assert winner(0.1, {"ctr": 0.1, "cvr": 0.1}) == "clicks"
         assert winner({"interest": 0.1, "ctr": 0.01}, 0.1) == "sales"
-        for wrong in ({"ctr": 2}, {"cpc": 1}, {"cvr": float("nan")}):
+        for wrong in ({"ctr": 2}, {}, {"cpc": 1}, {"cvr": float("nan")}):
             with pytest.raises(mgd_spark.InputError, match="candidate 'sales'"):
                 winner(0.1, wrong)
 

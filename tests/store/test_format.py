@@ -48,8 +48,8 @@ def test_format_3_opens_with_its_events_and_counters(mgd, tmp_path):
 
 def test_a_later_format_is_refused():
     rows = StoreReader(Location.parse(FIXTURE / "plans")).rows("runs").drop_columns("format_version")
-    with pytest.raises(InputError, match="format 4.*Upgrade"):
-        parse_runs(rows.append_column("format_version", pa.array([1, 4])))
+    with pytest.raises(InputError, match="format 5.*Upgrade"):
+        parse_runs(rows.append_column("format_version", pa.array([1, 5])))
 
 
 def test_format_2_opens_and_is_built_on(mgd, tmp_path):
