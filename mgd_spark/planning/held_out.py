@@ -79,7 +79,7 @@ def _without_own_noise(planned: Floats, delivered: Floats, weight: Floats, times
 
 
 def held_out(solved: SolvedPlan, sample: ViewSample, forecast: pa.Table, mean_price: float) -> HeldOut:
-    """Serve the held-out views from a plan's duals, unpaced."""
+    """Serve the held-out views from a plan's duals alone: unpaced, and with no stop for a contract that is full."""
     book = Book(solved.duals)
     is_absent = (book.demand > 0) & ~solved.contracts.live
     starting_alpha, starting_theta = starting_prices(book, solved.outcome.alpha, solved.contracts.theta)
@@ -90,14 +90,11 @@ def held_out(solved: SolvedPlan, sample: ViewSample, forecast: pa.Table, mean_pr
     stretches = Stretches.of(first, last, np.linspace(first.min(), last.max(), STRETCHES))
     scale = _open_part(solved, forecast) * (last - first) / np.maximum(stretches.flight_views, 1e-300)
 
-    def served(theta: Floats) -> Floats:
-        delivered = np.zeros(len(book))
-        for block in view_blocks(sample, stretches, book, solved.problem.settings, mean_price):
-            row, contract, x = shown_shares(block, book.prices(alpha, theta), solved.layers)
-            delivered += np.bincount(contract, x * block.supply[row], len(book))
-        return np.asarray(scale * delivered)
-
-    delivered = served(theta)
+    delivered = np.zeros(len(book))
+    for block in view_blocks(sample, stretches, book, solved.problem.settings, mean_price):
+        row, contract, x = shown_shares(block, book.prices(alpha, theta), solved.layers)
+        delivered += np.bincount(contract, x * block.supply[row], len(book))
+    delivered *= scale
 
     # A contract that the held-out views lack is given the weight of an average view.
     share = sample.weight / (sample.weight.sum() or 1)
@@ -109,11 +106,5 @@ def held_out(solved: SolvedPlan, sample: ViewSample, forecast: pa.Table, mean_pr
     times_as_many = solved.whole.graph_stats.requests / max(len(sample.view), 1)
     each = book.in_impressions(np.ones(len(book)))
     fresh = _without_own_noise(solved.planned * each, delivered * each, weight, times_as_many) / each
-    # A contract that is ahead stops when it is full, and from then on the others gain the slots that it leaves.
-    is_ahead = (fresh > book.demand) & (book.demand > 0)
-    if is_ahead.any() and (behind := each * ~is_ahead) @ delivered > 0:
-        stopped = 1 - (each * book.demand)[is_ahead].sum() / (each * fresh)[is_ahead].sum()
-        gain = behind @ served(theta * ~is_ahead) / (behind @ delivered) - 1
-        fresh = fresh * (1 + stopped * gain)
     views_won = solved.impressions * times_as_many / weight
     return HeldOut(alpha, theta, delivered, views_won, solved.fulfilment_by(fresh), round(times_as_many * len(sample)))

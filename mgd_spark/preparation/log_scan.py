@@ -18,7 +18,7 @@ from pyspark.sql import types as T
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.cap_windows import HOUR_SECONDS
 from mgd_spark.preparation.prepare_options import PrepareOptions
-from mgd_spark.spark.dataframes import checked, numbered, refuse_rows, screened
+from mgd_spark.spark.dataframes import checked, is_list_of_values, numbered, refuse_rows, screened
 from mgd_spark.tables import input_schemas
 from mgd_spark.tables.date_parsing import TIME_OF_DAY
 from mgd_spark.tables.input_schemas import SUPPLY, canonical, quoted
@@ -70,7 +70,7 @@ def log_table(spec: PrepareOptions) -> input_schemas.Table:
 
 def _as_list(cell: Column, kind: T.DataType, separator: str | None) -> Column | None:
     """Return a column as lists of text, if it holds lists."""
-    if isinstance(kind, T.ArrayType) and not isinstance(kind.elementType, T.ArrayType | T.MapType | T.StructType):
+    if is_list_of_values(kind):
         return cell.cast("array<string>")
     if separator is None:
         return None

@@ -81,7 +81,7 @@ class PrepareOptions:
             "interest": replace(SCORED_VIEWS["interest"], name=self.score or "", default=None),
             "hour_of_day": input_schemas.Column(self.hour or "", required=True, high=23, whole=True),
         }
-        columns = {field: label(name) for name, field in self.page_fields.items()}
+        columns = {field: replace(label(name), may_be_list=True) for name, field in self.page_fields.items()}
         columns |= {role: column for role, column in roles.items() if column.name}
         if name := self.slots_column:
             # A column that is named for both roles is refused below.

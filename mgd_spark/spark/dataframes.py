@@ -80,6 +80,10 @@ def _as_label(table: Table, name: str, value: Column, kind: T.DataType) -> Colum
     return text.when(value.isNotNull(), value.cast("string") if table[name].label else refused)
 
 
+def is_list_of_values(kind: T.DataType) -> bool:
+    return isinstance(kind, T.ArrayType) and not isinstance(kind.elementType, T.ArrayType | T.MapType | T.StructType)
+
+
 def select(table: Table, rows: DataFrame) -> DataFrame:
     """Return the known columns under their own names: ids as text, and numbers as doubles or as the given text."""
     fields = rows.schema.fields
@@ -91,6 +95,9 @@ def select(table: Table, rows: DataFrame) -> DataFrame:
         if table[name].carried:
             simple = isinstance(kind, T.NumericType | T.BooleanType | T.DateType | T.TimestampType)
             columns.append((value if simple else value.cast("string")).alias(name))
+            continue
+        if table[name].may_be_list and is_list_of_values(kind):
+            columns.append(value.cast("array<string>").alias(name))
             continue
         if not textual:
             timestamp = isinstance(kind, T.TimestampType)  # A timestamp has no Arrow type until it is given a zone.

@@ -41,6 +41,7 @@ class Column:
     time: bool = False  # a label until time_columns.py has made it an instant
     carried: bool = False  # a column of the user's own, which is passed on as it came
     may_be_dash: bool = False  # reports write a dash, or nothing, for none of it
+    may_be_list: bool = False  # a label of which a row may have several
     unless: str = ""  # a required column may be left out where this other one is given
 
     @property

@@ -32,6 +32,11 @@ def _is_simple(kind: pa.DataType) -> bool:
     return any(test(kind) for test in kinds) or bool(pa.types.is_timestamp(kind) and kind.tz)
 
 
+def _is_list_of_values(kind: pa.DataType) -> bool:
+    is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+    return bool(is_list and not pa.types.is_nested(kind.value_type))
+
+
 def check_type(table: Table, column: Column, kind: pa.DataType) -> None:
     number = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
     if not (
@@ -139,6 +144,9 @@ def select(table: Table, rows: Any) -> pa.Table:
             raise InputError(f"table {table.name}, column {name}: holds bytes that are not UTF-8") from error
         if column.carried:
             columns[name] = values if _is_simple(values.type) else as_text(values)
+            continue
+        if column.may_be_list and _is_list_of_values(values.type):
+            columns[name] = values.cast(pa.list_(pa.string()))
             continue
         check_type(table, column, values.type)
         fraction = pa.types.is_floating(values.type) or pa.types.is_decimal(values.type)

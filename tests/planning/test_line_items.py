@@ -84,7 +84,7 @@ def test_verify_proves_a_plan_with_every_feature(mgd, tmp_path, request, engine)
     if engine == "spark":
         request.getfixturevalue("spark")
     supply, contracts, edges = line_items(5, pages=True)
-    contracts = contracts.assign(share=contracts.share * 7, brand=["x", "y", "z", "x", "x", "y", None, None])
+    contracts = contracts.assign(share=contracts.share * 9, brand=["x", "y", "z", "x", "x", "y", None, None])
     contracts["cap_per_day"] = np.where(contracts.index == 4, 1, np.nan)
     folder = write_input(tmp_path / "input", supply.assign(auction_price=2.0, price_band_1=0.5), contracts, edges)
     pages = supply.page_id.fillna(supply.request_id).unique()
@@ -97,7 +97,7 @@ def test_verify_proves_a_plan_with_every_feature(mgd, tmp_path, request, engine)
     mgd("verify", *place)
     if engine == "process":
         mgd("report", *place, f"--html={tmp_path}/report.html")
-        assert "sponsorship of 70.0%" in (tmp_path / "report.html").read_text()
+        assert "sponsorship of 90.0%" in (tmp_path / "report.html").read_text()
         for change in ({"schedule": contracts.schedule[::-1].to_numpy()}, {"share": contracts.share * 0.9}):
             contracts.assign(**change).to_csv(folder / "contracts.csv", index=False)
             mgd("verify", *place, code=1)
