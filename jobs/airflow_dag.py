@@ -26,7 +26,16 @@ MGD = shlex.split(os.environ.get("MGD_COMMAND", "mgd"))
 OUTPUT = "{{ var.value.mgd_output }}"
 # A run that is triggered by hand may have no logical date.
 NOW = "(dag_run.logical_date or dag_run.run_after)"
-DATE, AT = f"{NOW}.strftime('%Y-%m-%d')", f"--at={{{{ {NOW}.isoformat() }}}}"
+DATE = f"{NOW}.strftime('%Y-%m-%d')"
+HAS_EVENTS = "var.value.get('mgd_events', '')"
+# A scheduled run can start long after its date, as the first one does. Its counts are those of its own start: the
+# events up to that moment, or else the table of that hour.
+STARTED = "(ti.start_date or dag_run.start_date)"
+COUNTED = (
+    f"({NOW} if dag_run.run_type != 'scheduled' else {STARTED} if {HAS_EVENTS} "
+    f"else {STARTED}.replace(minute=0, second=0, microsecond=0))"
+)
+AT = f"--at={{{{ {COUNTED}.isoformat() }}}}"
 RUN_ID, BACKFILL = f"--run-id={{{{ {DATE} }}}}", "dag_run.run_type == 'backfill'"
 # Backfills have their own limit on runs, so it is the tasks that are kept to one at a time.
 TASKS = {
@@ -72,7 +81,7 @@ def ask_store(command: str, output: str, *arguments: str) -> str:
 
 def given(arguments: Iterable[str]) -> list[str]:
     """Leave out the options whose variables are not set."""
-    return [one for one in arguments if not one.endswith("=")]
+    return [one for one in arguments if one.partition("=")[1:] != ("=", "")]
 
 
 def is_there(location: str) -> bool:
@@ -178,16 +187,17 @@ def pace(*arguments: str) -> None:
     done.check_returncode()
 
 
-def dated(name: str, unless: str = "false") -> str:
+def dated(name: str, unless: str = "false", when: str = NOW) -> str:
     """Return a template for a variable that may be unset, with the time of the run put in."""
+    date = f"{when}.strftime('%Y-%m-%d')"
     value = f"('' if {unless} else var.value.get('{name}', ''))"
-    return f"{{{{ {value} | replace('{{ds}}', {DATE}) | replace('{{hour}}', {NOW}.strftime('%H')) }}}}"
+    return f"{{{{ {value} | replace('{{ds}}', {date}) | replace('{{hour}}', {when}.strftime('%H')) }}}}"
 
 
 # Under these timetables a run's logical date is the time at which it starts, on Airflow 2 as on 3.
 DAILY, HOURLY = (CronTriggerTimetable(cron, timezone="UTC") for cron in ("0 0 * * *", "0 * * * *"))
-EVENTS, HAS_EVENTS = "--events=" + dated("mgd_events"), "var.value.get('mgd_events', '')"
-DELIVERED = "--delivered=" + dated("mgd_delivered", unless=HAS_EVENTS)
+EVENTS = "--events=" + dated("mgd_events")
+DELIVERED = "--delivered=" + dated("mgd_delivered", HAS_EVENTS, COUNTED)
 
 with DAG("mgd_daily_plan", schedule=DAILY, default_args=TASKS, **SHARED):
     folder = f"{{{{ var.value.mgd_input | replace('{{ds}}', {DATE}) }}}}"
@@ -205,15 +215,15 @@ with DAG("mgd_daily_plan", schedule=DAILY, default_args=TASKS, **SHARED):
         f"--config={{{{ var.value.get('mgd_config', '{os.devnull}') }}}}",
         EVENTS,
         DELIVERED,
-        f"--at={{{{ '' if var.value.get('mgd_demands_are_net', '') else {NOW}.isoformat() }}}}",
+        f"--at={{{{ '' if var.value.get('mgd_demands_are_net', '') else {COUNTED}.isoformat() }}}}",
     )
     # A backfill prunes nothing, so that its solve is its only task that writes to the table `runs`.
     keep = f"{{{{ '--dry-run' if {BACKFILL} else '--keep=' ~ var.value.get('mgd_keep', 14) }}}}"
     prepare >> solve >> submit("verify", RUN_ID, "--promote") >> submit("prune", keep, EVENTS)
 
 with DAG("mgd_hourly_pacing", schedule=HOURLY, default_args=TASKS, **SHARED) as pacing:
-    counts = EVENTS, DELIVERED, "--traffic=" + dated("mgd_traffic", unless=HAS_EVENTS)
-    views = "--scored-views=" + dated("mgd_scored_views", unless=HAS_EVENTS)
+    counts = EVENTS, DELIVERED, "--traffic=" + dated("mgd_traffic", HAS_EVENTS, COUNTED)
+    views = "--scored-views=" + dated("mgd_scored_views", HAS_EVENTS, COUNTED)
     paused = "{{ var.value.get('mgd_paused', '') }}"
     PythonOperator(
         task_id="pace", python_callable=pace, op_args=[f"--output={OUTPUT}", *counts, views, AT, paused], **POOL

@@ -9,9 +9,7 @@ import pandas as pd
 
 ROOT = Path(__file__).parents[1]
 COLOURS = {"shoes": "#c2452d", "coffee": "#6f4e37", "bank": "#2563a8"}
-BOX = (
-    '<div style="height:250px;display:grid;place-items:center;font:32px sans-serif;color:white;background:{}">{}</div>'
-)
+BOX = '<div style="width:300px;height:250px;display:grid;place-items:center;font:32px sans-serif;color:white;background:{}">{}</div>'
 
 
 @click.command(help=__doc__)
@@ -26,6 +24,9 @@ def main(folder: Path, server: str) -> None:
         "supply": pd.DataFrame({"request_id": ["page|news#1"], "supply": 30_000, "slots": 3, **week}),
         "contracts": pd.DataFrame({"contract_id": ids, "demand": 10_000, "cap_per_day": [3, None, None]}).assign(
             cpm=[4, 2.5, 3], creative=creatives, advertiser_domain=[f"{name}.example" for name in ids]
+        ),
+        "creatives": pd.DataFrame({"contract_id": "shoes", "creative_id": ["wide", "box"]}).assign(
+            size=["728x90", "300x250"], creative=["A banner that fits no slot here", None]
         ),
         "edges": pd.DataFrame({"request_id": "page|news#1", "contract_id": ids}),
         "user_views": pd.DataFrame({"user": range(100), "page_id": "page|news#1"}),

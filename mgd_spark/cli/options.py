@@ -201,4 +201,5 @@ def named_inputs(given: Mapping[str, Any]) -> "NamedInputs":
         raise click.UsageError("--events stands in for --delivered, so give only one of them")
     tables = {name: given[name] for name in ("supply", "contracts", "edges")}
     delivered = None if wants_stored_counts(given) else given.get("delivered")
-    return NamedInputs(given["input"], tables, hints_of(given), delivered, given.get("events"), given.get("targeting"))
+    bookings = {name: given[name] for name in ("targeting", "creatives") if given.get(name)}
+    return NamedInputs(given["input"], tables, hints_of(given), delivered, given.get("events"), bookings)

@@ -12,7 +12,7 @@ from mgd_spark.cli.options import Number
 from mgd_spark.cli.terminal_output import amount
 from mgd_spark.tables.input_schemas import MAX_SLOTS_PER_PAGE
 
-TABLES = ("log", "events", "contracts", "targeting", "bidwords", "scores", "calendar")
+TABLES = ("log", "events", "contracts", "targeting", "bidwords", "scores", "calendar", "creatives")
 NEEDS = {
     "bidwords": "query",
     "horizon_days": "time",
@@ -64,6 +64,7 @@ def _check_options(given: dict[str, Any]) -> None:
 @click.option("--events", metavar="DIR", help="Or the events of AdServers, with their times, users, clicks and prices.")
 @click.option("--contracts", metavar="TABLE", required=True, help="The contracts table.")
 @click.option("--targeting", metavar="TABLE", help="Rows of contract_id, attribute, operator, value and alternative.")
+@click.option("--creatives", metavar="TABLE", help="Rows of contract_id, creative_id, size and creative.")
 @click.option("--bidwords", metavar="TABLE", help="The bidword index; a contract in it needs one of its bidwords.")
 @click.option("--scores", metavar="TABLE", help="Interest by contract_id and any of the named columns.")
 @click.option("--audience", metavar="COLUMN", multiple=True, help="A column that describes the user. May be repeated.")

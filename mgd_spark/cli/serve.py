@@ -65,6 +65,9 @@ def _fields(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) 
 @click.option(
     "--price-scale", type=POSITIVE, default=1, help="OpenRTB: a bidfloor of 1, in the unit of the plan's prices."
 )
+@click.option(
+    "--always-dealid", is_flag=True, help="OpenRTB: give a dealid even where the request offers no such deal."
+)
 @options.config
 def serve(**given: Any) -> None:
     """Decide ad requests over HTTP and OpenRTB, and count what is shown. It needs no JVM."""

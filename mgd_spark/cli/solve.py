@@ -14,6 +14,7 @@ from mgd_spark.tables.timestamp_parsing import SECOND
 @click.command()
 @options.problem
 @click.option("--targeting", metavar="TABLE", help="Make the edges anew, on the forecast that `mgd prepare` wrote.")
+@click.option("--creatives", metavar="TABLE", help="Replace the creatives, and make the edges anew in the same way.")
 @options.delivered
 @options.output
 @click.option("--run-id", metavar="ID", help="Your name for this run, such as a date.  [default: the plan id]")
@@ -33,7 +34,8 @@ def solve(**given: Any) -> int:
     """Plan the contracts and publish the plan."""
     started = time.monotonic()
     settings = options.settings_of(given)
-    if given["targeting"] and click.get_current_context().get_parameter_source("engine") == ParameterSource.DEFAULT:
+    is_rebooking = given["targeting"] or given["creatives"]
+    if is_rebooking and click.get_current_context().get_parameter_source("engine") == ParameterSource.DEFAULT:
         given["engine"] = "auto"
     with options.session_of(given, archive=True) as session:
         from mgd_spark.store.plan_store import PlanStore

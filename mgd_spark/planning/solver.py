@@ -20,7 +20,7 @@ from mgd_spark.engines.interface import Blocks, Engine
 from mgd_spark.engines.layered_engine import layered
 from mgd_spark.engines.sponsored_pages import SponsorSums, sponsor_sums
 from mgd_spark.planning.frequency_caps import CapForecast
-from mgd_spark.planning.misspelt_ids import warn_of_misspelt_ids
+from mgd_spark.planning.misspelt_ids import warn_of_misspelt_ids, warn_of_split_groups
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solved_plan import SolvedPlan
 from mgd_spark.tables.book import SPONSORSHIP, Book
@@ -100,6 +100,7 @@ def optimise(
 ) -> SolvedPlan:
     """Run the passes. The time limit counts from `started`, on the clock of time.monotonic."""
     warn_of_misspelt_ids(engine)
+    warn_of_split_groups(engine, "page_id" in problem.supply_columns, problem.settings.exclusive_by)
     sponsors = _sponsors(engine)
     caps = CapForecast.of(problem, engine)
     whole = engine

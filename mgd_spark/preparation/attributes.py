@@ -38,7 +38,7 @@ def warn_of_values(rules: pa.Table, attributes: pa.Table, owner: str) -> None:
 def warn_of_near_misses(rules: pa.Table, seen: pa.Table) -> None:
     """Warn of the distinct pairs of an attribute and a value that a rule seems to mean."""
     named = NamedValues(rules)
-    for name in sorted(named.exact):
+    for name in sorted(named.attributes):
         named.warn_of_near_misses(name, seen["value"].filter(pc.equal(seen["attribute"], name)).to_pylist())
 
 

@@ -25,6 +25,7 @@ from mgd_spark.tables.input_schemas import SUPPLY, canonical, quoted
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.targeting.lists import SEPARATOR, kept_values
 from mgd_spark.targeting.log_columns import ESCAPED
+from mgd_spark.targeting.users import PLACEHOLDER
 
 QUARTER_HOUR_SECONDS = 900  # Every zone is a whole number of quarter hours from UTC.
 MINUTES = r"(?<=[\sT])([01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?(?=(?:\s*[AaPp][Mm])?{zone}\s*$)"
@@ -137,6 +138,11 @@ def _is_bad_position() -> Column:
     return F.coalesce(~number.between(0, SUPPLY["position"].high) | (number != F.rint(number)), F.lit(False))
 
 
+def _real_user() -> Column:
+    """Return the user's id, or null for a placeholder."""
+    return F.when(~F.col("user").rlike(PLACEHOLDER), F.col("user"))
+
+
 def _with_roles(rows: DataFrame, spec: PrepareOptions, has_names: bool) -> DataFrame:
     """Give the log the columns that its options do not name. None of this can fail on a row that breaks a rule."""
     absent = {
@@ -146,6 +152,8 @@ def _with_roles(rows: DataFrame, spec: PrepareOptions, has_names: bool) -> DataF
         **dict.fromkeys(("contract_id", "user", "day"), F.lit(None).cast("string")),
     }
     rows = rows.withColumns({role: value for role, value in absent.items() if role not in rows.columns})
+    if spec.user:
+        rows = rows.withColumn("user", _real_user())
     if spec.position:
         is_bad = _is_bad_position()
         position = F.when(~is_bad, F.expr("try_cast(try_cast(position as double) as int)"))

@@ -39,11 +39,12 @@ from mgd_spark.spark.dataframes import among, to_spark
 from mgd_spark.tables import input_schemas, time_columns
 from mgd_spark.tables.book import CONTRACTS, GROUP, Book, with_group
 from mgd_spark.tables.input_schemas import BIDWORDS, MAX_CONTRACTS, Table
-from mgd_spark.tables.plan_schemas import VIEW_TABLES
+from mgd_spark.tables.plan_schemas import SERVING_TABLES, VIEW_TABLES
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.to_arrow import select
 from mgd_spark.tables.validate import checked
 from mgd_spark.targeting import lists
+from mgd_spark.targeting.creatives import CREATIVES, MAX_CREATIVES, checked_creatives, size_attribute, size_rules
 from mgd_spark.targeting.index import TargetingIndex
 from mgd_spark.targeting.rules import MAX_RULES, TARGETING, attribute_rules, bidword_rules, with_untargeted
 from mgd_spark.targeting.screens import Screens
@@ -139,8 +140,16 @@ def _contracts(inputs: Inputs, source: Source, spec: PrepareOptions, clock: Cloc
     return contracts.append_column("starts_at", spans["starts_at"]).append_column("ends_at", spans["ends_at"])
 
 
-def _rules(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions, ids: pa.ChunkedArray) -> pa.Table:
-    rules = []
+def _creatives(inputs: Inputs, sources: Mapping[str, Source], ids: pa.ChunkedArray) -> pa.Table:
+    if "creatives" not in sources:
+        return SERVING_TABLES["creatives"].empty_table()
+    return checked_creatives(inputs.whole(CREATIVES, sources["creatives"], MAX_CREATIVES), ids)
+
+
+def _rules(
+    inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions, ids: pa.ChunkedArray, creatives: pa.Table
+) -> pa.Table:
+    rules = [size_rules(creatives, size_attribute(list(spec.fields)))]
     if "targeting" in sources:
         given = inputs.whole(TARGETING, sources["targeting"], MAX_RULES)
         rules.append(attribute_rules(given, list(spec.fields), ids, "contracts"))
@@ -235,7 +244,8 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions
             events, spec = event_log(inputs, Location(sources["events"].location), spec, held)
         # The faults of these need no Spark to be found.
         contracts = _contracts(inputs, sources["contracts"], spec, clock)
-        rules = _rules(inputs, sources, spec, contracts["contract_id"])
+        creatives = _creatives(inputs, sources, contracts["contract_id"])
+        rules = _rules(inputs, sources, spec, contracts["contract_id"], creatives)
         if "calendar" in sources:
             spec = replace(
                 spec, calendar=Calendar.of(inputs.whole(CALENDAR, sources["calendar"], MOST_DAYS), spec.date_order)
@@ -250,4 +260,6 @@ def prepared(inputs: Inputs, sources: Mapping[str, Source], spec: PrepareOptions
                 tables = _scored_tables(log, spec, contracts, rules, _screens(inputs, sources, spec), held)
         else:
             tables = _audience_tables(inputs, sources, log, spec, contracts, rules, held)
-        yield tables | {"list_values": to_spark(log.rows.sparkSession, lists.as_table(kept)).coalesce(1)}
+        # These are written even if they are empty, so that they replace those of an earlier run.
+        small = {"list_values": lists.as_table(kept), "creatives": creatives}
+        yield tables | {name: to_spark(log.rows.sparkSession, rows).coalesce(1) for name, rows in small.items()}

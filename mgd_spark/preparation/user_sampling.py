@@ -21,6 +21,9 @@ VIEWS = 300_000  # The sample has about so many, or more if that is what it take
 FEWEST_USERS = 200
 ANONYMOUS_ROWS = 50_000
 DRAWS = 2**40
+PROBED_VIEWS = 20_000
+# An id is taken for shared if it has this part of the views, so many times a usual user's, and so many in all.
+MOST_OF_ONE_USER, TIMES_THE_USUAL, MANY_VIEWS = 0.05, 50, 1000
 
 
 def chance(column: str | F.Column) -> F.Column:
@@ -52,6 +55,25 @@ def _most_users_in_a_day(sample: pa.Table) -> int:
     return int(np.unique(pairs[:, 0], return_counts=True)[1].max(initial=0))
 
 
+def warn_of_shared_id(log: DataFrame, views: float, column: str | None) -> None:
+    """Warn if one id has far more of about so many views than a person could. It is judged on a draw of them."""
+    step = max(views / PROBED_VIEWS, 1.0)
+    probed = log.where(F.rand(0) * step < F.col("views")).where(F.col("user") != "")
+    users = to_arrow(probed.groupBy("user").agg(F.sum(F.greatest("views", F.lit(step))).alias("views")))
+    if not len(users):
+        return
+    own = users["views"].to_numpy()
+    usual = np.median(np.delete(own, own.argmax())) if len(own) > 1 else 0
+    if own.max() >= max(MOST_OF_ONE_USER * own.sum(), TIMES_THE_USUAL * usual, MANY_VIEWS):
+        logger.warning(
+            "table log, column %s: the one user id %.80a has %.0f%% of the views that have any. If it is a "
+            "placeholder, leave those cells empty, or capped contracts may be promised more than they can get.",
+            column,
+            users["user"][int(own.argmax())].as_py(),
+            100 * own.max() / own.sum(),
+        )
+
+
 def user_views(log: DataFrame, sums: DataFrame, hours: LocalHours, spec: PrepareOptions) -> pa.Table:
     """The log is read once more, and only the sample is shuffled. `sums` is what log_scan.hourly_sums gives."""
     by_day = hours.added_to(sums).where("views > 0").groupBy(F.floor(F.col("hour") / 24))
@@ -65,6 +87,7 @@ def user_views(log: DataFrame, sums: DataFrame, hours: LocalHours, spec: Prepare
         logger.warning(
             "table log, column %s: no recent view has a user, so capped contracts can get nothing", spec.user
         )
+    warn_of_shared_id(log, with_user, spec.user)
     part = min(VIEWS / max(with_user, 1), 1.0)
     least = (views_in_all - with_user) / ANONYMOUS_ROWS
     found = _sample(log, hours, spec, first, part, least)

@@ -148,11 +148,15 @@ def _forecast(
     return rows.append_column("min_score", pa.repeat(float(spec.min_score), len(rows)))
 
 
+def _view_id() -> Column:
+    return F.lower(F.hex("key"))
+
+
 def _user_views(chosen: DataFrame, has_pages: bool, spec: PrepareOptions) -> pa.Table:
     """Return the table user_views: the planned views of the users who were drawn whole, and as many with no user."""
     if "user" not in chosen.columns:
         return user_sampling.SCHEMA.empty_table()
-    page = F.hex("key") if has_pages else F.concat(F.hex("key"), F.lit("#1"))
+    page = _view_id() if has_pages else F.concat(_view_id(), F.lit("#1"))
     rows = to_arrow(chosen.where("is_whole and not held_out").select("user", "hour", page.alias("page_id")))
     hour = rows["hour"].to_numpy()
     rows = rows.filter(hour // 24 > hour.max(initial=0) // 24 - user_sampling.DAYS).sort_by("page_id")
@@ -190,7 +194,7 @@ def _sampled_rows(log: TrafficLog, rows: DataFrame, draw: _Draw, spec: PrepareOp
     given = log_table(spec).positions(log.given.columns) if log.given is not None else log.rows.columns
     rates = [name for name in ("ctr", "cvr") if name in given and name in spec.columns]
     kept = {name: F.col(name) for name in ("position", "slots", "contract_id", "interest", *rates, "weight")}
-    kept |= {"view_id": F.hex("key"), "held_out": F.col("held_out")}
+    kept |= {"view_id": _view_id(), "held_out": F.col("held_out")}
     if spec.auction_price:
         kept["auction_price"] = F.coalesce("price", F.lit(0.0))
     described = {field: F.col(field) for field in spec.page_fields.values()}
@@ -238,7 +242,10 @@ def sampled_views(
     hours = LocalHours.of(sums, spec.time if spec.period or spec.user else None, clock)
     forecast = _forecast(sums, hours, log.given is None, spec, clock, held)
     most = spec.sample_views or int(np.clip(VIEWS_PER_CONTRACT * len(book), FEWEST_VIEWS, MOST_VIEWS))
-    draw = _drawn(views, sums, hours, most, by_user=bool(spec.user and book.has_caps))
+    by_user = bool(spec.user and book.has_caps)
+    if by_user:
+        user_sampling.warn_of_shared_id(rows, sums.agg(F.sum("candidates")).collect()[0][0], spec.user)
+    draw = _drawn(views, sums, hours, most, by_user)
     held.callback(draw.views.persist().unpersist)
 
     sample, kept = _sampled_rows(log, rows, draw, spec)

@@ -17,12 +17,12 @@ from mgd_spark.server.http import Answer, Headers, Receive, RefusedError, Send, 
 from mgd_spark.server.json_schemas import BidRequest, DecidedAd, DecideRequest, DecideResponse
 from mgd_spark.server.metrics import Metrics
 from mgd_spark.server.openapi import openapi
-from mgd_spark.server.openrtb import auction
+from mgd_spark.server.openrtb import Auction, filled_markup
 from mgd_spark.server.plan_follower import PlanFollower
 from mgd_spark.server.robots import is_robot, is_unseen
 from mgd_spark.server.settings import LOST_EVENTS, ServerSettings
 from mgd_spark.serving.ad_request import slot_count
-from mgd_spark.serving.ad_server import Decider, View
+from mgd_spark.serving.ad_server import Ad, Decider, View
 
 log = logging.getLogger("mgd_spark")
 
@@ -31,7 +31,7 @@ POST = ("POST",)
 OK = Answer(200, b"ok\n", b"text/plain")
 PREFLIGHT = (
     (b"access-control-allow-methods", b"GET, POST"),
-    (b"access-control-allow-headers", b"authorization, content-type, x-openrtb-version"),
+    (b"access-control-allow-headers", b"authorization, content-encoding, content-type, x-openrtb-version"),
     (b"access-control-max-age", b"7200"),
 )
 COUNTED = {"shown": "impressions", "clicked": "clicks", "converted": "conversions"}  # Each beacon has its metric.
@@ -50,6 +50,7 @@ class App:
     def __init__(self, settings: ServerSettings, metrics_folder: Path) -> None:
         self._settings = settings
         self._metrics = Metrics(metrics_folder)
+        self._bidder = Auction(settings, self._metrics.count)
         self._key = settings.key and f"Bearer {settings.key}".encode()
         schema = Answer(200, msgspec.json.encode(openapi(bool(settings.key))))
         self._routes = {
@@ -71,6 +72,13 @@ class App:
             raise RefusedError(503, "there is no plan to serve yet")
         return self._follower.server
 
+    def _decided(self, ad: Ad, with_markup: bool) -> DecidedAd:
+        decided = DecidedAd(ad.contract_id, ad.token, self._settings.notice_url("shown", ad.token))
+        if ad.creative:
+            decided.creative_id = ad.creative.creative_id
+            decided.markup = filled_markup(ad.creative, ad.token, self._settings) if with_markup else None
+        return decided
+
     def _decide(self, body: bytes, unseen: bool) -> Answer:
         started = time.perf_counter()
         view = DECIDE_REQUEST.decode(body)
@@ -80,11 +88,9 @@ class App:
                 200, msgspec.json.encode(DecideResponse(self._server.plan_id, [None] * slot_count(view.slots)))
             )
         plan, ads = self._server.decide_view(
-            View(view.attributes, view.user, view.slots, view.auction_price, candidates=view.candidates)
+            View(view.attributes, view.user, view.slots, view.auction_price, None, view.candidates, (), view.markup)
         )
-        decided = [
-            ad and DecidedAd(ad.contract_id, ad.token, self._settings.notice_url("shown", ad.token)) for ad in ads
-        ]
+        decided = [self._decided(ad, view.markup) if ad else None for ad in ads]
         answer = Answer(200, msgspec.json.encode(DecideResponse(plan.snapshot.run.plan_id, decided)))
         self._metrics.decided(len(ads), len(ads) - ads.count(None), time.perf_counter() - started)
         return answer
@@ -93,11 +99,11 @@ class App:
         started = time.perf_counter()
         version = ((b"x-openrtb-version", b"2.6"),)
         given = msgspec.json.decode(body)
-        request = msgspec.convert(given, BidRequest)
+        request = msgspec.convert(given, BidRequest, strict=False)
         if unseen or (request.device and isinstance(request.device.ua, str) and is_robot(request.device.ua)):
             self._metrics.count("requests_unseen")
             return Answer(204, headers=version)
-        response, slots = auction(given, request, self._server, self._settings)
+        response, slots = self._bidder.answer(given, request, self._server)
         if slots:
             bids = sum(len(seat.bid) for seat in response.seatbid) if response else 0
             self._metrics.decided(slots, bids, time.perf_counter() - started)

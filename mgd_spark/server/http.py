@@ -1,6 +1,9 @@
 """The little of HTTP that the routes need from ASGI: a body within limits, and an answer."""
 
+import gzip
+import io
 import re
+import zlib
 from collections.abc import Awaitable, Callable
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -18,6 +21,7 @@ ALWAYS: Headers = [(b"cache-control", b"no-store"), (b"x-content-type-options", 
 NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 STRING = re.compile(rb'"[^"]*"')
 LONGEST_MESSAGE = 300
+GZIP = b"\x1f\x8b"
 
 
 class Answer(NamedTuple):
@@ -47,12 +51,23 @@ def _refuse_deep(body: bytes) -> None:
             raise RefusedError(400, f"the body is nested deeper than the limit of {MAX_DEPTH}")
 
 
+def _unpacked(body: bytes) -> bytes:
+    """Undo gzip, but never further than the limit."""
+    try:
+        body = gzip.GzipFile(fileobj=io.BytesIO(body)).read(MAX_BODY_BYTES + 1)
+    except (OSError, EOFError, zlib.error):
+        raise RefusedError(400, "the body's gzip is damaged") from None
+    if len(body) > MAX_BODY_BYTES:
+        raise _too_large()
+    return body
+
+
 async def read_json(receive: Receive, headers: dict[bytes, bytes]) -> bytes:
-    """Any content type will do, since Prebid.js posts its JSON as text/plain."""
+    """Read a body. Prebid.js posts its JSON as text/plain, and its gzip with no header that says so."""
     if int(headers.get(b"content-length", 0)) > MAX_BODY_BYTES:
         raise _too_large()
-    if headers.get(b"content-encoding", b"identity") != b"identity":
-        raise RefusedError(415, "the body must not be compressed")
+    if headers.get(b"content-encoding", b"identity").lower() not in (b"identity", b"gzip", b"x-gzip"):
+        raise RefusedError(415, "the body may be compressed only with gzip")
     body = b""
     more = True
     while more:
@@ -61,6 +76,8 @@ async def read_json(receive: Receive, headers: dict[bytes, bytes]) -> bytes:
         more = message.get("more_body", False)
         if len(body) > MAX_BODY_BYTES:
             raise _too_large()
+    if body.startswith(GZIP):
+        body = _unpacked(body)
     _refuse_deep(body)
     return body
 

@@ -15,6 +15,7 @@ Attributes = Annotated[
 Price = Annotated[float, Meta(ge=0, le=LARGEST)]
 Score = Annotated[float, Meta(ge=-LARGEST, le=LARGEST)]
 Flag = int | bool | None  # OpenRTB has integers, and its protobuf form booleans.
+Id = Annotated[Text, Meta(min_length=1)] | int
 SLOTS = Meta(min_length=1, max_length=MAX_SLOTS_PER_PAGE)
 Scores = Score | Annotated[list[Score], SLOTS]
 Rate = Annotated[float, Meta(ge=0, le=1)]
@@ -33,12 +34,15 @@ class DecideRequest(Struct):
     auction_price: Price | None = None
     candidates: Annotated[dict[Text, Scores | Rated], Meta(max_length=MAX_CANDIDATES)] | None = None
     user_agent: str | None = None
+    markup: bool = False
 
 
-class DecidedAd(Struct):
+class DecidedAd(Struct, omit_defaults=True):
     contract_id: str
     token: str
     shown_url: str
+    creative_id: str | None = None
+    markup: str | None = None
 
 
 class DecideResponse(Struct):
@@ -55,13 +59,24 @@ class Size(Struct):
     h: int | None = None
 
 
+class Video(Size):
+    mimes: list[str] | None = None
+    minduration: float | None = None
+    maxduration: float | None = None
+    rqddurs: list[float] | None = None
+
+
 class Banner(Size):
     format: list[Size] | None = None
 
 
 class Deal(Struct):
-    id: str
+    id: str | int
+    bidfloor: Price | None = None
+    bidfloorcur: str | None = None
+    at: int | None = None
     wseat: list[str] | None = None
+    wadomain: list[str] | None = None
 
 
 class Pmp(Struct):
@@ -70,43 +85,50 @@ class Pmp(Struct):
 
 
 class Imp(Struct):
-    id: Annotated[Text, Meta(min_length=1)]
+    id: Id
     banner: Banner | None = None
-    video: dict[str, Any] | None = None
+    video: Video | None = None
+    secure: Flag = None
     bidfloor: Price | None = None
     bidfloorcur: str | None = None
     pmp: Pmp | None = None
 
 
 class User(Struct):
-    id: Text | None = None
-    buyeruid: Text | None = None
+    id: Text | int | None = None
+    buyeruid: Text | int | None = None
+    eids: Any = None
+    ext: Any = None
 
 
 class Device(Struct):
     ua: Any = None
+    ifa: Any = None
     lmt: Flag = None
     dnt: Flag = None
 
 
-class EarlierRegs(Struct):
-    gdpr: Flag = None  # OpenRTB 2.5 had it in `ext`.
-
-
-class Regs(Struct):
+class Signals(Struct):
     coppa: Flag = None
     gdpr: Flag = None
-    ext: EarlierRegs | None = None
+    us_privacy: str | None = None
+    gpp: str | None = None
+    gpp_sid: Any = None
+
+
+class Regs(Signals):
+    ext: Signals | None = None  # OpenRTB 2.5 had them here.
 
 
 class BidRequest(Struct):
-    id: Annotated[Text, Meta(min_length=1)]
+    id: Id
     imp: Annotated[list[Any], SLOTS]  # Each is read by itself, so that a bad one does not spoil the others.
+    site: Any = None
     user: User | None = None
     device: Device | None = None
     regs: Regs | None = None
     test: Flag = None
-    cur: list[str] | None = None
+    cur: list[str] | str | None = None
     badv: list[str] | None = None
     wseat: list[str] | None = None
     bseat: list[str] | None = None
@@ -116,15 +138,17 @@ class Bid(Struct, omit_defaults=True):
     id: str
     impid: str
     price: float
-    dealid: str
+    cid: str
     crid: str
     adm: str
     mtype: int
     exp: int
+    dealid: str | None = None
     burl: str | None = None
     adomain: list[str] | None = None
     w: int | None = None
     h: int | None = None
+    dur: int | None = None
 
 
 class SeatBid(Struct):

@@ -23,6 +23,7 @@ COUNTERS = {
     "decisions": "Page views that were decided.",
     "slots": "Slots that were asked for.",
     "slots_filled": "Slots that were given an ad.",
+    "slots_dropped": "Slots of bid requests that could not be read, or were for neither a banner nor a video.",
     "impressions": "Ads that were shown.",
     "clicks": "Ads that were clicked.",
     "conversions": "Ads that led to a conversion.",

@@ -13,7 +13,7 @@ REFUSALS = {
     401: "The key is missing or wrong",
     403: "The origin is not allowed",
     413: "The body is too large",
-    415: "The body is compressed",
+    415: "The body is compressed, but not with gzip",
     503: "There is no plan yet",
 }
 

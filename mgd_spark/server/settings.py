@@ -37,6 +37,7 @@ class ServerSettings:
     seat: str = "mgd"
     price_scale: float = 1.0
     default_cpm: float = 1.0
+    always_dealid: bool = False
 
     def __post_init__(self) -> None:
         """The address goes into markup, and origins into headers, so only plain ones will do."""
@@ -53,6 +54,9 @@ class ServerSettings:
         own = f"{self.public_url}/".startswith(f"{origin}/")
         listed = origin in self.allowed_origins or "*" in self.allowed_origins
         return (own or listed) and bool(re.fullmatch(ORIGIN, origin, re.ASCII))
+
+    def is_currency(self, code: str) -> bool:
+        return code == self.currency or code.strip().upper() == self.currency.upper()
 
     def notice_url(self, event: str, token: str) -> str:
         return f"{self.public_url}/v1/{event}?token={token}"

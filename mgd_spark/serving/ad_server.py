@@ -43,23 +43,38 @@ from mgd_spark.serving.ad_request import (
     checked_text,
     slot_count,
 )
+from mgd_spark.serving.creatives import Creative
 from mgd_spark.serving.inventory import Audience, Scores, SlotTerms
 from mgd_spark.serving.live_plan import LivePlan
 from mgd_spark.serving.page import SLOTS
 from mgd_spark.serving.plans_in_force import PlansInForce
+from mgd_spark.serving.shared_ids import SharedIdWatch
 from mgd_spark.serving.tokens import NAME_BYTES, Signer
 from mgd_spark.store.runs import Run
 from mgd_spark.store.store_reader import StoreReader
 from mgd_spark.tables.timestamp_parsing import SECOND
+from mgd_spark.targeting.users import real_id
 
 PathOrUri = str | os.PathLike[str]
 
 
-class Ad(NamedTuple):
-    """Hand `token` to AdServer.shown when the ad has loaded, and to `clicked` and `converted` if it comes to that."""
-
+class _Pair(NamedTuple):
     contract_id: str
     token: str
+
+
+class Ad(_Pair):
+    """Hand `token` to AdServer.shown when the ad has loaded, and to `clicked` and `converted` if it comes to that.
+
+    It unpacks as the pair of `contract_id` and `token`.
+    """
+
+    creative: Creative | None = None
+
+    @property
+    def creative_id(self) -> str | None:
+        """The creative whose turn it is, if the contract has rows in the table `creatives`."""
+        return self.creative.creative_id if self.creative else None
 
 
 class View(NamedTuple):
@@ -72,6 +87,7 @@ class View(NamedTuple):
     at: datetime | None = None
     candidates: Mapping[Any, Any] | None = None
     terms: Sequence[SlotTerms] = ()  # By slot, where an exchange sets them.
+    wants_markup: bool = False
     is_rehearsal: bool = False  # A rehearsal holds nothing, logs nothing, and has ads with no token.
 
 
@@ -110,6 +126,19 @@ def _logged(
         interest=audience.interest,
         size=described.size + SCORE_BYTES * len(audience.interest) * len(candidates.ids),
     )
+
+
+def _with_creatives(ads: list[Ad | None], plan: LivePlan, audience: Audience, view: View) -> list[Ad | None]:
+    """Give each ad one of the creatives that fit its slot."""
+    creatives = plan.inventory.creatives
+    if creatives.have_ids or view.terms or view.wants_markup:
+        for k, ad in enumerate(ads):
+            if ad:
+                fitting = creatives.of_sizes(plan.snapshot.number[ad.contract_id], audience.sizes[k])
+                if view.terms and len(fitting) > 1:
+                    fitting = list(filter(view.terms[k].accepts, fitting))
+                ad.creative = creatives.in_turn(fitting)
+    return ads
 
 
 def _aside(draw: Draw, drawn: list[int], closed: Flags) -> list[int]:
@@ -165,6 +194,7 @@ class AdServer:
         self._numbering = threading.Lock()
         self._serial = 0
         self._unknown_candidates = 0
+        self._shared_ids = SharedIdWatch()
 
     @property
     def plan_id(self) -> str:
@@ -230,7 +260,9 @@ class AdServer:
             audience, described = plan.inventory.view(view.attributes, view.slots, scores)
             audience = plan.inventory.scored(audience, candidates)
         price = None if view.auction_price is None else checked_price(view.auction_price)
-        user = None if view.user is None else checked_text(view.user, "user")
+        user = None if view.user is None else real_id(checked_text(view.user, "user"))
+        if user:
+            self._shared_ids.see(user)
         signer = self._signer
         hashed = signer.user_hash(user) if user else b""
         now = instant / SECOND
@@ -243,7 +275,7 @@ class AdServer:
             drawn: list[int] = []
             aside = partial(_aside, draw, drawn)
             self._counters.hold(hashed, now, plan.windows(now), plan.limits, audience.contract, aside)
-            return plan, [None if j < 0 else Ad(ids[j], "") for j in drawn]
+            return plan, _with_creatives([None if j < 0 else Ad(ids[j], "") for j in drawn], plan, audience, view)
         chosen = self._counters.hold(hashed, now, plan.windows(now), plan.limits, audience.contract, draw)
         with self._numbering:
             first = self._serial
@@ -264,7 +296,7 @@ class AdServer:
             if candidates and (place := self._events.views.offer(instant)):
                 view_id = f"{name.hex()}-{first}"
                 place(_logged(view_id, instant, hashed.hex() or None, price, audience, described, candidates))
-        return plan, ads
+        return plan, _with_creatives(ads, plan, audience, view)
 
     def _read(self, token: str) -> tuple[Receipt, str]:
         """Read a token. Before it is refused, ask whether another server has brought a new secret."""

@@ -1,5 +1,6 @@
 """A plan's requests as an AdServer finds them: from a view's attributes to its candidates and their interest."""
 
+import re
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
@@ -15,20 +16,23 @@ from mgd_spark.core.jit import kernel
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
 from mgd_spark.events.event_records import Slots
 from mgd_spark.serving.ad_request import Candidates, slot_attributes
+from mgd_spark.serving.creatives import Creative, Creatives
 from mgd_spark.serving.house_ads import house_cells, with_house_ads
 from mgd_spark.serving.page import PRICE, SHARE_CAP, SLOTS, SUPPLIES
 from mgd_spark.serving.page_sampler import draw
-from mgd_spark.serving.page_solver import GROUP, page_groups, solve_page
+from mgd_spark.serving.page_solver import GROUP, keep_accounts, page_groups, solve_page
 from mgd_spark.serving.plan_snapshot import PlanSnapshot
 from mgd_spark.serving.request_terms import RequestTerms
 from mgd_spark.store.store_reader import StoreReader
 from mgd_spark.tables.id_lookup import offsets
 from mgd_spark.tables.input_schemas import BANDS, MAX_SLOTS_PER_PAGE, canonical
 from mgd_spark.tables.layered_rows import whole_requests
-from mgd_spark.tables.plan_schemas import CREATIVE, STORED
+from mgd_spark.tables.plan_schemas import STORED
 from mgd_spark.targeting import lists
+from mgd_spark.targeting.creatives import SIZE, plain_size, size_rules
 from mgd_spark.targeting.index import TargetingIndex, ViewTerms
 from mgd_spark.targeting.log_columns import request_id
+from mgd_spark.targeting.rules import with_untargeted
 from mgd_spark.targeting.spellings import NamedValues
 
 V = TypeVar("V")
@@ -48,21 +52,6 @@ class Scores(IntEnum):
     PLANNED = 0
     BY_VIEW = 1  # The caller gives one for each candidate.
     BY_SLOT = 2  # The caller gives one for each candidate and slot.
-
-
-class Creative(NamedTuple):
-    contract_id: str
-    cpm: float | None
-    markup: str | None
-    advertiser_domain: str | None
-
-
-def creatives_of(bookings: pa.Table) -> list[Creative]:
-    columns = (
-        bookings[name].to_pylist() if name in bookings.column_names else [None] * len(bookings)
-        for name in ("contract_id", *CREATIVE.names)
-    )
-    return [Creative(*row) for row in zip(*columns, strict=True)]
 
 
 class Cache(dict[Hashable, V], Generic[V]):
@@ -94,6 +83,7 @@ def _fill(
     auction_price: float,
     auction_weight: float,
     has_house_ads: bool,
+    has_sponsors: bool,
 ) -> Ints:
     """Solve a page, and draw a contract or -1 for each slot.
 
@@ -110,6 +100,8 @@ def _fill(
             interest[i, j] = np.nan if closed[j] else interest[i, j]
     x = solve_page(prices, contract, interest, rates, terms, True, at, group, auction_weight)
     columns = draw(x, slots, group, seed)
+    if has_sponsors:
+        keep_accounts(prices, contract, x, slots, columns)
     if has_house_ads:
         columns = with_house_ads(columns, house_cells(prices, contract, interest, terms, at), slots, group, seed)
     chosen = np.empty(len(order), np.int64)
@@ -136,7 +128,9 @@ class Audience(NamedTuple):
     changes: list[float]  # The instants at which the terms change.
     terms: list[Floats]
     request_ids: list[str]  # By the caller's slot.
+    sizes: tuple[tuple[str, ...], ...]  # By the caller's slot: the sizes that it takes, if creatives have any.
     targeted: ViewTerms | None = None  # By request, in an audience that waits for a view's own candidates.
+    sized: ViewTerms | None = None  # The same for the sizes.
 
     def fill(self, plan: PlanSnapshot, at: float, seed: float, auction_price: float, closed: Flags) -> list[int]:
         """Return a contract's number, or -1, for each slot."""
@@ -155,10 +149,11 @@ class Audience(NamedTuple):
             auction_price,
             plan.auction_weight,
             plan.has_house_ads,
+            plan.has_sponsors,
         ).tolist()
         return chosen
 
-    def slot_by_slot(self, own: Sequence[SlotTerms], creatives: list[Creative], at: float) -> "Audience":
+    def slot_by_slot(self, own: Sequence[SlotTerms], creatives: Creatives, at: float) -> "Audience":
         """Return the audience at this time with a request for each slot, which has that slot's terms.
 
         Where slots are alike, the page's optimum is the same as before, since no contract is on a page twice.
@@ -170,13 +165,23 @@ class Audience(NamedTuple):
         terms[SUPPLIES] /= terms[SLOTS]
         terms[SHARE_CAP] = np.where(terms[SHARE_CAP] < 1 / terms[SLOTS], terms[SHARE_CAP], 1.0)
         terms[SLOTS] = 1.0
-        candidates = [creatives[j] for j in self.contract.tolist()]
-        for k, slot in enumerate(own[k] for k in self.order):
-            interest[k, [not slot.accepts(one) for one in candidates]] = np.nan
+        contracts = self.contract.tolist()
+        for k, place in enumerate(self.order.tolist()):
+            slot = own[place]
+            if creatives.have_ids:
+                refused = [not any(map(slot.accepts, creatives.of_sizes(j, self.sizes[place]))) for j in contracts]
+            else:
+                refused = [not slot.accepts(creatives.by_contract[j][0]) for j in contracts]
+            interest[k, refused] = np.nan
             if slot.auction_price is not None:
                 terms[PRICE:, k] = slot.auction_price
         rates = np.ascontiguousarray(self.rates[:, row]) if len(self.rates) else self.rates
         return self._replace(interest=interest, rates=rates, changes=[], terms=[terms])
+
+
+def _sizes(text: str) -> tuple[str, ...]:
+    """Return the sizes in a slot's attribute, which may be a list."""
+    return tuple(sorted({size for one in re.split(f"[,;|{lists.SEPARATOR}]", text) if (size := plain_size(one))}))
 
 
 class Inventory:
@@ -195,7 +200,11 @@ class Inventory:
         )
         self._index = TargetingIndex(rules, ids)
         self.named = NamedValues(rules)
-        self._lists = lists.from_table(reader.rows("list_values", run.plan_id)) if run.format_version > 3 else {}
+        list_values, creatives = (
+            reader.rows(name, run.plan_id) if run.format_version > 3 else STORED[name].empty_table()
+            for name in ("list_values", "creatives")
+        )
+        self._lists = lists.from_table(list_values)
         self._has_warned: set[str] = set()
         # The index compiles and builds its look-up now, rather than on the first view.
         self._index.candidates([("", "")])
@@ -210,8 +219,10 @@ class Inventory:
         if len(bookings) != len(ids) or run.plan_id not in {other.plan_id for other in reader.runs()}:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
         self.bookings = bookings.take(pc.index_in(ids, bookings["contract_id"].combine_chunks()))
-        self.creatives = creatives_of(self.bookings)
-        self.cpm = {one.contract_id: one.cpm or 0.0 for one in self.creatives}
+        self.creatives = Creatives(self.bookings, creatives)
+        self.cpm = {one.contract_id: one.cpm or 0.0 for one, *_ in self.creatives.by_contract}
+        # The forecast may not know the sizes, so they have an index of their own.
+        self._fits = TargetingIndex(with_untargeted([size_rules(creatives, SIZE)], ids), ids) if creatives else None
         request = requests.indices.to_numpy()
         order = np.argsort(request, kind="stable")
         self._edge_start = offsets(request, len(requests.dictionary))
@@ -242,7 +253,7 @@ class Inventory:
 
     def _warn_of_near_misses(self, slots: list[dict[str, tuple[str, str]]]) -> None:
         """Warn once for each attribute."""
-        for attribute in self.named.exact.keys() - self._has_warned:
+        for attribute in self.named.attributes - self._has_warned:
             texts = {slot[name][1] for slot in slots if (name := canonical(attribute)) in slot}
             if self.named.warn_of_near_misses(attribute, lists.SEPARATOR.join(texts).split(lists.SEPARATOR)):
                 self._has_warned.add(attribute)
@@ -271,7 +282,8 @@ class Inventory:
             )
             for slot in listed
         )
-        audience = self._audiences.get((scores, values)) or self._audience(values, scores)
+        sizes = tuple(_sizes(slot[SIZE][1]) if self._fits and SIZE in slot else () for slot in listed)
+        audience = self._audiences.get((scores, values, sizes)) or self._audience(values, sizes, scores)
         found = audience, Slots.of(self._plan_id, audience.request_ids, listed, names)
         size = sum(len(name) + len(value) + 100 for slot in listed for name, value in slot.values())
         return found if key is None else self._views.keep(key, found, size + audience.interest.nbytes)
@@ -281,13 +293,20 @@ class Inventory:
         contract = candidates.contract
         assert audience.targeted
         interest = self._index.where_eligible(audience.targeted, contract, candidates.scores)
+        if self._fits and audience.sized:
+            interest = self._fits.where_eligible(audience.sized, contract, interest)
         group = page_groups(self._prices, contract) if self._is_grouped else NO_GROUPS
         rates = candidates.rates
         if len(rates) and rates.shape[1] < len(interest):
             rates = rates.repeat(len(interest), axis=1)
-        return Audience(
-            contract, interest, rates, group, audience.order, audience.changes, audience.terms, audience.request_ids
-        )
+        alike = audience.order, audience.changes, audience.terms, audience.request_ids, audience.sizes
+        return Audience(contract, interest, rates, group, *alike)
+
+    def allows(self, contract: int, attributes: Any) -> bool:
+        """Say whether a contract's rules allow a slot with these attributes."""
+        (slot,) = slot_attributes(attributes, 1, self.columns)
+        own = ((name, slot[canonical(name)][1]) for name in self.columns.attributes if canonical(name) in slot)
+        return bool(self._index.eligible(self._index.terms_of([own]), np.zeros(1, np.int64), np.array([contract]))[0])
 
     def _candidates(self, request: int | None, values: list[str]) -> tuple[Ints, Floats]:
         """Return a request's candidates, and a row of their interest. With goals, rows of ctr and cvr follow.
@@ -309,8 +328,10 @@ class Inventory:
             grids[:, row, np.searchsorted(contract, own)] = cells
         return contract, grids
 
-    def _audience(self, by_slot: tuple[tuple[str, ...], ...], scores: Scores) -> Audience:
-        """Build and keep the audience of a view. Slots with the same values and scores are one request."""
+    def _audience(
+        self, by_slot: tuple[tuple[str, ...], ...], sizes: tuple[tuple[str, ...], ...], scores: Scores
+    ) -> Audience:
+        """Build and keep the audience of a view. Slots with the same values, sizes and scores are one request."""
         alike = Counter(by_slot)
         columns = self.columns
         values = {
@@ -323,18 +344,20 @@ class Inventory:
             given: request_id(own[: len(columns.page)], own[-1] if columns.position else "1")
             for given, own in values.items()
         }
-        if scores == Scores.BY_SLOT:
-            rows = list(by_slot)
-            slots = np.ones(len(rows))
-            order = np.arange(len(rows))
-        else:
-            rows = list(alike)
-            slots = np.array([*alike.values()], float)
-            order = np.array([k for given in alike for k, own in enumerate(by_slot) if own == given])
+        places: dict[Hashable, list[int]] = {}
+        for k, pair in enumerate(zip(by_slot, sizes, strict=True)):
+            places.setdefault(k if scores == Scores.BY_SLOT else pair, []).append(k)
+        rows = [by_slot[own[0]] for own in places.values()]
+        slots = np.array([len(own) for own in places.values()], float)
+        order = np.concatenate([*places.values()])
+        taken = ([(SIZE, size) for size in sizes[own[0]]] for own in places.values())
+        sized = self._fits.terms_of(taken) if self._fits else None
         requests = [self._request.get(ids[given]) for given in rows]
         changes, terms = self._terms.of(requests, slots)
         if scores == Scores.PLANNED:
             contract, grids = self._planned_grid(requests, [values[given] for given in rows])
+            if self._fits and sized:
+                grids[0] = self._fits.where_eligible(sized, contract, grids[0])
             targeted = None
         else:
             contract = np.empty(0, np.int64)
@@ -342,6 +365,8 @@ class Inventory:
             targeted = self._index.terms_of(zip(columns.attributes, values[given], strict=True) for given in rows)
         group = page_groups(self._prices, contract)
         request_ids = [ids[one] for one in by_slot]
-        audience = Audience(contract, grids[0], grids[1:], group, order, changes, terms, request_ids, targeted)
+        audience = Audience(
+            contract, grids[0], grids[1:], group, order, changes, terms, request_ids, sizes, targeted, sized
+        )
         size = 2 * grids.nbytes + 200 * len(terms) + 2 * sum(map(len, ids.values()))
-        return self._audiences.keep((scores, by_slot), audience, size)
+        return self._audiences.keep((scores, by_slot, sizes), audience, size)

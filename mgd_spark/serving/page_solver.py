@@ -12,8 +12,9 @@ from mgd_spark.tables.book import STANDARD, Book
 from mgd_spark.tables.goals import CONVERSIONS, IMPRESSIONS
 
 # These are the columns of a price list.
-OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP, GOAL, WORTH, MEAN_YIELD, KIND, SHARE = range(11)
-UNKNOWN = -np.inf, 1.0, 0.0, np.inf, np.inf, -1.0, IMPRESSIONS, 0.0, 1.0, STANDARD, 0.0
+OFFSET, SLOPE, WEIGHT, FIRST, LAST, GROUP, GOAL, WORTH, MEAN_YIELD, KIND, SHARE, OWED = range(12)
+UNKNOWN = -np.inf, 1.0, 0.0, np.inf, np.inf, -1.0, IMPRESSIONS, 0.0, 1.0, STANDARD, 0.0, 0.0
+CATCH_UP_VIEWS = 50  # A sponsorship makes up for the luck of its draws over about so many views.
 
 
 def price_list(book: Book, alpha: Floats, theta: Floats, impression_cost: Floats | float = 0.0) -> Floats:
@@ -39,6 +40,7 @@ def price_list(book: Book, alpha: Floats, theta: Floats, impression_cost: Floats
             *goals,
             book.kind,
             book.booked_share,
+            np.zeros(len(book)),
         ]
     )
     return np.vstack([rows, UNKNOWN])
@@ -52,6 +54,23 @@ def close(listed: Floats, contracts: Flags) -> None:
 @inlined
 def is_running(listed: Floats, contract: int, at: float) -> bool:
     return bool(listed[contract, FIRST] <= at < listed[contract, LAST])
+
+
+@inlined
+def _steered_share(listed: Floats, contract: int) -> float:
+    """Return a sponsorship's share, with what chance has left it owed. That moves it at most halfway to 0 or to 1."""
+    share = listed[contract, SHARE]
+    room = min(share, 1 - share) / 2
+    return share + min(max(listed[contract, OWED] / CATCH_UP_VIEWS, -room), room)
+
+
+@kernel
+def keep_accounts(listed: Floats, contract: Ints, x: Floats, slots: Ints, drawn: Ints) -> None:
+    """Note what a page's draw has left each sponsorship owed. Chance alone would miss a small one's day by points."""
+    for j in range(len(contract)):
+        if listed[contract[j], SHARE] > 0:
+            due = (slots * x[:, j]).sum() * listed[contract[j], SHARE] / _steered_share(listed, contract[j])
+            listed[contract[j], OWED] += due - (drawn == j).sum()
 
 
 @kernel
@@ -111,7 +130,7 @@ def solve_page(
     has_sponsors = False
     for j in range(columns):
         running = is_running(listed, contract[j], at)
-        share[j] = listed[contract[j], SHARE] * running
+        share[j] = _steered_share(listed, contract[j]) * running
         has_sponsors |= share[j] > 0
         prices.offset[j] = listed[contract[j], OFFSET] if running else -np.inf
         prices.slope[j] = listed[contract[j], SLOPE]

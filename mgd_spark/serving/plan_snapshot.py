@@ -1,4 +1,4 @@
-"""One plan in memory. Nothing in it but a cache changes once it is built, so threads share it freely."""
+"""One plan in memory. Only a cache and the sponsorships' accounts change once it is built, so threads share it."""
 
 import copy
 import time
@@ -19,7 +19,7 @@ from mgd_spark.serving.stored_pages import StoredPages, TimedPages
 from mgd_spark.store.delivery_reports import DeliveryReport, latest_call, newest_call
 from mgd_spark.store.runs import Run
 from mgd_spark.store.store_reader import StoreReader
-from mgd_spark.tables.book import HOUSE, Book
+from mgd_spark.tables.book import HOUSE, SPONSORSHIP, Book
 from mgd_spark.tables.delivery_state import DeliveryState
 from mgd_spark.tables.ids import among, as_id
 from mgd_spark.tables.layered_rows import whole_requests
@@ -43,6 +43,7 @@ class PlanSnapshot:
         self.pois = dict(zip(self.ids, self.book.pois.to_pylist(), strict=True))
         self._set_prices(self._planned, self.book.paused)
         self.has_house_ads = bool((self.book.kind == HOUSE).any())
+        self.has_sponsors = bool((self.book.kind == SPONSORSHIP).any())
         self._grouped = bool((self.prices[:, GROUP] >= 0).any())
         self._capped = self.book.has_caps
         self.paced_at: datetime | None = None

@@ -112,6 +112,7 @@ SERVING_TABLES = {
         contract_id=TEXT, source=TEXT, attribute=TEXT, operator=TEXT, value=TEXT, alternative=TEXT
     ),
     "list_values": _schema(attribute=TEXT, value=TEXT),
+    "creatives": _schema(contract_id=TEXT, creative_id=TEXT, size=TEXT, creative=TEXT),
     "bookings": pa.schema([*_schema(contract_id=TEXT, booked=REAL, delivered=REAL, mean_interest=REAL), *CREATIVE]),
 }
 # Pacing keeps these for a plan of scored views. Servers do not read them, so they need no newer format.

@@ -1,7 +1,7 @@
 """Open a job's input tables and pin them, or open again those that a stored plan recorded."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from mgd_spark.base.locations import Location
@@ -16,7 +16,7 @@ from mgd_spark.store.runs import Run, RunRecord
 from mgd_spark.tables.book import CONTRACTS, with_group
 from mgd_spark.tables.input_schemas import DELIVERED, EDGES, SUPPLY, TIMES, USER_VIEWS
 from mgd_spark.workflows.observations import delivered_to
-from mgd_spark.workflows.rebooking import PREPARED, rebooked_edges
+from mgd_spark.workflows.rebooking import BOOKINGS, PREPARED, is_rebooked, rebooked_edges
 from mgd_spark.workflows.stored_counts import counts_of_solve, following_the_store
 
 
@@ -40,7 +40,7 @@ class NamedInputs:
     hints: CsvHints
     delivered: str | None = None
     events: str | None = None
-    targeting: str | None = None
+    bookings: Mapping[str, str] = field(default_factory=dict)  # Any of targeting and creatives, to make edges from.
 
     def _counts(self, inputs: Inputs) -> dict[str, Source]:
         if self.events:
@@ -51,8 +51,8 @@ class NamedInputs:
         """Find the tables."""
         inputs = Inputs(session, self.hints)
         found = {name: inputs.locate(name, given, self.folder) for name, given in self.tables.items()}
-        if self.targeting:
-            found |= {"targeting": inputs.locate("targeting", self.targeting)}
+        if self.bookings:
+            found |= {name: inputs.locate(name, given) for name, given in self.bookings.items()}
             found |= prepared_beside(inputs, found["supply"], *PREPARED)
         return inputs, found | prepared_beside(inputs, found["supply"], "user_views") | self._counts(inputs)
 
@@ -71,9 +71,9 @@ class NamedInputs:
             sources["user_views"] = inputs.expect(Source(**recorded["user_views"]))
         else:
             sources |= prepared_beside(inputs, sources["supply"], "user_views")
-        if "targeting" in recorded and sources["edges"] == Source(**recorded["edges"]):
+        if is_rebooked(recorded) and sources["edges"] == Source(**recorded["edges"]):
             sources |= {
-                name: inputs.expect(Source(**recorded[name])) for name in ("targeting", *PREPARED) if name in recorded
+                name: inputs.expect(Source(**recorded[name])) for name in (*BOOKINGS, *PREPARED) if name in recorded
             }
         counts = {name: _pinned(source, recorded.get(name)) for name, source in self._counts(inputs).items()}
         if not counts and "delivered" in recorded:
@@ -93,9 +93,9 @@ def open_problem(
     delivered = opened["delivered"].rows if "delivered" in opened else None
     problem = Problem.pose(supply, opened["contracts"].rows, edges, delivered, settings)
     pinned = {name: one.source for name, one in opened.items()}
-    if "targeting" in sources:
+    if is_rebooked(sources):
         problem = replace(problem, edges=rebooked_edges(inputs, sources, problem.book.ids, edges))
-        pinned |= {name: sources[name] for name in ("targeting", *PREPARED) if name in sources}
+        pinned |= {name: sources[name] for name in (*BOOKINGS, *PREPARED) if name in sources}
         opened["edges"] = opened["edges"]._replace(size=None, parquet_files=[])
     problem = replace(problem, unused_columns=tuple(dict.fromkeys(unused)))
     if store:

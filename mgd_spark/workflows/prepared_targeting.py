@@ -12,10 +12,11 @@ from mgd_spark.inputs.sources import Inputs, Source
 from mgd_spark.planning.problem import Problem
 from mgd_spark.store.contract_labels import labels_of
 from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Column, Table, identifier, label
-from mgd_spark.tables.plan_schemas import CREATIVE
+from mgd_spark.tables.plan_schemas import CREATIVE, SERVING_TABLES
 from mgd_spark.tables.scored_views import HELD_OUT_VIEWS, MAX_SCORED_ROWS, VIEW_BIDWORDS, VIEW_FORECAST, ViewSample
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.validate import checked, clean, numbers
+from mgd_spark.targeting.creatives import CREATIVES, MAX_CREATIVES, SIZE, SOURCE, checked_creatives, size_rules
 from mgd_spark.targeting.log_columns import LOG_COLUMNS, VIEW_ROLE, LogColumns
 from mgd_spark.targeting.rules import has_alternatives, with_known_operators
 from mgd_spark.targeting.screens import Screens
@@ -23,7 +24,7 @@ from mgd_spark.workflows.rebooking import TARGETING_RULES, booked_rules, kept_li
 
 log = logging.getLogger("mgd_spark")
 
-CREATIVES = Table(
+BID_TERMS = Table(
     "contracts",
     (identifier("contract_id"), *(label(name, required=False) for name in CREATIVE.names)),
     carries_others=True,
@@ -41,7 +42,8 @@ class PreparedViews(NamedTuple):
 class PreparedTargeting(NamedTuple):
     rules: pa.Table
     columns: LogColumns
-    creatives: dict[str, pa.ChunkedArray]  # Those columns of CREATIVE that the contracts have.
+    bid_terms: dict[str, pa.ChunkedArray]  # Those columns of CREATIVE that the contracts have.
+    creatives: pa.Table
     labels: pa.Table
     views: PreparedViews | None
     lists: dict[str, set[str]]  # The values that the forecast kept of each attribute that has lists.
@@ -49,25 +51,42 @@ class PreparedTargeting(NamedTuple):
     @property
     def format_version(self) -> int:
         """The oldest format whose servers match views as these rules ask."""
-        return 4 if self.lists or has_alternatives(self.rules) else 1
+        return 4 if self.lists or self.creatives or has_alternatives(self.rules) else 1
 
 
 def contract_columns(inputs: Inputs, source: Source) -> pa.Table:
     """Read all the columns of a table of contracts, the user's own among them."""
-    return checked(CREATIVES, inputs.whole(CREATIVES, source, MAX_CONTRACTS))
+    return checked(BID_TERMS, inputs.whole(BID_TERMS, source, MAX_CONTRACTS))
 
 
-def _creatives(rows: pa.Table, ids: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
+def _bid_terms(rows: pa.Table, ids: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
     """Return what bids say of each contract. Planning does not need it, so a cpm that is no price is left out."""
     rows = rows.take(pc.index_in(ids, rows["contract_id"].combine_chunks()))
     columns = {name: rows[name] for name in CREATIVE.names if name in rows.column_names}
     if "cpm" in columns:
-        numbers, faults = clean(Table(CREATIVES.name, (Column("cpm"),)), rows.select(["contract_id", "cpm"]))
+        numbers, faults = clean(Table(BID_TERMS.name, (Column("cpm"),)), rows.select(["contract_id", "cpm"]))
         for fault in faults:
             log.warning("bids go without these values: %s", fault)
         cpm = numbers["cpm"]
         columns["cpm"] = pc.if_else(pc.and_(pc.greater_equal(cpm, 0), pc.is_finite(cpm)), cpm, None)
     return columns
+
+
+def _creatives(inputs: Inputs, sources: Mapping[str, Source], ids: pa.ChunkedArray, rules: pa.Table) -> pa.Table:
+    """Return the creatives that were given, or those beside the supply whose contracts are still booked."""
+    source = sources.get("creatives") or inputs.optional("creatives", Location(sources["supply"].location).parent)
+    if not source:
+        return SERVING_TABLES["creatives"].empty_table()
+    rows = checked(CREATIVES, inputs.whole(CREATIVES, source, MAX_CREATIVES))
+    if "creatives" not in sources:
+        rows = rows.filter(pc.is_in(rows["contract_id"].cast(ids.type), ids.combine_chunks()))
+    creatives = checked_creatives(rows, ids)
+    if size_rules(creatives, SIZE) and SOURCE not in rules["source"].unique().to_pylist():
+        log.warning(
+            "table creatives, column size: the plan counts on slots of every size, and servers will use only those "
+            "that fit. Give `mgd prepare` --creatives, and the log's column of sizes as --page size."
+        )
+    return creatives
 
 
 def open_views(inputs: Inputs, beside: Source, problem: Problem) -> PreparedViews:
@@ -101,12 +120,12 @@ def open_targeting(inputs: Inputs, sources: Mapping[str, Source], problem: Probl
             zone,
         )
     contracts = contract_columns(inputs, sources["contracts"])
-    creatives = _creatives(contracts, problem.book.ids)
     is_scored = VIEW_ROLE in roles["role"].to_pylist()
     return PreparedTargeting(
         rules,
         columns,
-        creatives,
+        _bid_terms(contracts, problem.book.ids),
+        _creatives(inputs, sources, problem.book.ids, rules),
         labels_of(contracts),
         open_views(inputs, sources["supply"], problem) if is_scored else None,
         kept_lists(inputs, sources),

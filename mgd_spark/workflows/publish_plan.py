@@ -123,7 +123,7 @@ def _auction(solved: SolvedPlan) -> dict[str, Any] | None:
     return {"worth": sums.worth, "free": sums.free, "mean_price": mean, "band_prices": bands}
 
 
-def _bookings(solved: SolvedPlan, creatives: Mapping[str, Any]) -> pa.Table:
+def _bookings(solved: SolvedPlan, bid_terms: Mapping[str, Any]) -> pa.Table:
     """Return the table `bookings`, which AdServers read."""
     problem = solved.problem
     weight = solved.problem.book.interest_weight
@@ -134,7 +134,7 @@ def _bookings(solved: SolvedPlan, creatives: Mapping[str, Any]) -> pa.Table:
         gain = gain + problem.settings.auction_weight * mean_price
     interest = np.divide(gain, weight, out=np.zeros(len(weight)), where=weight > 0)
     amounts = {"booked": problem.book.booked, "delivered": problem.state.delivered, "mean_interest": interest}
-    return conform(SERVING_TABLES["bookings"], {"contract_id": problem.book.ids, **amounts, **creatives})
+    return conform(SERVING_TABLES["bookings"], {"contract_id": problem.book.ids, **amounts, **bid_terms})
 
 
 def publish_solved(
@@ -165,9 +165,11 @@ def publish_solved(
         for_pacing, is_sampled = _pacing_tables(solved)
         tables |= for_pacing
     if targeting or (problem.counted and "delivered" not in record.sources):  # Those counts cannot be read again.
-        tables["bookings"] = _bookings(solved, targeting.creatives if targeting else {})
+        tables["bookings"] = _bookings(solved, targeting.bid_terms if targeting else {})
     if targeting:
         tables["targeting_rules"] = targeting.rules
+        if targeting.creatives:
+            tables["creatives"] = targeting.creatives
         if targeting.lists:
             tables["list_values"] = lists.as_table(targeting.lists)
         if len(labels := new_labels(store, targeting.labels)):

@@ -17,10 +17,12 @@ from mgd_spark.tables.input_schemas import EDGES, Table, identifier, label
 from mgd_spark.tables.plan_schemas import conform
 from mgd_spark.tables.validate import checked, numbers
 from mgd_spark.targeting import lists
+from mgd_spark.targeting.creatives import CREATIVES, MAX_CREATIVES, checked_creatives, size_attribute, size_rules
 from mgd_spark.targeting.index import TargetingIndex, term_names
 from mgd_spark.targeting.log_columns import LOG_COLUMNS, VIEW_ROLE, LogColumns
 from mgd_spark.targeting.rules import MAX_RULES, RULES, TARGETING, attribute_rules, with_untargeted
 
+BOOKINGS = ("targeting", "creatives")  # Each table has the name of its rules' source.
 PREPARED = ("attributes", "targeting_rules", "log_columns", "list_values")
 TARGETING_RULES = Table(
     "targeting_rules", (identifier("contract_id"), *(label(name, name != "alternative") for name in RULES.names[1:]))
@@ -37,20 +39,31 @@ def kept_lists(inputs: Inputs, sources: Mapping[str, Source]) -> dict[str, set[s
     return lists.from_table(small_table(inputs, sources, lists.LIST_VALUES)) if "list_values" in sources else {}
 
 
+def is_rebooked(sources: Mapping[str, Any]) -> bool:
+    return any(name in sources for name in BOOKINGS)
+
+
 def booked_rules(inputs: Inputs, sources: Mapping[str, Source], ids: pa.ChunkedArray) -> pa.Table:
-    """Return the rules that `prepare` stored, or with a table `targeting`, those in its place. Bidwords stay."""
+    """Return the rules that `prepare` stored, with those of a new table `targeting` or `creatives` in their place."""
     stored = small_table(inputs, sources, TARGETING_RULES)
     stored = conform(RULES, {name: stored[name] for name in stored.column_names})
     stored = stored.filter(pc.is_in(stored["contract_id"], ids.cast(pa.string()).combine_chunks()))
-    if "targeting" not in sources:
+    if not is_rebooked(sources):
         return stored
     roles = small_table(inputs, sources, LOG_COLUMNS)
     if VIEW_ROLE in roles["role"].to_pylist():
-        raise InputError("a sample of scored views keeps no attributes, so new targeting needs `mgd prepare` again")
-    given = inputs.whole(TARGETING, sources["targeting"], MAX_RULES)
-    rules = attribute_rules(given, LogColumns.from_table(roles).attributes, ids, "contracts")
-    check_kept(rules, kept_lists(inputs, sources))
-    return with_untargeted([rules, stored.filter(pc.equal(stored["source"], "bidwords"))], ids)
+        raise InputError("a sample of scored views keeps no attributes, so new bookings need `mgd prepare` again")
+    attributes = LogColumns.from_table(roles).attributes
+    rules = [RULES.empty_table()]
+    if "targeting" in sources:
+        given = inputs.whole(TARGETING, sources["targeting"], MAX_RULES)
+        rules.append(attribute_rules(given, attributes, ids, "contracts"))
+    if "creatives" in sources:
+        creatives = checked_creatives(inputs.whole(CREATIVES, sources["creatives"], MAX_CREATIVES), ids)
+        rules.append(size_rules(creatives, size_attribute(attributes)))
+    check_kept(pa.concat_tables(rules), kept_lists(inputs, sources))
+    is_replaced = pc.is_in(stored["source"], pa.array([name for name in BOOKINGS if name in sources]))
+    return with_untargeted([*rules, stored.filter(pc.and_not(stored["attribute"].is_valid(), is_replaced))], ids)
 
 
 def _in_process(index: TargetingIndex, ids: pa.ChunkedArray, attributes: pa.Table, known: pa.Table) -> pa.Table:
@@ -98,9 +111,11 @@ def _on_spark(index: TargetingIndex, ids: pa.ChunkedArray, attributes: Any, know
 
 
 def rebooked_edges(inputs: Inputs, sources: Mapping[str, Source], ids: pa.ChunkedArray, known: Any) -> Any:
-    """Return the edges that the table `targeting` gives. A new edge has the mean rates of its request's known ones."""
+    """Return the edges that new bookings give. A new edge has the mean rates of its request's known ones."""
     if not set(PREPARED[:3]) <= sources.keys():
-        raise InputError("--targeting needs an input that `mgd prepare` wrote, with the table attributes")
+        raise InputError(
+            "--targeting and --creatives need an input that `mgd prepare` wrote, with the table attributes"
+        )
     rules = booked_rules(inputs, sources, ids)
     index = TargetingIndex(rules, ids)
     attributes = inputs.open(ATTRIBUTES, sources["attributes"]).rows

@@ -123,7 +123,7 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Plan
                 checkpoints.save(solved.outcome.alpha)
             log.info("Writing the plan")
             run = publish_solved(solved, store, job.release, record, targeting)
-    for_serving = set(map(canonical, targeting.creatives if targeting else ()))
+    for_serving = set(map(canonical, targeting.bid_terms if targeting else ()))
     unused = [name for name in problem.unused_columns if canonical(name) not in for_serving]
     duals = store.rows("contract_duals", run.plan_id) if run.record.scored else solved.duals
     return Published(run, duals, graph_stats, seconds, unused)

@@ -41,7 +41,7 @@ def _add_schedules(folder: Path, seed: int) -> None:
     has_one = contracts.index % 3 == 0
     shutil.rmtree(place)
     contracts["demand"] *= np.where(has_one, part, 1)
-    contracts.assign(schedule=np.where(has_one, drawn, None)).to_parquet(place)
+    contracts.assign(schedule=np.where(has_one, drawn, "")).to_parquet(place)
 
 
 def _pace(plans: Path, seed: int) -> Measured:

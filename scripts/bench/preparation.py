@@ -132,12 +132,12 @@ def bookings(seed: int, views: int, days: int) -> None:
         changed = (f"--{name}={folder}/new-{name}.parquet" for name in ("contracts", "targeting"))
         booked = measured(*solve, *changed, "--warm-start=current").seconds
         tagged = prepare(folder / "tagged", "--audience=tags")
-        rows = [
+        timed = [
             ["`prepare` and `solve`", f"{prepared:.1f} + {solved:.1f}", ""],
             ["`solve --targeting`, with one more line", f"{booked:.1f}", f"{booked / (prepared + solved):.2f}"],
             ["`prepare` with lists of tags", f"{tagged:.1f}", f"{tagged / prepared:.2f}"],
         ]
-        print_table(["job", "seconds", "ratio"], rows)
+        print_table(["job", "seconds", "ratio"], timed)
 
 
 @click.command()

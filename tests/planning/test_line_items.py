@@ -120,6 +120,14 @@ def test_pages_are_served_as_they_were_planned(tmp_path):
         assert weights.x[row.row, weights.contracts.index(row.contract_id)] == pytest.approx(row.x, abs=1e-8)
 
 
+def test_a_server_makes_up_for_the_luck_of_a_sponsorships_draws(tmp_path):
+    contracts = {"contract_id": ["half", "other"], "kind": ["sponsorship", None], "share": [0.5, None], "demand": 1e6}
+    with AdServer(publish_site(tmp_path, contracts), seed=0) as server:
+        shown = [["half" in names(server.decide(NEWS, at=NOON)) for _ in range(400)] for _ in range(20)]
+    assert np.abs(np.mean(shown, axis=1) - 0.5).std() < 0.008  # Chance alone would give 0.015.
+    assert np.mean(shown) == pytest.approx(0.5, abs=0.002)
+
+
 @pytest.mark.parametrize("method", ["newton", "paper"])
 def test_a_sponsorship_leaves_its_group_only_the_other_views(method):
     supply = pd.DataFrame({"request_id": ["r"], "supply": 200.0, "slots": 2})

@@ -10,6 +10,7 @@ from mgd_spark.spark.dataframes import screened, to_spark
 from mgd_spark.tables.input_schemas import SUPPLY
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.validate import clean
+from mgd_spark.targeting.rules import RULES
 
 TIMES = [datetime(2026, 4, 4, 12, tzinfo=timezone.utc) + timedelta(seconds=419 * k) for k in range(60)]
 NOTATIONS = {
@@ -28,7 +29,7 @@ def test_rounding_keeps_each_time_in_its_local_hour(spark, zone):
     local = [time.astimezone(clock.zone) for time in TIMES]
     expected = [(time.date() - datetime(1970, 1, 1).date()).days * 24 + time.hour for time in local]
     for name, written in NOTATIONS.items():
-        log = open_log(to_spark(spark, pa.table({"time": list(map(written, local))})), spec, clock)
+        log = open_log(to_spark(spark, pa.table({"time": list(map(written, local))})), spec, clock, RULES.empty_table())
         sums = hourly_sums(log, spec)
         rows = LocalHours.of(sums, "time", clock).added_to(sums).collect()
         assert sorted(row.hour for row in rows for _ in range(int(row.views))) == sorted(expected), name

@@ -74,7 +74,7 @@ def test_a_forecast_is_summed_and_scores_become_interest(prepare, tmp_path):
         ({"targeting": TARGETING + "all,age,in,1\n"}, "column attribute: not among"),
         ({"targeting": TARGETING + "all,slot,!=,1\n"}, "column operator"),
         ({"targeting": TARGETING + "who,slot,in,1\n"}, "contract_id='who'"),
-        ({"log": LOG + "2026-05-02,a,b,top,c,0\n"}, "table log, column slot"),
+        ({"log": LOG + "2026-05-02,a,b,1.5,c,0\n"}, "table log, column slot"),
     ],
 )
 def test_bad_input_writes_nothing(prepare, tmp_path, files, message):

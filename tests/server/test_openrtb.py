@@ -1,3 +1,4 @@
+import gzip
 import json
 import shutil
 
@@ -18,6 +19,28 @@ CONTRACTS = {
 }
 BANNER = {"banner": {"w": 300, "h": 250}}
 VIDEO = {"video": {"mimes": ["video/mp4"], "w": 640, "h": 480, "protocols": [2, 3, 7]}}
+ZEROS = "00000000-0000-0000-0000-000000000000"
+# The GPP strings were made with the IAB's library @iabgpp/cmpapi. In this one, only California's section opts out.
+FOUR_SECTIONS = "DBACzYM~1-N-~CAAgAAAAAABA.QA~BAQAAABA.QA~BAgAAAQA.QA"
+PRIVACY = [
+    ({"us_privacy": "1YNN"}, True),
+    ({"us_privacy": "1YYN"}, False),
+    ({"ext": {"us_privacy": "1yyn"}}, False),
+    ({"gdpr": "1"}, False),
+    ({"gpp_sid": [2]}, False),
+    ({"gpp": "DBABMA~CQvyPQAQvyPQAACAAAENAAFgAAAAAAAAAAAAAAAAAAAA"}, False),
+    ({"gpp": FOUR_SECTIONS, "gpp_sid": [6, 7, 16]}, True),
+    ({"gpp": FOUR_SECTIONS, "gpp_sid": [-1]}, True),
+    ({"ext": {"gpp": FOUR_SECTIONS, "gpp_sid": "7,8"}}, False),
+    ({"gpp": FOUR_SECTIONS}, False),
+    ({"gpp": "DBABLA~CAAgAAAAAABA.QA", "gpp_sid": [7]}, True),
+    ({"gpp": "DBABLA~CAAgAAAAAABA.YA", "gpp_sid": [7]}, False),
+    ({"gpp": "DBABLA~CAABAAAAAABA.QA"}, False),
+    ({"gpp": "DBABFg~BABAAAQA"}, False),
+    ({"gpp": "DBABIYA~BAEAAAQA.QA"}, False),
+    ({"gpp": "DBABSYA~BQAQ.AAA"}, False),
+    ({"gpp": "?", "gpp_sid": [7]}, False),
+]
 SITE = {"site": {"id": "1", "domain": "example.com", "page": "https://example.com/"}}
 
 
@@ -38,7 +61,7 @@ def bids(server, *imps, **more):
     answer = server.ask("/openrtb2/auction", request_for(*imps, **more), **{"Content-Type": "text/plain"})
     assert answer.status in (200, 204), answer.text
     return {
-        bid["dealid"]: bid | {"seat": seat["seat"]}
+        bid["cid"]: bid | {"seat": seat["seat"]}
         for seat in (answer.json or {}).get("seatbid", ())
         for bid in seat["bid"]
     }
@@ -79,6 +102,14 @@ def test_a_bid_has_the_contracts_own_terms_and_counts_on_its_burl(server):
         ({}, False),
         *(({"user": {"id": "c"}, "regs": regs}, False) for regs in ({"coppa": 1}, {"gdpr": 1}, {"ext": {"gdpr": 1}})),
         *(({"user": {"id": "c"}, "device": {name: 1}}, False) for name in ("lmt", "dnt")),
+        *(({"user": {"id": nobody}}, False) for nobody in ("0", 0, "NULL", " undefined", ZEROS, "${USER_ID}")),
+        ({"user": {"id": "null", "buyeruid": 77}}, True),
+        ({"device": {"ifa": "6D92078A-8246-4BA4-AE5B-76104861E7DC"}}, True),
+        ({"device": {"ifa": ZEROS}}, False),
+        ({"user": {"ext": {"eids": [{"source": "pubcid.org", "uids": [{"id": "h", "atype": 1}]}]}}}, True),
+        ({"user": {"eids": [7, {"source": "example.com", "uids": [{"id": "none"}, {"id": "i"}]}]}, **SITE}, True),
+        ({"user": {"eids": [{"source": "broker.example", "uids": [{"id": "j"}]}]}, **SITE}, False),
+        *(({"user": {"id": f"k{k}"}, "regs": regs}, known) for k, (regs, known) in enumerate(PRIVACY)),
     ],
 )
 def test_a_user_who_must_not_be_tracked_is_nobody(server, more, known):
@@ -107,12 +138,55 @@ def test_blocks_currencies_floors_and_private_auctions(server):
     assert [(name, bid["impid"], bid["seat"]) for name, bid in found.items()] == [("shoes", "1", "agency")]
 
 
+def deal(private=1, **terms):
+    return BANNER | {"pmp": {"private_auction": private, "deals": [{"id": "shoes", **terms}]}}
+
+
+@pytest.mark.parametrize(
+    ("imp", "bid"),
+    [
+        (BANNER | {"bidfloor": "4.5"}, (4.5, None)),
+        (BANNER | {"bidfloor": 4.6, "bidfloorcur": "usd"}, None),
+        (BANNER | {"bidfloor": 900, "bidfloorcur": "JPY"}, (4.5, None)),
+        (deal(bidfloor=4), (4.5, "shoes")),
+        (deal(bidfloor=5), None),
+        (deal(private=0, bidfloor=5), (4.5, None)),
+        (deal(bidfloor=3, at=3), (3, "shoes")),
+        (deal(bidfloor=300, at=3, bidfloorcur="JPY"), None),
+        (deal(wadomain=["shoes.example"]), (4.5, "shoes")),
+        (deal(wadomain=["hats.example"]), None),
+        (BANNER | {"ext": {"prebid": {"bidder": {"mgd": {}}}}}, (4.5, "shoes")),
+    ],
+)
+def test_a_bid_keeps_to_floors_and_deals(server, imp, bid):
+    found = bids(server, imp).get("shoes")
+    assert (found and (found["price"], found.get("dealid"))) == bid
+
+
+def test_no_cap_is_held_for_a_bid_that_is_not_made(tmp_path):
+    plans = publish_now(tmp_path, {"contract_id": ["once"], "demand": 1e6, "cap_per_day": 1, "cpm": 2})
+    with serving(plans, "--always-dealid") as cheap:
+        found = [bids(cheap, BANNER | {"bidfloor": floor}, user={"id": "a"}) for floor in (3, 1, 1)]
+    assert [[bid["dealid"] for bid in one.values()] for one in found] == [[], ["once"], []]
+
+
+def test_gzip_is_unpacked_up_to_the_limit(server):
+    packed = gzip.compress(json.dumps(request_for()).encode())
+    assert [server.ask("/openrtb2/auction?gzip=1", body).status for body in (packed, packed[:-12])] == [200, 400]
+    assert server.ask("/v1/decide", gzip.compress(b"{}"), **{"Content-Encoding": "gzip"}).status == 200
+    before = sum(one.memory_info().rss for one in (server.process, *server.workers()))
+    assert server.ask("/openrtb2/auction", gzip.compress(bytes(2**24)) * 15).status == 413
+    assert sum(one.memory_info().rss for one in (server.process, *server.workers())) < before + 2**24
+
+
 def test_an_imp_that_cannot_be_filled_does_not_spoil_the_others(server):
+    dropped = server.metrics()["slots_dropped_total"]
     found = bids(
         server, {"native": {"request": "{}"}}, {"banner": 7}, VIDEO, BANNER | {"future": {"x": 1}, "tagid": "x" * 3000}
     )
     assert {name: (bid["impid"], bid["mtype"]) for name, bid in found.items()} == {"film": ("2", 2), "shoes": ("3", 1)}
     assert found["film"]["adm"] == VAST.replace("${SHOWN_URL}", found["film"]["burl"])
+    assert server.metrics()["slots_dropped_total"] == dropped + 2
 
 
 @pytest.mark.parametrize(

@@ -206,6 +206,26 @@ def test_three_days_of_both_dags_on_a_book_that_is_on_schedule(airflow, tmp_path
     assert (final.delivered >= 0.97 * final.demand).all()
 
 
+def test_a_late_run_counts_from_its_real_start_and_keeps_every_paused_id(airflow):
+    script = """
+import runpy, sys, pendulum, jinja2
+from types import SimpleNamespace as Has
+job = runpy.run_path(sys.argv[1])
+run = Has(run_type="scheduled", logical_date=pendulum.datetime(2026, 5, 4))
+late = Has(start_date=pendulum.datetime(2026, 5, 4, 23, 46))
+for variables in ({"mgd_events": "events"}, {"mgd_delivered": "{ds}T{hour}.csv"}):
+    templates = [one for one in job["solve"].application_args if one.startswith(("--at", "--delivered"))]
+    print(*job["given"](jinja2.Template(one).render(dag_run=run, ti=late, var=Has(value=variables)) for one in templates))
+print(job["given"](["--paused=YWQ=", "--traffic="]))
+"""
+    done = finished([AIRFLOW.with_name("python"), "-c", script, ROOT / "jobs/airflow_dag.py"], env=airflow.env)
+    assert done.stdout.splitlines()[-3:] == [
+        "--at=2026-05-04T23:46:00+00:00",
+        "--delivered=2026-05-04T23.csv --at=2026-05-04T23:00:00+00:00",
+        "['--paused=YWQ=']",
+    ]
+
+
 def test_a_scheduled_run_is_dated_by_its_start_and_every_writer_is_pooled(airflow):
     script = """
 import runpy, sys, pendulum

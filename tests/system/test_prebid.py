@@ -1,5 +1,7 @@
 """The demo page in Chromium: real Prebid.js, on another origin than the server."""
 
+import gzip
+import json
 import sys
 from collections import Counter
 
@@ -29,6 +31,8 @@ def test_ads_are_rendered_and_counted_and_a_cap_holds_over_reloads(mgd, tmp_path
             lambda url: not url.startswith("http://127.0.0.1:"),
             lambda route: elsewhere.append(route.request.url) or route.abort(),
         )
+        bodies = []
+        page.on("request", lambda request: "/openrtb2/" in request.url and bodies.append(request.post_data_buffer))
         for expected in (3, 3, 3, 2, 2):
             page.goto(site)
             page.get_by_text(f"Filled {expected} of 3 slots").wait_for()
@@ -37,6 +41,8 @@ def test_ads_are_rendered_and_counted_and_a_cap_holds_over_reloads(mgd, tmp_path
                 lambda total=total: page.wait_for_timeout(20) or server.metrics()["impressions_total"] == total, 30
             )
             seen.update(filter(None, (frame.locator("body").inner_text().strip() for frame in page.frames[1:])))
+            assert page.evaluate("pbjs.getAllWinningBids().map(bid => bid.size)") == ["300x250"] * expected
+        assert {"id", "buyeruid"}.isdisjoint(json.loads(gzip.decompress(bodies[0]))["user"])
         assert (server.stop(), elsewhere) == (0, [])
     events = read_events(tmp_path / "events")
     assert seen == {"shoes": 3, "coffee": 5, "bank": 5} == Counter(events[events.event == "impression"].contract_id)
