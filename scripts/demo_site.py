@@ -9,7 +9,10 @@ import pandas as pd
 
 ROOT = Path(__file__).parents[1]
 COLOURS = {"shoes": "#c2452d", "coffee": "#6f4e37", "bank": "#2563a8"}
-BOX = '<div style="width:300px;height:250px;display:grid;place-items:center;font:32px sans-serif;color:white;background:{}">{}</div>'
+BOX = (
+    '<div style="width:300px;height:250px;display:grid;place-items:center;font:32px sans-serif;color:white;'
+    'background:{}">{}</div>'
+)
 
 
 @click.command(help=__doc__)

@@ -76,7 +76,7 @@ class Grid(NamedTuple):
     give: Floats  # dy / d(net reward)
     relative: Floats  # r
     column_give: Floats
-    views: Floats  # by row, as are the rest but the last two
+    views: Floats  # by row, as are the rest but the last three
     row_give: Floats
     link: Floats
     pivot: Floats
@@ -86,13 +86,32 @@ class Grid(NamedTuple):
     binds: Flags
     seat: Ints  # by contract or group; it is -1 between uses
     members: Ints
+    pull: Floats  # by member and row
 
 
 @kernel
 def new_grid(rows: int, cells: int, contracts: int) -> Grid:
     n, f, g = np.empty((4, cells + 2), np.int64), np.empty((3, cells)), np.empty((6, rows))
     link, binds, seat = np.empty((rows, rows)), np.empty(rows, np.bool_), np.full(contracts, -1, np.int64)
-    return Grid(n[0], n[1], n[2], f[0], f[1], f[2], g[0], g[1], link, g[2], g[3], g[4], g[5], binds, seat, n[3])
+    return Grid(
+        n[0],
+        n[1],
+        n[2],
+        f[0],
+        f[1],
+        f[2],
+        g[0],
+        g[1],
+        link,
+        g[2],
+        g[3],
+        g[4],
+        g[5],
+        binds,
+        seat,
+        n[3],
+        np.empty((cells, rows)),
+    )
 
 
 @leaf
@@ -168,10 +187,13 @@ def _add_column(
     return terms + 1
 
 
-@kernel
+@leaf
 def add_page(grid: Grid, columns: int, rows: int, ground: Floats, out: Terms, terms: int) -> int:
     """Add to ground, and append the terms of a page whose rows are factored."""
-    pull, members = np.zeros((grid.start[columns], rows)), 0
+    pull, members = grid.pull, 0
+    for cell in range(grid.start[columns]):
+        for row in range(rows):
+            pull[cell, row] = 0.0
     for column in range(columns):
         first = members
         for k in range(grid.start[column], grid.start[column + 1]):
@@ -198,7 +220,60 @@ def add_page(grid: Grid, columns: int, rows: int, ground: Floats, out: Terms, te
     return terms
 
 
-@leaf
+@inlined
+def _eliminate_column(grid: Grid, column: int, rows: int, give: Floats, pull: Floats) -> float:
+    """Eliminate the mu of one contract's column, and return its ground. `pull` comes in holding each cell's views."""
+    total = weighted = own = 0.0
+    if grid.column_give[column] > 0:
+        for row in range(np.uint64(rows)):
+            grid.ground[row] += give[row]
+            own += give[row] * pull[row] ** 2
+            pull[row] *= give[row]
+        return own
+    # Views are measured from those of one moving cell, so that equal ones cancel exactly.
+    base = 0.0
+    for row in range(np.uint64(rows)):
+        base = pull[row] if give[row] > 0 else base
+    for row in range(np.uint64(rows)):
+        total += give[row]
+        weighted += give[row] * (pull[row] - base)
+    inverse = 1 / total if total > 0 else 0.0
+    for row in range(np.uint64(rows)):
+        shift = (pull[row] - base) - weighted * inverse
+        pull[row] = give[row] * shift
+        own += pull[row] * shift
+        for other in range(signed(row) + 1, rows):
+            grid.link[row, other] += give[row] * give[other] * inverse
+    return own
+
+
+@inlined
+def _add_row_terms(grid: Grid, columns: int, rows: int, pull: Floats, ground: Floats, out: Terms, terms: int) -> int:
+    """Factor a simple page's rows, and append a term for each that binds."""
+    laplacian.eliminate(grid.link, grid.ground, grid.binds, grid.pivot, rows)
+    step = np.uint64(rows)
+    for row in range(step):
+        if grid.pivot[row] > 0:
+            lo = hi = np.uint64(out.start[terms])
+            scale = 1 / np.sqrt(grid.pivot[row])
+            total = 0.0
+            for column in range(np.uint64(columns)):
+                own = pull[column * step + row]
+                out.contract[hi], out.v[hi] = grid.members[column], own * scale
+                total += own * scale
+                hi += np.uint64(own != 0)
+            for other in range(signed(row) + 1, rows):
+                ratio = grid.link[row, other] * scale * scale
+                for column in range(np.uint64(columns)):
+                    pull[column * step + np.uint64(other)] += ratio * pull[column * step + row]
+            for k in range(lo, hi):
+                ground[out.contract[k]] -= out.v[k] * total
+            terms += 1
+            out.start[terms] = hi
+    return terms
+
+
+@inlined
 def _moves(block: Block, shares: Shares, i: int, k: int) -> bool:
     """Whether a share is off its cap. A cap that only repeats its column's limit does not count."""
     return shares.x[k] != block.cap[i] or (shares.mu[k] > 0 and block.slots[i] * shares.x[k] >= 1)
@@ -236,6 +311,57 @@ def _gather(block: Block, prices: Prices, shares: Shares, first: int, rows: int,
     return columns
 
 
+@inlined
+def _add_simple_page(
+    block: Block,
+    prices: Prices,
+    shares: Shares,
+    page: int,
+    grid: Grid,
+    dense: Floats,
+    ground: Floats,
+    out: Terms,
+    terms: int,
+) -> int:
+    """Do what _gather, factor_rows and add_page do, for a page on which no two moving contracts share a group.
+
+    Return -1, having added nothing, for any other page. `dense` has the give and the pull by column and row.
+    """
+    first = signed(block.page_start[page])
+    rows = signed(block.page_start[page + 1]) - first
+    give, pull, seat, members = dense[0], dense[1], grid.seat, grid.members
+    columns = 0
+    is_simple = True
+    for row in range(rows):
+        i = first + row
+        views = block.supply[i] / block.slots[i]
+        weight = block.slots[i] / views
+        for k in range(np.uint64(shares.start[i]), np.uint64(shares.start[i + 1])):
+            j = block.contract[shares.edge[k]]
+            group = np.uint64(group_of(prices, j))
+            is_new = seat[group] < 0
+            column = seat[group] = columns if is_new else seat[group]
+            members[columns] = j
+            columns += is_new
+            is_simple &= members[column] == j
+            cell = np.uint64(column * rows + row)
+            give[cell] = prices.slope[j] * weight * _moves(block, shares, i, k)
+            pull[cell] = views * yield_of(block, shares.edge[k])
+            grid.column_give[np.uint64(column)] = 0.0 if shares.mu[k] > 0 else np.inf
+        grid.binds[row] = shares.beta[i] > 0
+        grid.ground[row] = 0.0
+        for other in range(rows):
+            grid.link[row, other] = 0.0
+    for column in range(columns):
+        seat[np.uint64(group_of(prices, members[column]))] = -1
+        own = np.uint64(column * rows)
+        if is_simple:
+            ground[np.uint64(members[column])] += _eliminate_column(grid, column, rows, give[own:], pull[own:])
+        for row in range(np.uint64(rows)):
+            give[own + row] = 0.0
+    return _add_row_terms(grid, columns, rows, pull, ground, out, terms) if is_simple else -1
+
+
 @kernel
 def new_terms(terms: int, room: int) -> Terms:
     start = np.empty(terms + 1, np.int64)
@@ -251,22 +377,35 @@ def request_terms(block: Block, prices: Prices, shares: Shares, ground: Floats) 
     return Terms(out.start[: terms + 1], out.contract, out.v)
 
 
-@kernel
-def page_terms(block: Block, prices: Prices, shares: Shares, ground: Floats) -> Terms:
-    """Add to ground, and return the terms of a block with exclusivity."""
-    rows, cells = largest_page(block)
-    grid, terms = new_grid(rows, cells, len(ground)), 0
-    out = new_terms(len(block.supply) + len(shares.x), len(shares.x) * (rows + 1))
+@leaf
+def _page_terms(
+    block: Block, prices: Prices, shares: Shares, grid: Grid, dense: Floats, ground: Floats, out: Terms
+) -> int:
+    terms = 0
     for page in range(len(block.page_start) - 1):
         first, last = signed(block.page_start[page]), signed(block.page_start[page + 1])
         binds = False
-        for k in range(shares.start[first], shares.start[last]):
+        for k in range(np.uint64(shares.start[first]), np.uint64(shares.start[last])):
             binds |= shares.mu[k] > 0
-        if binds:
+        if not binds:
+            for i in range(first, last):
+                terms = _request_term(block, prices.slope, shares, i, ground, out, terms)
+            continue
+        more = _add_simple_page(block, prices, shares, page, grid, dense, ground, out, terms) if dense.size else -1
+        if more >= 0:
+            terms = more
+        else:
             columns = _gather(block, prices, shares, first, last - first, grid)
             factor_rows(grid, columns, last - first)
             terms = add_page(grid, columns, last - first, ground, out, terms)
-        else:
-            for i in range(first, last):
-                terms = _request_term(block, prices.slope, shares, i, ground, out, terms)
+    return terms
+
+
+@kernel
+def page_terms(block: Block, prices: Prices, shares: Shares, ground: Floats, is_plain: bool) -> Terms:
+    """Add to ground, and return the terms of a block with exclusivity. `is_plain` leaves out the fast path."""
+    rows, cells = largest_page(block)
+    grid = new_grid(rows, cells, len(ground))
+    out = new_terms(len(block.supply) + len(shares.x), len(shares.x) * (rows + 1) + 1)
+    terms = _page_terms(block, prices, shares, grid, np.zeros((2, 0 if is_plain else rows * cells)), ground, out)
     return Terms(out.start[: terms + 1], out.contract, out.v)

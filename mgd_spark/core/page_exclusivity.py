@@ -48,6 +48,16 @@ class Rows(NamedTuple):
     free: Flags
 
 
+class Workspace(NamedTuple):
+    columns: Columns
+    rows: Rows
+    link: Floats  # This and the next are copies that a factor may use up.
+    ground: Floats
+    load: Floats  # by contract, as is the next
+    seat: Ints
+    at: Ints  # by row
+
+
 @inlined
 def group_of(prices: Prices, j: int) -> int:
     return signed(prices.group[j]) if len(prices.group) else signed(j)
@@ -236,47 +246,42 @@ def _scatter(block: Block, first: int, rows: int, c: Columns, r: Rows, columns: 
                 out.x[n] = block.cap[i] if c.y[k] == c.cap[k] else c.y[k] / block.slots[i]
 
 
-@leaf
-def _overbooked(block: Block, prices: Prices, shares: Shares, first: int, last: int, load: Floats) -> bool:
+@inlined
+def is_overbooked(block: Block, prices: Prices, shares: Shares, first: int, last: int, load: Floats) -> bool:
+    """Say whether the shares of a page's requests need a contract or a group more than once. load is 0 between uses."""
+    if last - first < 2 and not len(prices.group):
+        return False
     most = 0.0
     for i in range(first, last):
-        for k in range(shares.start[i], shares.start[i + 1]):
-            j = group_of(prices, block.contract[shares.edge[k]])
+        for k in range(np.uint64(shares.start[i]), np.uint64(shares.start[i + 1])):
+            j = np.uint64(group_of(prices, block.contract[shares.edge[k]]))
             load[j] += block.slots[i] * shares.x[k]
             most = max(most, load[j] - column_limit(block, shares.edge[k]))
-    for k in range(shares.start[first], shares.start[last]):
-        load[group_of(prices, block.contract[shares.edge[k]])] = 0.0
+    for k in range(np.uint64(shares.start[first]), np.uint64(shares.start[last])):
+        load[np.uint64(group_of(prices, block.contract[shares.edge[k]]))] = 0.0
     return most > SLACK
 
 
 @leaf
-def _fill(
-    block: Block,
-    prices: Prices,
-    apart: Shares,
-    out: Shares,
-    c: Columns,
-    r: Rows,
-    work: Floats,
-    load: Floats,
-    seat: Ints,
-    at: Ints,
+def append_balanced(
+    block: Block, prices: Prices, apart: Shares, first: int, last: int, out: Shares, work: Workspace
 ) -> None:
-    out.start[0] = 0
-    for page in range(len(block.page_start) - 1):
-        first, last = signed(block.page_start[page]), signed(block.page_start[page + 1])
-        rows = last - first
-        if (rows > 1 or len(prices.group)) and _overbooked(block, prices, apart, first, last, load):
-            columns = _gather(block, prices, apart.beta, first, rows, c, r, seat)
-            _balance(c, r, columns, rows, work[1:], work[0])
-            _scatter(block, first, rows, c, r, columns, out, at)
-            continue
-        for i in range(first, last):
-            n = signed(out.start[i])
-            for k in range(apart.start[i], apart.start[i + 1]):
-                out.edge[n], out.x[n], out.mu[n] = apart.edge[k], apart.x[k], 0.0
-                n += 1
-            out.start[i + 1] = n
+    """Solve any page, and append it to the shares."""
+    rows = last - first
+    columns = _gather(block, prices, apart.beta, first, rows, work.columns, work.rows, work.seat)
+    _balance(work.columns, work.rows, columns, rows, work.link, work.ground)
+    _scatter(block, first, rows, work.columns, work.rows, columns, out, work.at)
+
+
+@inlined
+def append_apart(apart: Shares, first: int, last: int, out: Shares) -> None:
+    """Append a page whose requests' own shares will do."""
+    shift = signed(out.start[first]) - signed(apart.start[first])
+    for k in range(np.uint64(apart.start[first]), np.uint64(apart.start[last])):
+        n = np.uint64(signed(k) + shift)
+        out.edge[n], out.x[n], out.mu[n] = apart.edge[k], apart.x[k], 0.0
+    for i in range(first, last):
+        out.start[i + 1] = signed(apart.start[i + 1]) + shift
 
 
 @kernel
@@ -291,15 +296,42 @@ def largest_page(block: Block) -> tuple[int, int]:
 
 
 @kernel
+def new_workspace(rows: int, edges: int, contracts: int) -> Workspace:
+    n, f, g = np.empty((3, edges + 2), np.int64), np.empty((7, edges)), np.empty((10, rows))
+    c = Columns(n[0], n[1], n[2], f[0], f[1], f[2], f[3], f[4], f[5], f[6])
+    r = Rows(g[0], g[1], g[2], g[3], g[4], g[5], np.empty((rows, rows)), g[6], g[7], g[8], np.empty(rows, np.bool_))
+    seat, at = np.full(contracts, -1, np.int64), np.empty(rows, np.int64)
+    return Workspace(c, r, np.empty((rows, rows)), g[9], np.zeros(contracts), seat, at)
+
+
+@kernel
+def new_shares(block: Block, apart: Shares) -> Shares:
+    room = len(block.gain) + 1
+    return Shares(
+        np.zeros(len(apart.start), np.uint32), np.empty(room, np.uint32), np.empty(room), np.empty(room), apart.beta
+    )
+
+
+@kernel
+def trimmed(shares: Shares) -> Shares:
+    used = shares.start[-1]
+    return Shares(shares.start, shares.edge[:used], shares.x[:used], shares.mu[:used], shares.beta)
+
+
+@leaf
+def _fill(block: Block, prices: Prices, apart: Shares, out: Shares, work: Workspace) -> None:
+    for page in range(len(block.page_start) - 1):
+        first, last = signed(block.page_start[page]), signed(block.page_start[page + 1])
+        if is_overbooked(block, prices, apart, first, last, work.load):
+            append_balanced(block, prices, apart, first, last, out, work)
+        else:
+            append_apart(apart, first, last, out)
+
+
+@kernel
 def fill_pages(block: Block, prices: Prices, apart: Shares) -> Shares:
     """Correct shares that were solved request by request, wherever a page needs a contract twice."""
     rows, widest = largest_page(block)
-    n, f, g = np.empty((3, widest + 2), np.int64), np.empty((7, widest)), np.empty((9, rows))
-    c = Columns(n[0], n[1], n[2], f[0], f[1], f[2], f[3], f[4], f[5], f[6])
-    r = Rows(g[0], g[1], g[2], g[3], g[4], g[5], np.empty((rows, rows)), g[6], g[7], g[8], np.empty(rows, np.bool_))
-    edges, contracts = len(block.gain), len(prices.slope)
-    start = np.empty(len(apart.start), np.uint32)
-    out = Shares(start, np.empty(edges, np.uint32), np.empty(edges), np.empty(edges), apart.beta)
-    seat, at = np.full(contracts, -1, np.int64), np.empty(rows, np.int64)
-    _fill(block, prices, apart, out, c, r, np.empty((rows + 1, rows)), np.zeros(contracts), seat, at)
-    return Shares(start, out.edge[: start[-1]], out.x[: start[-1]], out.mu[: start[-1]], out.beta)
+    out = new_shares(block, apart)
+    _fill(block, prices, apart, out, new_workspace(rows, widest, len(prices.slope)))
+    return trimmed(out)

@@ -10,7 +10,7 @@ import numpy as np
 from mgd_spark.core.curvature_terms import page_terms
 from mgd_spark.core.jit import needs_caching
 from mgd_spark.core.model import Block, Prices, Shares
-from mgd_spark.core.page_exclusivity import fill_pages
+from mgd_spark.core.page_batches import fill_pages_in_lanes
 from mgd_spark.core.process_tuning import cores
 from mgd_spark.core.water_filling import fill_requests
 
@@ -28,13 +28,13 @@ def _nothing() -> tuple[Block, Prices, Shares]:
 
 
 def compile_pages() -> None:
-    fill_pages(*_nothing())
+    fill_pages_in_lanes(*_nothing())
 
 
 @cache
 def precompile_page_kernels() -> None:
     """If the helper fails, its part is compiled when it is first called, as any kernel is."""
-    if cores() > 1 and needs_caching(fill_pages) and needs_caching(page_terms):
+    if cores() > 1 and needs_caching(fill_pages_in_lanes) and needs_caching(page_terms):
         with suppress(OSError), subprocess.Popen([sys.executable, "-c", HELPER, *sys.path], stderr=subprocess.DEVNULL):
             fill_requests(*_nothing()[:2])
-            page_terms(*_nothing(), np.empty(0))
+            page_terms(*_nothing(), np.empty(0), False)

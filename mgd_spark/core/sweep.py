@@ -10,7 +10,7 @@ from mgd_spark.core.barrier import Barrier, BarrierTotals, barrier_page_terms, b
 from mgd_spark.core.goals import with_goals_priced, yield_of
 from mgd_spark.core.jit import entry
 from mgd_spark.core.model import Block, EligibleSupply, Floats, Ints, Prices, Shares
-from mgd_spark.core.page_exclusivity import fill_pages
+from mgd_spark.core.page_batches import fill_pages_in_lanes
 from mgd_spark.core.process_tuning import keep_freed_memory
 from mgd_spark.core.water_filling import fill_requests
 
@@ -76,7 +76,7 @@ def allocate(block: Block, prices: Prices) -> Shares:
     """Return a block's exact optimum at these prices."""
     block, prices = with_goals_priced(block, prices)
     shares = fill_requests(block, prices)
-    return fill_pages(block, prices, shares) if has_pages(block, prices) else shares
+    return fill_pages_in_lanes(block, prices, shares) if has_pages(block, prices) else shares
 
 
 @entry
@@ -128,10 +128,10 @@ def sweep(blocks: Iterable[Block], query: PassRequest, edges: int) -> DualEvalua
             terms = (barrier_page_terms if paged else barrier_request_terms)(
                 block, prices, query.barrier, shares, totals
             )
+        elif paged:
+            terms = curvature_terms.page_terms(block, prices, shares, ground, False)
         else:
-            terms = (curvature_terms.page_terms if paged else curvature_terms.request_terms)(
-                block, prices, shares, ground
-            )
+            terms = curvature_terms.request_terms(block, prices, shares, ground)
         members, share = terms.start[-1], len(block.gain) / max(edges, 1)
         if dense is not None:
             curvature_pairs.add_pairs(terms, dense)

@@ -135,7 +135,7 @@ def from_arrow(spark: Any, rows: pa.Table) -> Any:
 
     schema = from_arrow_schema(rows.schema, prefer_timestamp_ntz=True)
     if numbers(spark_version()) >= (4,):
-        return spark.createDataFrame(rows, schema)
+        return spark.createDataFrame(rows.combine_chunks(), schema)  # Spark stops reading at an empty chunk.
     streams = []
     for batch in rows.combine_chunks().to_batches(CHUNK_ROWS):
         with pa.ipc.new_stream(sink := pa.BufferOutputStream(), rows.schema) as writer:

@@ -13,7 +13,7 @@ from mgd_spark.core.model import NO_NUMBERS, Floats, Ints
 from mgd_spark.core.sort_and_hash import counting_sort, find_duplicates
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.goals import missing_rates, row_yields
-from mgd_spark.tables.id_lookup import lookup
+from mgd_spark.tables.id_lookup import are_serial, lookup
 from mgd_spark.tables.input_schemas import BANDS, EDGES, MAX_EDGES_PER_PAGE, MAX_SLOTS_PER_PAGE, MAX_TIMED_EDGES, SUPPLY
 from mgd_spark.tables.periods import Timeline, split_periods
 from mgd_spark.tables.price_bands import has_bands
@@ -66,7 +66,17 @@ def check_graph(
     supply: pa.Table, edges: pa.Table, book: Book, rules: PackingRules, each: Callable[..., Any] = map
 ) -> tuple[Graph | None, list[Fault]]:
     """Return the graph, or else the faults. `each` is a map, perhaps on threads."""
-    (supply, supply_faults), (edges, edge_faults) = each(clean, (SUPPLY, EDGES), (supply, edges))
+    serial = [name for name in ("request_id", "contract_id") if are_serial(edges[name])]
+    graph, faults = _check_graph(supply, edges, book, rules, each, serial)
+    # Example rows show ids as text.
+    return _check_graph(supply, edges, book, rules, each, []) if faults and serial else (graph, faults)
+
+
+def _check_graph(
+    supply: pa.Table, edges: pa.Table, book: Book, rules: PackingRules, each: Callable[..., Any], serial: list[str]
+) -> tuple[Graph | None, list[Fault]]:
+    """The edges' columns that `serial` names stay integers."""
+    (supply, supply_faults), (edges, edge_faults) = each(clean, (SUPPLY, EDGES), (supply, edges), ((), serial))
     if rules.scale != 1:
         supply = supply.set_column(
             supply.column_names.index("supply"), "supply", pc.multiply(supply["supply"], rules.scale)

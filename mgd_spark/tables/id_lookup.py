@@ -20,8 +20,21 @@ def _buffers(ids: pa.ChunkedArray) -> tuple[Ints, Ints]:
     return np.frombuffer(starts, np.int64, len(whole) + 1, 8 * whole.offset), np.frombuffer(text, np.uint8)
 
 
+def are_serial(ids: pa.ChunkedArray) -> bool:
+    """Say whether ids are integers in a range that is much shorter than their list, as those of edges often are."""
+    if not pa.types.is_signed_integer(ids.type) or ids.null_count or not len(ids):
+        return False
+    ends = pc.min_max(ids).as_py()
+    return bool(2 * (ends["max"] - ends["min"]) < len(ids) and ends["max"] < np.iinfo(np.int64).max)
+
+
 def lookup(ids: pa.ChunkedArray, among: pa.ChunkedArray) -> Ints:
     """Return first positions: -1 for an unknown id, and -2 for a null, which is another rule's fault."""
+    if are_serial(ids):  # Each number is made into text once, and not for each of its rows.
+        numbers = ids.to_numpy().astype(np.int64, copy=False)
+        least = numbers.min()
+        known = find_texts(*_buffers(pa.chunked_array([np.arange(least, numbers.max() + 1)])), *_buffers(among))
+        return known[numbers - least if least else numbers]
     position = find_texts(*_buffers(ids), *_buffers(among))
     if ids.null_count:
         position[np.asarray(ids.is_null())] = -2

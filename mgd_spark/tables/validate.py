@@ -1,5 +1,6 @@
 """The input rules. They run on Arrow tables: whole in process, and partition by partition on Spark."""
 
+from collections.abc import Container
 from datetime import date
 from typing import Any
 
@@ -56,11 +57,14 @@ def _dashes_as_zero(values: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(pc.match_substring_regex(text, DASH), "0", text)
 
 
-def clean(table: Table, rows: pa.Table) -> tuple[pa.Table, list[Fault]]:
+def clean(table: Table, rows: pa.Table, as_given: Container[str] = ()) -> tuple[pa.Table, list[Fault]]:
     """Type the selected columns, and check each cell. Absent columns stay absent, and empty cells null."""
     columns = {}
     faults = []
     for name in rows.column_names:
+        if name in as_given:
+            columns[name] = rows[name]
+            continue
         column = table[name]
         read = pa.ChunkedArray.combine_chunks if column.time else _text if column.text else _numbers
         values = columns[name] = read(_dashes_as_zero(rows[name]) if column.may_be_dash else rows[name])

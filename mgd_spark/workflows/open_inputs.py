@@ -19,6 +19,9 @@ from mgd_spark.workflows.observations import delivered_to
 from mgd_spark.workflows.rebooking import BOOKINGS, PREPARED, is_rebooked, rebooked_edges
 from mgd_spark.workflows.stored_counts import counts_of_solve, following_the_store
 
+# A run's record has a fact of its own by the name log_columns.
+RECORDED = tuple(name for name in (*BOOKINGS, *PREPARED) if name != "log_columns")
+
 
 def prepared_beside(inputs: Inputs, supply: Source, *names: str) -> dict[str, Source]:
     """Find those of the other tables of `mgd prepare` that lie beside a supply."""
@@ -72,9 +75,8 @@ class NamedInputs:
         else:
             sources |= prepared_beside(inputs, sources["supply"], "user_views")
         if is_rebooked(recorded) and sources["edges"] == Source(**recorded["edges"]):
-            sources |= {
-                name: inputs.expect(Source(**recorded[name])) for name in (*BOOKINGS, *PREPARED) if name in recorded
-            }
+            sources |= prepared_beside(inputs, sources["supply"], *PREPARED)
+            sources |= {name: inputs.expect(Source(**recorded[name])) for name in RECORDED if name in recorded}
         counts = {name: _pinned(source, recorded.get(name)) for name, source in self._counts(inputs).items()}
         if not counts and "delivered" in recorded:
             counts = {"delivered": inputs.expect(Source(**recorded["delivered"]))}
@@ -95,7 +97,7 @@ def open_problem(
     pinned = {name: one.source for name, one in opened.items()}
     if is_rebooked(sources):
         problem = replace(problem, edges=rebooked_edges(inputs, sources, problem.book.ids, edges))
-        pinned |= {name: sources[name] for name in (*BOOKINGS, *PREPARED) if name in sources}
+        pinned |= {name: sources[name] for name in RECORDED if name in sources}
         opened["edges"] = opened["edges"]._replace(size=None, parquet_files=[])
     problem = replace(problem, unused_columns=tuple(dict.fromkeys(unused)))
     if store:

@@ -23,6 +23,10 @@ NOTATIONS = {
 }
 
 
+def test_no_row_is_lost_behind_an_empty_chunk(spark):
+    assert to_spark(spark, pa.table({"n": pa.chunked_array([[], [], [1], [], [2]], pa.int64())})).count() == 2
+
+
 @pytest.mark.parametrize("zone", ["Europe/Paris", "Asia/Kolkata", "Australia/Lord_Howe"])
 def test_rounding_keeps_each_time_in_its_local_hour(spark, zone):
     clock, spec = Clock(zone), PrepareOptions(time="time", period="hour")

@@ -73,7 +73,7 @@ def prepared(spark, tmp_path_factory):
     views, rules = random_views(0, 40), random_rules(0)
     pd.DataFrame(views).assign(n=2.0 ** np.arange(40)).to_parquet(folder / "log.parquet")
     rules.to_csv(folder / "targeting.csv", index=False)
-    pd.DataFrame({"contract_id": IDS, "demand": 1e15}).to_csv(folder / "contracts.csv", index=False)
+    pd.DataFrame({"contract_id": IDS, "demand": 1}).to_csv(folder / "contracts.csv", index=False)
     pd.DataFrame({"contract_id": IDS, "interest": np.arange(30) / 100}).to_csv(folder / "scores.csv", index=False)
     flags = [f"--{name}={folder}/{name}.csv" for name in ("contracts", "targeting", "scores")]
     flags += ["--audience=tags", "--audience=device", "--position=place", "--count=n", f"--output={folder}/input"]
@@ -137,8 +137,9 @@ def test_a_quote_takes_lists_and_alternatives(mgd, prepared, tmp_path):
     rules[rules.contract_id < "c2"].to_csv(tmp_path / "rules.csv", index=False)
     pd.DataFrame({"contract_id": [name for name in IDS if name < "c2"]}).to_csv(tmp_path / "new.csv", index=False)
     flags = f"--proposals={tmp_path}/new.csv", f"--targeting={tmp_path}/rules.csv", "--json"
+    pd.DataFrame({"contract_id": IDS, "demand": 0}).to_csv(tmp_path / "booked.csv", index=False)
     allowed = [plainly(rules, view) for view in views]
-    for quote in json.loads(mgd("quote", f"--input={folder}/input", *flags).out):
+    for quote in json.loads(mgd("quote", f"--input={folder}/input", f"--contracts={tmp_path}/booked.csv", *flags).out):
         assert quote["matched"] == sum(2**k for k, own in enumerate(allowed) if quote["contract_id"] in own)
 
 

@@ -103,7 +103,7 @@ def test_nothing_from_a_request_reaches_markup_or_a_header(server):
         ({"slots": 101}, "<= 100"),
         ({"slots": [{}] * 101}, "<= 100"),
         ({"auction_price": -1}, ">= 0"),
-        ({"attributes": {"a": [1]}}, "$.attributes"),
+        ({"attributes": {"a": [[1]]}}, "$.attributes"),
         ({"attributes": {"a": "x" * 2001}}, "2000"),
         (b'{"x":' + b"[" * 200_000, "nested deeper"),
         (b'{"x": "\\\\", "y":' + b'{"a":' * 40 + b"1" + b"}" * 41, "nested deeper"),

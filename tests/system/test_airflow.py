@@ -215,7 +215,8 @@ run = Has(run_type="scheduled", logical_date=pendulum.datetime(2026, 5, 4))
 late = Has(start_date=pendulum.datetime(2026, 5, 4, 23, 46))
 for variables in ({"mgd_events": "events"}, {"mgd_delivered": "{ds}T{hour}.csv"}):
     templates = [one for one in job["solve"].application_args if one.startswith(("--at", "--delivered"))]
-    print(*job["given"](jinja2.Template(one).render(dag_run=run, ti=late, var=Has(value=variables)) for one in templates))
+    context = {"dag_run": run, "ti": late, "var": Has(value=variables)}
+    print(*job["given"](jinja2.Template(one).render(context) for one in templates))
 print(job["given"](["--paused=YWQ=", "--traffic="]))
 """
     done = finished([AIRFLOW.with_name("python"), "-c", script, ROOT / "jobs/airflow_dag.py"], env=airflow.env)

@@ -40,7 +40,8 @@ def test_ads_are_rendered_and_counted_and_a_cap_holds_over_reloads(mgd, tmp_path
             wait_until(
                 lambda total=total: page.wait_for_timeout(20) or server.metrics()["impressions_total"] == total, 30
             )
-            seen.update(filter(None, (frame.locator("body").inner_text().strip() for frame in page.frames[1:])))
+            frames = (page.frame_locator(f"#{slot}") for slot in ("top", "side", "bottom"))
+            seen.update(filter(None, (frame.locator("body").inner_text().strip() for frame in frames)))
             assert page.evaluate("pbjs.getAllWinningBids().map(bid => bid.size)") == ["300x250"] * expected
         assert {"id", "buyeruid"}.isdisjoint(json.loads(gzip.decompress(bodies[0]))["user"])
         assert (server.stop(), elsewhere) == (0, [])
