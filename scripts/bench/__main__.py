@@ -9,6 +9,7 @@ from scripts.bench import (
     in_process,
     large_flights,
     long_tail,
+    multi_slot,
     on_spark,
     over_time,
     page_views,
@@ -42,6 +43,9 @@ commands += [
     preparation.prepare_views,
     scored_views.scored_views,
     long_tail.long_tail,
+    long_tail.large_pace,
+    multi_slot.multi_slot,
+    multi_slot.capped_quotes,
 ]
 if __name__ == "__main__":
     click.Group(commands=commands, help="Each prints a Markdown table; docs/benchmarks.md gives the method.")()

@@ -16,6 +16,7 @@ from mgd_spark.tables.input_schemas import EDGES, SUPPLY
 
 Tables = tuple[pa.Table, pa.Table, pa.Table]
 BASE = InstanceSpec(edges=200_000, contracts=500)
+POSITIONS = (2, 3, 5, 10)
 
 
 def _skewed(seed: int) -> Tables:
@@ -34,6 +35,28 @@ def _like(**changes: object) -> Callable[[int], Tables]:
     return lambda seed: instance(replace(BASE, seed=seed, **changes))  # type: ignore[arg-type]
 
 
+def scored_pages(positions: int, edges: int, seed: int, smoothness: float = 1.0, merchants: int = 1000) -> Tables:
+    """Each view retrieves a few of its query's 40 merchants, with scores of its own that fall down the page.
+
+    Three in four of the slots are sold. A merchant's `brand` is that of one other.
+    """
+    rng = np.random.default_rng([seed, positions])
+    retrieved = 4 + 2 * positions
+    views = edges // (positions * retrieved)
+    appeal = rng.normal(0, 0.5, (merchants // 40, 40))
+    query = rng.integers(len(appeal), size=views)
+    merchant = np.argsort(rng.gumbel(size=(views, 40)) + appeal[query])[:, -retrieved:] + 40 * query[:, None]
+    score = rng.lognormal(-3.5, 0.3, merchants)[merchant] * rng.lognormal(0, 0.55, merchant.shape)
+    score = score[:, None, :] / np.sqrt(1 + np.arange(positions))[:, None]
+    reach = np.bincount(merchant.ravel(), minlength=merchants) * 50 * positions / retrieved
+    request = np.arange(views * positions)
+    supply = {"request_id": request, "supply": np.full(len(request), 50.0), "page_id": request // positions}
+    contracts = {"contract_id": np.arange(merchants), "demand": np.ceil(reach * rng.uniform(0.4, 1.1, merchants))}
+    contracts |= {"smoothness": np.full(merchants, smoothness), "brand": np.arange(merchants) // 2}
+    pairs = {"request_id": request.repeat(retrieved), "contract_id": merchant.repeat(positions, axis=0).ravel()}
+    return pa.table(supply), pa.table(contracts), pa.table(pairs | {"interest": score.ravel()})
+
+
 FAMILIES = {
     "sell-through 60%": _like(sell_through=0.6),
     "sell-through 98%": _like(sell_through=0.98),
@@ -42,6 +65,12 @@ FAMILIES = {
     "multi-slot pages": _like(slots=4, degree=7),
     "many contracts": _like(contracts=10_000, edges=500_000),
     "skew": _skewed,
+}
+# Each family of pages has the column of its exclusion groups, if it has any.
+PAGES = {
+    f"{count} positions{', with groups' * bool(groups)}": (count, groups)
+    for groups in (None, "brand")
+    for count in POSITIONS
 }
 folders = click.argument("folders", nargs=-1, type=click.Path(exists=True, file_okay=False, path_type=Path))
 first_seed = click.option("--seed", default=0, help="The first seed.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import click
@@ -17,7 +18,17 @@ from mgd_spark.core.sweep import add_delivery, allocate
 from mgd_spark.engines.in_process import LocalEngine
 from mgd_spark.planning.problem import Problem
 from mgd_spark.planning.solver import contracts_of
-from scripts.bench.families import FAMILIES, Tables, first_seed, folders, from_folder, print_table
+from scripts.bench.families import (
+    BASE,
+    FAMILIES,
+    PAGES,
+    Tables,
+    first_seed,
+    folders,
+    from_folder,
+    print_table,
+    scored_pages,
+)
 
 TOLERANCE = 1e-6
 
@@ -25,8 +36,8 @@ TOLERANCE = 1e-6
 class Dual:
     """Evaluates the dual with exact beta and delta, and records the residual of each pass."""
 
-    def __init__(self, tables: Tables, limit: int) -> None:
-        engine = Problem.pose(*tables, None, Settings(partitions=1)).engine()
+    def __init__(self, tables: Tables, limit: int, groups: str | None = None) -> None:
+        engine = Problem.pose(*tables, None, Settings(partitions=1, exclusive_by=groups)).engine()
         assert isinstance(engine, LocalEngine)
         self.c, self.blocks = contracts_of(engine), [p.block for p in engine.packed]
         self.limit = limit
@@ -41,8 +52,8 @@ class Dual:
         return value - float(self.c.live * self.c.demand @ alpha), self.c.excess(delivered)
 
 
-def _auaf(tables: Tables, limit: int) -> list[float]:
-    dual = Dual(tables, limit)
+def _auaf(tables: Tables, limit: int, groups: str | None) -> list[float]:
+    dual = Dual(tables, limit, groups)
     c, alpha = dual.c, first_guess(dual.c)
     with suppress(StopIteration):
         while True:
@@ -50,8 +61,8 @@ def _auaf(tables: Tables, limit: int) -> list[float]:
     return dual.residuals
 
 
-def _lbfgsb(tables: Tables, limit: int) -> list[float]:
-    dual = Dual(tables, limit)
+def _lbfgsb(tables: Tables, limit: int, groups: str | None) -> list[float]:
+    dual = Dual(tables, limit, groups)
     scale = np.sqrt(np.where(dual.c.live, dual.c.demand, 1) / dual.c.smoothness)
 
     def negated(scaled: Floats) -> tuple[float, Floats]:
@@ -64,9 +75,11 @@ def _lbfgsb(tables: Tables, limit: int) -> list[float]:
     return dual.residuals
 
 
-def _ours(method: str) -> Callable[[Tables, int], list[float]]:
-    return lambda tables, limit: (
-        mgd_spark.solve(*tables, method=method, max_passes=limit).iterations["residual"].to_pylist()
+def _ours(method: str) -> Callable[[Tables, int, str | None], list[float]]:
+    return lambda tables, limit, groups: (
+        mgd_spark.solve(*tables, method=method, max_passes=limit, exclusive_by=groups)
+        .iterations["residual"]
+        .to_pylist()
     )
 
 
@@ -93,13 +106,16 @@ def passes(folders: tuple[Path, ...], seed: int, seeds: int, limit: int, plot: P
 
     def row(name: str, problems: Iterator[Tables]) -> list[str]:
         first = next(problems)
-        traces[name] = {title: method(first, limit) for title, method in METHODS.items()}
-        runs = [traces[name]["Newton"], *(METHODS["Newton"](tables, limit) for tables in problems)]
+        groups = PAGES[name][1] if name in PAGES else None
+        traces[name] = {title: method(first, limit, groups) for title, method in METHODS.items()}
+        runs = [traces[name]["Newton"], *(METHODS["Newton"](tables, limit, groups) for tables in problems)]
         counts = [len(run) if run[-1] <= TOLERANCE else np.inf for run in runs]
         spread = f"{np.median(counts):g} ({min(counts)}–{max(counts)})" if len(runs) > 1 else ""
         return [name, spread, *map(_cell, traces[name].values())]
 
     problems = {name: map(make, range(seed, seed + seeds)) for name, make in FAMILIES.items()}
+    for name, (count, _) in PAGES.items():
+        problems[name] = map(partial(scored_pages, count, BASE.edges, merchants=200), range(seed, seed + seeds))
     problems |= {folder.name: map(from_folder, [folder]) for folder in folders}
     print_table(["problem", "Newton, all seeds", *METHODS], (row(*item) for item in problems.items()))
     if plot:

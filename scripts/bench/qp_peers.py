@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mgd_spark.core.model import Floats
+from mgd_spark.tables.book import CONTRACTS
 from scripts.bench.families import Tables
 
 ACCURACY = 1e-6
@@ -23,17 +24,19 @@ class Programme(NamedTuple):
     constant: float
 
     @classmethod
-    def of(cls, tables: Tables) -> "Programme":
+    def of(cls, tables: Tables, groups: str | None) -> "Programme":
         """For problems of single slots without caps. x is z times the square root of theta."""
         supply, contracts, edges = (rows.to_pandas() for rows in tables)
         e = edges.merge(supply.assign(i=range(len(supply)))).merge(contracts.assign(j=range(len(contracts))))
         e = e[e["demand"] > 0]
+        e = e.assign(priority=e.get("priority", CONTRACTS["priority"].default))
         s, v, n = e["supply"].to_numpy(), e["smoothness"].to_numpy(), len(e)
         theta = (e["demand"] / e.groupby("j")["supply"].transform("sum")).to_numpy()
         root = np.sqrt(theta)
         q = -s * (v + e["priority"] + e.get("interest_weight", 100) * e["interest"]).to_numpy() * root
         by_contract = sparse.coo_matrix((s * root / e["demand"], (e["j"], range(n))))
-        a = sparse.vstack([by_contract, sparse.coo_matrix((root, (e["i"], range(n))))], format="csc")
+        limited = [e["i"], *([e.groupby(["page_id", groups or "j"]).ngroup()] if "page_id" in e else [])]
+        a = sparse.vstack([by_contract, *(sparse.coo_matrix((root, (row, range(n)))) for row in limited)], format="csc")
         unit = float(np.mean(s * v))
         return cls(s * v / unit, q / unit, a, unit, float(s * v @ theta / 2))
 
