@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.core.cap_windows import PER_DAY, PER_FLIGHT, WINDOWS, window_numbers
-from mgd_spark.core.jit import entry
+from mgd_spark.core.jit import entry, kernel
+from mgd_spark.core.lanes import WIDTH, load, store, where
 from mgd_spark.core.model import Floats, Ints
 
 RATES = np.geomspace(1 / 256, 1, 13)  # Interpolation between these is off by about 1% at most.
+PARTS = -(-len(RATES) // WIDTH)  # The rates fill so many rows of lanes.
 LEAST_OPEN = 0.002  # A contract that seems to have used up its users still has a layer, and takes all that it can.
 FAR = 1000.0  # The curves' last point is for so many times the impressions of their last rate.
 
@@ -33,38 +35,45 @@ class Visits(NamedTuple):
 
 @entry
 def _replay(visits: Visits, contract: Ints, caps: Floats, spans: Ints, tally: Floats, work: Floats) -> None:
-    """Count offers, and those that pass. `spans` has each flight's hours, and the hours from its end to a Monday."""
-    seen, window = work[:WINDOWS], work[WINDOWS]
+    """Count offers, and those that pass, for all rates side by side.
+
+    `spans` has each flight's hours, and the hours from its end to a Monday.
+    """
+    seen, window, rates = work[0], work[1, 0], work[2]
     for n, j in enumerate(contract):
         user, span = -1, spans[n, 0]
+        offered, passed = tally[0, n], tally[1, n]
         for k in range(visits.row_start[j], visits.row_start[j + 1]):
             row = visits.row[k]
             age = visits.age[row]
-            if (age // span + 1) * span > visits.hours:  # Only whole flights count.
+            numbers = window_numbers(age, span, spans[n, 1])
+            if (numbers[PER_FLIGHT] + 1) * span > visits.hours:  # Only whole flights count.
                 continue
-            anew, user = visits.user[row] != user or age // span != window[PER_FLIGHT], visits.user[row]
-            for kind, now in enumerate(window_numbers(age, span, spans[n, 1])):
-                if anew or now != window[kind]:
-                    window[kind] = now
-                    for rate in range(len(RATES)):
-                        seen[kind, rate] = 0.0
+            anew, user = (visits.user[row] != user) | (numbers[PER_FLIGHT] != window[PER_FLIGHT]), visits.user[row]
+            for kind in range(WINDOWS):
+                goes_on = 1.0 - (anew | (numbers[kind] != window[kind]))
+                window[kind] = numbers[kind]
+                for part in range(PARTS):
+                    store(seen, kind * PARTS + part, load(seen, kind * PARTS + part) * goes_on)
             for view in range(visits.view_start[row], visits.view_start[row + 1]):
-                for rate in range(visits.first_rate[view], len(RATES)):
-                    passes = True
+                for part in range(PARTS):
+                    offers = passes = where(load(rates, part) < visits.first_rate[view], 0.0, 1.0)
                     for kind in range(WINDOWS):
-                        passes &= seen[kind, rate] < caps[n, kind]
+                        passes = where(load(seen, kind * PARTS + part) < caps[n, kind], passes, 0.0)
                     for kind in range(WINDOWS):
-                        seen[kind, rate] += passes
-                    tally[0, n, rate] += 1
-                    tally[1, n, rate] += passes
+                        store(seen, kind * PARTS + part, load(seen, kind * PARTS + part) + passes)
+                    store(offered, part, load(offered, part) + offers)
+                    store(passed, part, load(passed, part) + passes)
 
 
 def _passing(visits: Visits, contract: Ints, caps: Floats, hours: Floats, to_monday: Ints) -> Floats:
     """Return the part of the offers that pass, by contract and rate. With no offer to go by, it is 1."""
     spans = np.column_stack([np.clip(np.ceil(hours), 1, visits.hours), to_monday]).astype(np.int64)
-    tally = np.ones((2, len(contract), len(RATES)))
-    _replay(visits, contract.astype(np.int64), np.array(caps), spans, tally, np.zeros((WINDOWS + 1, len(RATES))))
-    return np.asarray(tally[1] / tally[0])
+    tally = np.ones((2, len(contract), PARTS, WIDTH))
+    work = np.zeros((3, WINDOWS * PARTS, WIDTH))
+    work[2, :PARTS] = np.arange(PARTS * WIDTH).reshape(PARTS, WIDTH)
+    _replay(visits, contract.astype(np.int64), np.array(caps), spans, tally, work)
+    return np.asarray((tally[1] / tally[0]).reshape(len(contract), PARTS * WIDTH)[:, : len(RATES)])
 
 
 def _rising(curves: Floats) -> Floats:
@@ -72,14 +81,25 @@ def _rising(curves: Floats) -> Floats:
     return np.asarray(np.minimum.accumulate(curves[:, ::-1], axis=1)[:, ::-1] * (1 + 1e-9 * np.arange(len(RATES))))
 
 
+@kernel
+def _interpolated(xs: Floats, ys: Floats, x: Floats) -> Floats:
+    y = np.empty(x.shape)
+    last = xs.shape[1] - 1
+    for row in range(len(x)):
+        for column in range(x.shape[1]):
+            within = min(max(x[row, column], xs[row, 0]), xs[row, last])
+            k = 0
+            for point in range(1, last):
+                k += within > xs[row, point]
+            power = np.log(within / xs[row, k]) / np.log(xs[row, k + 1] / xs[row, k])
+            y[row, column] = ys[row, k] * (ys[row, k + 1] / ys[row, k]) ** power * min(x[row, column] / xs[row, 0], 1)
+    return y
+
+
 def _along(xs: Floats, ys: Floats, x: Floats) -> Floats:
     """Interpolate each row on logarithmic scales. Below the first point y / x is constant, and past the last, y is."""
     xs, ys = np.broadcast_arrays(xs, ys)
-    within, k = np.clip(x, xs[:, :1], xs[:, -1:]), np.zeros(x.shape, np.int64)
-    for point in xs.T[1:-1]:
-        k += within > point[:, None]
-    (x0, y0), (x1, y1) = ([np.take_along_axis(one, place, 1) for one in (xs, ys)] for place in (k, k + 1))
-    return np.asarray(y0 * (y1 / y0) ** (np.log(within / x0) / np.log(x1 / x0)) * np.minimum(x / xs[:, :1], 1))
+    return _interpolated(*(np.array(one, float, order="C") for one in (xs, ys, x)))
 
 
 def replayed_curves(

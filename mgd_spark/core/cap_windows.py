@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mgd_spark.core.jit import leaf
+from mgd_spark.core.jit import inlined
 from mgd_spark.core.model import Floats, Ints
 
 PER_HOUR, PER_DAY, PER_WEEK, PER_FLIGHT = range(4)  # These are the columns of a table of caps.
@@ -44,7 +44,7 @@ def hours_to_week_end(times: Floats, near: float, zone: tzinfo) -> Ints:
     return np.round((FIRST_MONDAY - times - offset.total_seconds()) / HOUR_SECONDS).astype(np.int64) % WEEK_HOURS
 
 
-@leaf
+@inlined
 def window_numbers(age: int, flight_hours: int, to_week_end: int) -> tuple[int, int, int, int]:
     """Number the windows of a view that came `age` hours before a midnight at which a flight ends."""
     week = (age % flight_hours + to_week_end) // WEEK_HOURS

@@ -8,12 +8,14 @@ import numpy as np
 
 from mgd_spark.core.curvature_terms import Terms
 from mgd_spark.core.jit import entry, inlined, kernel
+from mgd_spark.core.lanes import prefetch
 from mgd_spark.core.model import Floats, Ints
 from mgd_spark.core.water_filling import ONE
 
 # A term with more members than this is thinned, so that its cost stays linear in its members.
 WIDEST_EXACT = 512
 TWO, THREE = np.uint64(2), np.uint64(3)
+AHEAD = np.uint64(48)  # Memory answers in about the time of so many members.
 
 
 @inlined
@@ -94,15 +96,20 @@ def multiply_pairs(row: Ints, column: Ints, weight: Floats, x: Floats, product: 
 
 
 @entry
-def multiply_terms(terms: Terms, x: Floats, product: Floats) -> None:
-    """Add W x to the product. This takes time in the terms' members, and not in their pairs."""
+def multiply_terms(terms: Terms, both: Floats) -> None:
+    """Add W x to a product. This takes time in the terms' members, and not in their pairs.
+
+    `both` has each contract's x and then its product, so that one wait for memory brings the two.
+    """
+    last = np.uint64(max(terms.start[-1] - 1, 0))
     for t in range(len(terms.start) - 1):
         lo, hi, dot = np.uint64(terms.start[t]), np.uint64(terms.start[t + 1]), 0.0
         for k in range(lo, hi):
-            dot += terms.v[k] * x[terms.contract[k]]
+            prefetch(both, TWO * terms.contract[min(k + AHEAD, last)])
+            dot += terms.v[k] * both[TWO * terms.contract[k]]
         for k in range(lo, hi):
-            j, v = terms.contract[k], terms.v[k]
-            product[j] += v * (dot - v * x[j])
+            j, v = TWO * terms.contract[k], terms.v[k]
+            both[j + ONE] += v * (dot - v * both[j])
 
 
 @kernel

@@ -42,14 +42,15 @@ class SparseLinks:
         threads = max(min(cores(), len(self.terms)), 1)
 
         def part(k: int) -> Floats:
-            product = np.zeros(len(x))
+            both = np.zeros(2 * len(x))
+            both[::2] = x
             for terms in self.terms[k::threads]:
-                curvature_pairs.multiply_terms(terms, x, product)
-            return product
+                curvature_pairs.multiply_terms(terms, both)
+            return both[1::2]
 
         with ThreadPoolExecutor(threads) as pool:
             others = pool.map(part, range(1, threads))
-            product = sum(others, part(0))
+            product = np.ascontiguousarray(sum(others, part(0)))
         curvature_pairs.multiply_pairs(*self.sample, x, product)
         return product
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 8
@@ -93,6 +94,20 @@ def _any_lane(_: Any, flags: Any) -> Any:
     return types.boolean(flags), emit
 
 
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        place = builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(place, cgutils.voidptr_t), _INDEX(0), _INDEX(3), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit
+
+
+prefetch: Callable[[Any, Any], None] = _prefetch  # prefetch(array, index) starts to read an entry that is needed soon.
 load: Callable[[Any, Any], Lanes] = _load  # load(array, row)
 store: Callable[[Any, Any, Lanes], None] = _store  # store(array, row, value)
 every: Callable[[float], Lanes] = _every  # every(number)

@@ -50,7 +50,9 @@ def ascend(
     progress.record(point.residual, point.dual_value, True, alpha)
     coupling = point.sums.coupling
     while not (status := progress.termination_status(point.residual, point.dual_value)):
-        if is_stalling(len(progress.passes) - first_pass, point.mean_miss):
+        if progress.mean_tolerance and np.minimum(point.miss, 1)[c.live].mean() < progress.mean_tolerance:
+            return point, OPTIMAL
+        if not progress.mean_tolerance and is_stalling(len(progress.passes) - first_pass, point.mean_miss):
             break
         alpha = np.maximum(point.alpha + region.step(point), 0)
         if np.array_equal(alpha, point.alpha):
@@ -77,7 +79,7 @@ def maximise(c: Contracts, evaluate: Evaluate, progress: Progress, warm: Floats 
     path = None
     while not status:
         path = path or CentralPath(c, evaluate, best)
-        if path.is_exhausted:
+        if path.is_exhausted or progress.mean_tolerance:
             return best.outcome(STALLED)
         for point, accepted in path.descend():
             progress.record(point.residual, point.dual_value, accepted, best.alpha)

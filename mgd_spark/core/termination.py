@@ -44,6 +44,8 @@ class Progress:
     max_passes: int
     deadline: float = math.inf  # on the clock of time.monotonic
     on_pass: Callable[[Pass, Floats], None] | None = None  # is given the best alpha so far
+    # With this, a mean miss by contract that is so small also ends a solve, and no solve takes the central path.
+    mean_tolerance: float = 0.0
     passes: list[Pass] = field(default_factory=list)
     _since: float = field(default_factory=time.monotonic)
 

@@ -35,6 +35,10 @@ from mgd_spark.tables.timestamp_parsing import DAY
 
 S = TypeVar("S", bound=Schedule)
 TOLERANCE = 1e-4  # This is far finer than any forecast.
+# Among so many contracts, the last few that are off would take half the passes, and the central path gigabytes. So a
+# solve ends on their mean miss. The one that only says who is at risk may be rougher.
+MANY_CONTRACTS = 10_000
+MEAN_TOLERANCE, MEAN_TOLERANCE_OF_RISK = 1e-3, 1e-2
 AT_RISK = 0.99  # A contract is at risk if it is headed for less than this part of its goal.
 
 
@@ -170,13 +174,16 @@ def repace(schedule: DeliverySchedule, judged: Judged, at: float, limits: Progre
                 eligibility=plain.eligibility.scaled(tilt),
                 mean_yield=book.mean_yield,
             )
-            progress = replace(limits, passes=[])
+            rough = (MEAN_TOLERANCE if margin else MEAN_TOLERANCE_OF_RISK) * (len(book) > MANY_CONTRACTS)
+            progress = replace(limits, passes=[], mean_tolerance=rough)
             outcome = maximise(engine, contracts, progress, warm)
             limits.passes += progress.passes
             return contracts, outcome, layers, shares
 
         _, expected, layers, _ = solved(owed, 0.0, alpha)
         to_come = np.minimum(expected.delivered * layers.through / schedule.planned_ratio, owed)
+        if len(book) > MANY_CONTRACTS:  # At the optimum, a contract whose alpha is positive is filled.
+            to_come = np.where((expected.alpha > 0) & (expected.delivered > 0), owed, to_come)
         aim = with_chance(owed, book.goal) * ~state.paused
         hedged, outcome, layers, shares = solved(aim, correction.margin, expected.alpha)
     # A contract that the sample no longer shows goes on as it was planned.

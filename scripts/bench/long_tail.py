@@ -98,7 +98,7 @@ def large_pace(seed: int, contracts: int, scratch: Path | None) -> None:
             shutil.copytree(folder / "plans", folder / name)
             planned.assign(delivered=counts).to_parquet(folder / f"{name}.parquet")
             flags = f"--delivered={folder}/{name}.parquet", f"--at={MONDAY + timedelta(days=day)}"
-            runs[f"`pace`, {name}"] = measured("mgd_spark", "pace", f"--output={folder}/{name}", *flags, place[1])
+            runs[f"`pace`, {name}"] = measured("mgd_spark", "pace", f"--output={folder}/{name}", *flags)
     rows = (
         [
             name,
