@@ -44,6 +44,7 @@ setup(
             "gunicorn>=22",
             "hypothesis>=6.100",
             "import-linter>=2.1",
+            "jsonschema>=4.18",
             "polars>=1.3",
             "moto[s3]>=5",
             "mypy",

@@ -174,17 +174,22 @@ def submit(job: str, *arguments: str, output: str = OUTPUT) -> SparkSubmitOperat
     )
 
 
-def pace(*arguments: str) -> None:
-    """The last argument has the ids of the paused contracts, one on each line."""
-    arguments = (*arguments[:-1], *(f"--paused={one.strip()}" for one in arguments[-1].splitlines()))
-    done = subprocess.run(
-        [*MGD, "pace", *given(arguments)],
-        capture_output=True,
-        text=True,
-        check=False,
-    )
+def run_here(command: str, arguments: Iterable[str]) -> None:
+    done = subprocess.run([*MGD, command, *arguments], capture_output=True, text=True, check=False)
     print(done.stderr, done.stdout, sep="")
     done.check_returncode()
+
+
+def pace(*arguments: str) -> None:
+    """Run `mgd pace`. The last argument has the ids of the paused contracts, one on each line."""
+    paused = (f"--paused={one.strip()}" for one in arguments[-1].splitlines())
+    run_here("pace", given([*arguments[:-1], *paused]))
+
+
+def export(output: str, target: str) -> None:
+    """Run `mgd export`, if a file is named."""
+    if target:
+        run_here("export", [f"--output={output}", f"--to={target}"])
 
 
 def dated(name: str, unless: str = "false", when: str = NOW) -> str:
@@ -192,6 +197,10 @@ def dated(name: str, unless: str = "false", when: str = NOW) -> str:
     date = f"{when}.strftime('%Y-%m-%d')"
     value = f"('' if {unless} else var.value.get('{name}', ''))"
     return f"{{{{ {value} | replace('{{ds}}', {date}) | replace('{{hour}}', {when}.strftime('%H')) }}}}"
+
+
+def export_task() -> PythonOperator:
+    return PythonOperator(task_id="export", python_callable=export, op_args=[OUTPUT, dated("mgd_export", BACKFILL)])
 
 
 # Under these timetables a run's logical date is the time at which it starts, on Airflow 2 as on 3.
@@ -219,12 +228,11 @@ with DAG("mgd_daily_plan", schedule=DAILY, default_args=TASKS, **SHARED):
     )
     # A backfill prunes nothing, so that its solve is its only task that writes to the table `runs`.
     keep = f"{{{{ '--dry-run' if {BACKFILL} else '--keep=' ~ var.value.get('mgd_keep', 14) }}}}"
-    prepare >> solve >> submit("verify", RUN_ID, "--promote") >> submit("prune", keep, EVENTS)
+    prepare >> solve >> submit("verify", RUN_ID, "--promote") >> export_task() >> submit("prune", keep, EVENTS)
 
 with DAG("mgd_hourly_pacing", schedule=HOURLY, default_args=TASKS, **SHARED) as pacing:
     counts = EVENTS, DELIVERED, "--traffic=" + dated("mgd_traffic", HAS_EVENTS, COUNTED)
     views = "--scored-views=" + dated("mgd_scored_views", HAS_EVENTS, COUNTED)
     paused = "{{ var.value.get('mgd_paused', '') }}"
-    PythonOperator(
-        task_id="pace", python_callable=pace, op_args=[f"--output={OUTPUT}", *counts, views, AT, paused], **POOL
-    )
+    arguments = [f"--output={OUTPUT}", *counts, views, AT, paused]
+    PythonOperator(task_id="pace", python_callable=pace, op_args=arguments, **POOL) >> export_task()

@@ -35,12 +35,12 @@ environment() {
     touch "$stamp"
 }
 
-# from_conda_forge FOLDER PACKAGE
+# from_conda_forge FOLDER PACKAGES...
 from_conda_forge() {
     local conda
     for conda in micromamba mamba conda; do
         command -v "$conda" >/dev/null || continue
-        "$conda" create --quiet --yes --prefix "$PWD/$1" --override-channels --channel conda-forge "$2" >&2 && return
+        "$conda" create --quiet --yes --prefix "$PWD/$1" --override-channels --channel conda-forge "${@:2}" >&2 && return
         rm -rf "$1"
     done
     return 1
@@ -80,4 +80,26 @@ provide_prebid() {
     (cd .prebid && PATH="$PATH:$PWD/node/bin" npm pack --silent prebid.js@11.36.0 >/dev/null)
     tar -xzf .prebid/prebid.js-*.tgz -C .prebid --strip-components=3 package/dist/not-for-prod/prebid.js
     rm .prebid/prebid.js-*.tgz
+}
+
+# provide_maven: if the machine lacks Maven or a JDK of version 17 or later, put both into .maven.
+provide_maven() {
+    local version
+    version=$("${JAVA_HOME:+$JAVA_HOME/bin/}javac" -version 2>&1 | sed -En 's/^javac ([0-9]+).*/\1/p' || true)
+    [ "${version:-0}" -ge 17 ] && command -v mvn >/dev/null && return
+    if [ ! -x .maven/bin/mvn ]; then
+        echo "Fetching Maven and a JDK into .maven (once)" >&2
+        if ! from_conda_forge .maven maven openjdk=17; then
+            (apt-get update -qq && apt-get install -y -qq --no-install-recommends maven default-jdk-headless) >/dev/null && return
+            echo "error: the Java library needs Maven and a JDK. Install them, or else micromamba." >&2
+            return 1
+        fi
+    fi
+    export JAVA_HOME=$PWD/.maven/lib/jvm PATH="$PWD/.maven/bin:$PATH"
+}
+
+# Lint, test and build the Java library.
+build_java_library() {
+    provide_maven
+    mvn --batch-mode --quiet --file clients/java verify
 }

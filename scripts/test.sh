@@ -38,6 +38,7 @@ else
     airflow=$!
     environment .venv --editable '.[connect,delta,fuzz,report,server,test]'
     wait "$airflow"
+    build_java_library
     provide_java .venv
     install_browser
     provide_prebid

@@ -70,3 +70,17 @@ class Location:
 
 def quoted_name(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
+
+
+def replace_file(file: Path, content: bytes | memoryview) -> None:
+    """Write a local file so that a reader finds the old one or the new one, whole."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    hidden = file.with_name(f".{file.name}.{os.getpid()}.tmp")
+    try:
+        with hidden.open("wb") as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        hidden.replace(file)
+    finally:
+        hidden.unlink(missing_ok=True)

@@ -24,6 +24,7 @@ COMMANDS = {
     "prune": "rollback_prune",
     "serve": "serve",
     "serve-pages": "serve_pages",
+    "export": "export",
     "generate": "generate",
     "prepare": "prepare",
     "simulate": "simulate",

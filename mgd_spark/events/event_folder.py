@@ -1,13 +1,11 @@
 """An events folder, on the local disk or in a bucket. A file appears in it whole or not at all."""
 
-import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime, timezone
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -16,7 +14,7 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from mgd_spark.base.errors import InputError
-from mgd_spark.base.locations import Location
+from mgd_spark.base.locations import Location, replace_file
 from mgd_spark.events.schema import check_version
 from mgd_spark.inputs.file_listing import file_system
 from mgd_spark.tables.plan_schemas import conform
@@ -35,19 +33,6 @@ class File(NamedTuple):
 
 def hour_folder(hour: float) -> str:
     return f"{as_datetime(hour):date=%Y-%m-%d/hour=%H}"
-
-
-def _replace_local(file: Path, content: pa.Buffer) -> None:
-    file.parent.mkdir(parents=True, exist_ok=True)
-    hidden = file.with_name(f".{file.name}.{os.getpid()}.tmp")
-    try:
-        with hidden.open("wb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        hidden.replace(file)
-    finally:
-        hidden.unlink(missing_ok=True)
 
 
 class EventFolder:
@@ -71,7 +56,7 @@ class EventFolder:
         sink = pa.BufferOutputStream()
         pq.write_table(rows, sink, compression="zstd", write_page_checksum=True)
         if self.root.local:
-            _replace_local(self.root.local / name, sink.getvalue())
+            replace_file(self.root.local / name, sink.getvalue())
         else:
             with self._system.open_output_stream(f"{self._path}/{name}") as stream:  # An upload is atomic by itself.
                 stream.write(sink.getvalue())

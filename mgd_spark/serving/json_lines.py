@@ -33,7 +33,8 @@ def _id(value: Any) -> str:
     return as_id(_expect(value, str | int | float, "an id must be text"))
 
 
-def _page(requests: Any) -> Page:
+def page_of(requests: Any) -> Page:
+    """Return the page of a line's `requests`."""
     keys = ("candidates", *(field.name for field in fields(Request)))
     rows = [_object(row, "a request", keys) for row in _expect(requests, list, "requests must be a list")]
     offers = []
@@ -91,7 +92,7 @@ class LineServer:
         given = _object(given, "a line", ("id", "page_id", "requests", "exhausted", "query", "deficits", "at"))
         if "requests" not in given and "page_id" not in given:
             raise InputError("a line needs page_id or requests")
-        page = _page(given["requests"]) if "requests" in given else _id(given["page_id"])
+        page = page_of(given["requests"]) if "requests" in given else _id(given["page_id"])
         exhausted = set(map(_id, _expect(given.get("exhausted", []), list, "exhausted must be a list of ids")))
         at = _expect(given["at"], str, "at must be a time, as text") if "at" in given else self.at
         query = None

@@ -312,6 +312,10 @@ class Book:
     def names_groups(self) -> bool:
         return self._has(GROUP)
 
+    @property
+    def group_names(self) -> list[str | None]:
+        return self._rows[GROUP].to_pylist() if self.names_groups else [None] * len(self)
+
     @cached_property
     def group(self) -> Ints:
         """The first member of each contract's exclusion group, as in Prices.group."""

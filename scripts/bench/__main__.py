@@ -7,6 +7,7 @@ from scripts.bench import (
     goals,
     http_load,
     in_process,
+    java,
     large_flights,
     long_tail,
     multi_slot,
@@ -46,6 +47,7 @@ commands += [
     long_tail.large_pace,
     multi_slot.multi_slot,
     multi_slot.capped_quotes,
+    java.java,
 ]
 if __name__ == "__main__":
     click.Group(commands=commands, help="Each prints a Markdown table; docs/benchmarks.md gives the method.")()

@@ -35,17 +35,19 @@ def _like(**changes: object) -> Callable[[int], Tables]:
     return lambda seed: instance(replace(BASE, seed=seed, **changes))  # type: ignore[arg-type]
 
 
-def scored_pages(positions: int, edges: int, seed: int, smoothness: float = 1.0, merchants: int = 1000) -> Tables:
-    """Each view retrieves a few of its query's 40 merchants, with scores of its own that fall down the page.
+def scored_pages(positions: int, edges: int, seed: int, smoothness: float = 1.0, candidates: int = 0) -> Tables:
+    """Each view retrieves some of its query's merchants, with scores of its own that fall down the page.
 
     Three in four of the slots are sold. A merchant's `brand` is that of one other.
     """
     rng = np.random.default_rng([seed, positions])
-    retrieved = 4 + 2 * positions
+    merchants = 1000
+    retrieved = candidates or 4 + 2 * positions
+    members = 40 if retrieved < 40 else 200
     views = edges // (positions * retrieved)
-    appeal = rng.normal(0, 0.5, (merchants // 40, 40))
+    appeal = rng.normal(0, 0.5, (merchants // members, members))
     query = rng.integers(len(appeal), size=views)
-    merchant = np.argsort(rng.gumbel(size=(views, 40)) + appeal[query])[:, -retrieved:] + 40 * query[:, None]
+    merchant = np.argsort(rng.gumbel(size=(views, members)) + appeal[query])[:, -retrieved:] + members * query[:, None]
     score = rng.lognormal(-3.5, 0.3, merchants)[merchant] * rng.lognormal(0, 0.55, merchant.shape)
     score = score[:, None, :] / np.sqrt(1 + np.arange(positions))[:, None]
     reach = np.bincount(merchant.ravel(), minlength=merchants) * 50 * positions / retrieved

@@ -46,6 +46,15 @@ def test_format_3_opens_with_its_events_and_counters(mgd, tmp_path):
     assert read_events(events).event.value_counts()["impression"] == 8
 
 
+def test_format_4_opens_and_is_built_on(mgd, tmp_path):
+    """It has goals, kinds and schedules. The plan `first` is paced, and `second` takes over on its last day."""
+    folder = shutil.copytree(ROOT / "tests/fixtures/store_v4", tmp_path / "store")
+    plans = folder / "plans"
+    assert [(run.run_id, run.format_version) for run in runs(plans)] == [("first", 4), ("second", 4), ("apart", 4)]
+    mgd("verify", "--input", folder / "input", "--output", plans, "--run-id", "first")
+    assert pace(plans, folder / "delivered.csv", at="2026-03-31 01:00").run_id == "second"
+
+
 def test_a_later_format_is_refused():
     rows = StoreReader(Location.parse(FIXTURE / "plans")).rows("runs").drop_columns("format_version")
     with pytest.raises(InputError, match="format 5.*Upgrade"):

@@ -79,7 +79,8 @@ def test_two_days_a_late_one_and_two_failures(airflow, tmp_path):
     assert "is optimal" in airflow.day("2026-05-02", supply, contracts, edges)
     (tmp_path / "job.toml").write_text(IN_PROCESS)
     moved = supply, contracts.assign(demand=0.98 * contracts.demand), edges
-    airflow.day("2026-05-03", *moved)
+    airflow.day("2026-05-03", *moved, AIRFLOW_VAR_MGD_EXPORT=str(tmp_path / "snapshot.json"))
+    assert json.loads((tmp_path / "snapshot.json").read_text())["plans"][0]["run_id"] == "2026-05-03"
     airflow.day("2026-05-01", *two_contracts())
     assert "demand: not a number" in airflow.day("2026-05-04", supply, contracts.assign(demand=-1), edges, code=1)
     (tmp_path / "job.toml").write_text(IN_PROCESS + "max_passes = 1")
@@ -168,8 +169,9 @@ def test_the_hourly_dag_commits_new_duals_and_fails_without_counts(airflow, tmp_
     solve(*two_days()).publish(tmp_path / "plans")
     pd.DataFrame({"contract_id": ["whole"], "delivered": [60]}).to_csv(tmp_path / "counts $(x) 2026-05-04T12.csv")
     assert "new duals are committed" in airflow.command(
-        "dags", "test", "mgd_hourly_pacing", "2026-05-04T12:00:00+00:00"
+        "dags", "test", "mgd_hourly_pacing", hour(12).isoformat(), AIRFLOW_VAR_MGD_EXPORT=str(tmp_path / "duals.json")
     )
+    assert json.loads((tmp_path / "duals.json").read_text())["plans"][0]["paced_at"] == "2026-05-04T12:00:00Z"
     assert "does not exist" in airflow.command("dags", "test", "mgd_hourly_pacing", "2026-05-04T13:00:00+00:00", code=1)
     assert Plan.load(tmp_path / "plans").paced_at == hour(12)
 

@@ -12,6 +12,8 @@ import pandas as pd
 import pytest
 
 from mgd_spark import pace
+from mgd_spark.base.locations import Location
+from mgd_spark.inputs.file_listing import file_system
 from mgd_spark.serving import AdServer, Plan
 from tests.helpers import ROOT, SPARK_ENV, finished, free_port, running, runs, stored, wait_for_line
 from tests.sites import publish_site, visit
@@ -65,6 +67,9 @@ def test_a_store_on_s3_is_solved_paced_and_pruned_without_spark(s3, mgd):
         for h in (9, 12, 11)
     ]
     assert (statuses, plan.refresh(), plan.paced_at) == (["paced", "paced", "superseded"], True, hour(12))
+    mgd("export", output[0], output[1], "--to", "s3a://ads/duals.json")
+    system, path = file_system(Location.parse("s3://ads/duals.json"))
+    assert json.load(system.open_input_stream(path))["plans"][-1]["paced_at"] == "2026-05-04T12:00:00Z"
     mgd("rollback", *output)
     mgd("prune", *output, "--keep=0")
     assert ([run.run_id for run in runs("s3://ads/plans")], share("s3://ads/plans")) == (
