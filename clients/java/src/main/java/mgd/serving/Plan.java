@@ -3,6 +3,8 @@ package mgd.serving;
 import java.io.IOException;
 import java.nio.file.Files;
 import java.nio.file.Path;
+import java.security.MessageDigest;
+import java.security.NoSuchAlgorithmException;
 import java.time.Instant;
 import java.time.ZoneId;
 import java.util.Arrays;
@@ -21,7 +23,7 @@ public final class Plan {
     }
 
     private final Source source;
-    private byte[] content;
+    private byte[] digest;
     private volatile Snapshot snapshot;
 
     private Plan(Source source) {
@@ -46,13 +48,22 @@ public final class Plan {
      * @throws IOException if it is missing, damaged or of a later format; the last good one then goes on being served
      */
     public synchronized boolean refresh() throws IOException {
-        byte[] newer = source.read();
-        if (Arrays.equals(newer, content)) {
+        byte[] content = source.read();
+        byte[] newDigest = digestOf(content);
+        if (Arrays.equals(newDigest, digest)) {
             return false;
         }
-        snapshot = Snapshot.parse(newer);
-        content = newer.clone();
+        snapshot = Snapshot.parse(content);
+        digest = newDigest;
         return true;
+    }
+
+    private static byte[] digestOf(byte[] content) {
+        try {
+            return MessageDigest.getInstance("SHA-256").digest(content);
+        } catch (NoSuchAlgorithmException error) {
+            throw new AssertionError("every Java platform has SHA-256", error);
+        }
     }
 
     /** Returns the run id of the plan that is in force at an instant. */
