@@ -5,7 +5,6 @@ read as if it solved one. In memory they are the rows of an array that is WIDTH 
 """
 
 import operator
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -107,12 +106,13 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.none(array, index), emit
 
 
-prefetch: Callable[[Any, Any], None] = _prefetch  # prefetch(array, index) starts to read an entry that is needed soon.
-load: Callable[[Any, Any], Lanes] = _load  # load(array, row)
-store: Callable[[Any, Any, Lanes], None] = _store  # store(array, row, value)
-every: Callable[[float], Lanes] = _every  # every(number)
-where: Callable[[Lanes, Lanes, Lanes], Lanes] = _where  # where(flags, then, otherwise)
-any_lane: Callable[[Lanes], bool] = _any_lane
+# An intrinsic's first parameter is numba's own, and callers leave it out.
+prefetch: Any = _prefetch  # prefetch(array, index) starts to read an entry that is needed soon.
+load: Any = _load  # load(array, row)
+store: Any = _store  # store(array, row, value)
+every: Any = _every  # every(number)
+where: Any = _where  # where(flags, then, otherwise)
+any_lane: Any = _any_lane  # any_lane(flags)
 
 
 def _define(symbols: tuple[Any, ...], result: LanesType, instruction: str, *leading: str) -> None:
@@ -125,9 +125,11 @@ def _define(symbols: tuple[Any, ...], result: LanesType, instruction: str, *lead
 
         return result(left, right), emit
 
+    operation: Any = applied
+
     def chosen(left, right):  # type: ignore[no-untyped-def]  # numba wants the two signatures alike.
         if isinstance(left, LanesType) or isinstance(right, LanesType):
-            return lambda left, right: applied(left, right)
+            return lambda left, right: operation(left, right)
         return None
 
     for symbol in symbols:

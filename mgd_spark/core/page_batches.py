@@ -73,8 +73,8 @@ def _load(block: Block, prices: Prices, apart: Shares, page: int, tile: Tile, la
         seat[np.uint64(group_of(prices, block.contract[e]))] = -1
     if suits:
         return columns
-    for own in range(columns * rows):
-        tile.w[own, lane] = 0.0
+    for filled in range(columns * rows):
+        tile.w[filled, lane] = 0.0
     for row in range(rows):
         tile.p[row, lane] = 0.0
     return -1

@@ -14,7 +14,7 @@ from mgd_spark.core.lanes import WIDTH, Lanes, any_lane, every, load, store, whe
 from mgd_spark.core.model import Floats
 from mgd_spark.core.page_exclusivity import SLACK
 
-ROUNDS = 16  # With two more for each row, these settle all but about one page in a thousand.
+ROUNDS = 16  # Each row adds two. Few pages need more, and each round that they would take holds up seven others.
 
 
 class Tile(NamedTuple):

@@ -35,13 +35,14 @@ def _like(**changes: object) -> Callable[[int], Tables]:
     return lambda seed: instance(replace(BASE, seed=seed, **changes))  # type: ignore[arg-type]
 
 
-def scored_pages(positions: int, edges: int, seed: int, smoothness: float = 1.0, candidates: int = 0) -> Tables:
+def scored_pages(
+    positions: int, edges: int, seed: int, smoothness: float = 1.0, merchants: int = 1000, candidates: int = 0
+) -> Tables:
     """Each view retrieves some of its query's merchants, with scores of its own that fall down the page.
 
     Three in four of the slots are sold. A merchant's `brand` is that of one other.
     """
     rng = np.random.default_rng([seed, positions])
-    merchants = 1000
     retrieved = candidates or 4 + 2 * positions
     members = 40 if retrieved < 40 else 200
     views = edges // (positions * retrieved)

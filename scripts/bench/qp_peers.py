@@ -24,7 +24,7 @@ class Programme(NamedTuple):
     constant: float
 
     @classmethod
-    def of(cls, tables: Tables, groups: str | None) -> "Programme":
+    def of(cls, tables: Tables, groups: str | None = None) -> "Programme":
         """For problems of single slots without caps. x is z times the square root of theta."""
         supply, contracts, edges = (rows.to_pandas() for rows in tables)
         e = edges.merge(supply.assign(i=range(len(supply)))).merge(contracts.assign(j=range(len(contracts))))
