@@ -90,7 +90,9 @@ def _append_lane(block: Block, first: int, rows: int, tile: Tile, lane: int, cel
         for e in range(np.uint64(block.edge_start[i]), np.uint64(block.edge_start[i + 1])):
             y = tile.y[cell[e], np.uint64(lane)]
             out.edge[used], out.x[used], out.mu[used] = e, min(y, 1.0) * per_slot, tile.mu[cell[e], np.uint64(lane)]
-            used += ONE * np.uint64((y > 0) & (cell[e] < spare))
+            # A cell at the very edge of winning may be left a share that is only rounding.
+            rounding = SLACK * min(tile.w[cell[e], np.uint64(lane)] * tile.z[cell[e], np.uint64(lane)], 1.0)
+            used += ONE * np.uint64((y > rounding) & (cell[e] < spare))
         out.beta[i] = tile.p[row, lane] * block.slots[i] / block.supply[i]
         out.start[i + 1] = used
 

@@ -193,13 +193,13 @@ def test_the_driver_and_spark_give_the_same_table(spark, monkeypatch, tmp_path_f
         frame.to_parquet(part / "a.parquet") if parquet else frame.to_csv(
             part / "a.csv", sep=delimiter, index=False, float_format="%.17e"
         )
-        expected += [
-            (str(name), row["demand"], row["priority"] if all_columns else None, None, None, f"0{k}", *[None] * 7)
-            for name, row in rows
-        ]
+        for name, row in rows:
+            priority = row["priority"] if all_columns else None
+            cells = {"contract_id": str(name), "demand": float(row["demand"]), "priority": priority, "poi_id": f"0{k}"}
+            expected.append(tuple(cells.get(column.name) for column in CONTRACTS.columns))
     found = [opened(monkeypatch, engine, CONTRACTS, folder) for engine in ("process", "spark")]
     assert found[0] == found[1]
-    assert sorted(found[0], key=str) == sorted([(a, float(b), *rest) for a, b, *rest in expected], key=str)
+    assert sorted(found[0], key=str) == sorted(expected, key=str)
 
 
 @pytest.mark.parametrize("reader", READERS)

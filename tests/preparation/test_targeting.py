@@ -7,7 +7,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from mgd_spark.base.locations import Location
 from mgd_spark.serving import AdServer
+from mgd_spark.store.store_reader import StoreReader
 from mgd_spark.targeting.index import TargetingIndex
 from mgd_spark.targeting.lists import SEPARATOR
 from mgd_spark.targeting.rules import attribute_rules, with_untargeted
@@ -117,7 +119,7 @@ def test_new_bookings_need_no_log(mgd, prepared, tmp_path, engine):
     )
     mgd(*solve, *place)
     mgd("verify", *place)
-    edges = pd.read_parquet(tmp_path / "plans/candidates")
+    edges = StoreReader(Location.parse(tmp_path / "plans")).rows("candidates").to_pandas()
     assert candidates_by_view(stored(tmp_path / "plans").request_duals, edges, views) == [
         plainly(rules, v) for v in views
     ]

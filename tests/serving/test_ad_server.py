@@ -56,7 +56,7 @@ def test_each_slot_may_have_attributes_of_its_own(server):
         ({"attributes": dict.fromkeys(map(str, range(101)), "")}, "limit of 100"),
         ({"attributes": {"section": "x" * 2001}}, "'section' is longer than the limit of 2,000"),
         ({"attributes": {"x" * 2001: ""}}, "name is longer"),
-        ({"attributes": {"section": ["news"]}}, "'section' must be text"),
+        ({"attributes": {"section": {"name": "news"}}}, "'section' must be text"),
         ({"attributes": {"section": "\ud800"}}, "'section' must be text"),
         ({"attributes": "news"}, "must map names to values"),
         *(({"slots": slots}, "limit of 100 slots") for slots in (0, 101, [], [{}] * 101)),

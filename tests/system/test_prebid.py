@@ -12,6 +12,11 @@ from tests.served import serving
 from tests.sites import read_events
 
 pytestmark = pytest.mark.slow
+# This gives the text of each ad on the page. Prebid.js may draw one in a frame within its slot's.
+RENDERED = """() => {
+    const texts = (view) => [view.document.body?.innerText.trim(), ...Array.from(view.frames).flatMap(texts)];
+    return Array.from(window.frames).flatMap(texts).filter(Boolean);
+}"""
 
 
 def test_ads_are_rendered_and_counted_and_a_cap_holds_over_reloads(mgd, tmp_path):
@@ -40,8 +45,8 @@ def test_ads_are_rendered_and_counted_and_a_cap_holds_over_reloads(mgd, tmp_path
             wait_until(
                 lambda total=total: page.wait_for_timeout(20) or server.metrics()["impressions_total"] == total, 30
             )
-            frames = (page.frame_locator(f"#{slot}") for slot in ("top", "side", "bottom"))
-            seen.update(filter(None, (frame.locator("body").inner_text().strip() for frame in frames)))
+            wait_until(lambda expected=expected: len(page.evaluate(RENDERED)) == expected, 30)
+            seen.update(page.evaluate(RENDERED))
             assert page.evaluate("pbjs.getAllWinningBids().map(bid => bid.size)") == ["300x250"] * expected
         assert {"id", "buyeruid"}.isdisjoint(json.loads(gzip.decompress(bodies[0]))["user"])
         assert (server.stop(), elsewhere) == (0, [])

@@ -79,6 +79,6 @@ def test_a_server_has_the_candidates_of_prepare(spark, mgd, tmp_path, seed):
                 {ad.contract_id for ad in server.decide(view, slots=40) if ad},
                 eligible(view, rules, ids),
             )
-            assert served == expected & set(edges.contract_id)
+            assert served == expected
             request = server._plans.newest.inventory.view(view, 40)[1].request_ids[0]
             assert k >= 30 or set(edges.contract_id[edges.request_id == request]) == expected
