@@ -14,7 +14,7 @@ from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints
 from mgd_spark.serving.house_ads import house_cells
 from mgd_spark.serving.page import NO_RATES, PRICE, Page, PageLayout, Weights
-from mgd_spark.serving.page_solver import GROUP, close, page_groups, price_list, solve_page
+from mgd_spark.serving.page_solver import GROUP, OWED, close, page_groups, price_list, solve_page
 from mgd_spark.serving.stored_pages import StoredPages, TimedPages
 from mgd_spark.store.delivery_reports import DeliveryReport, latest_call, newest_call
 from mgd_spark.store.runs import Run
@@ -72,7 +72,9 @@ class PlanSnapshot:
         if minute != at // MINUTE:
             now = int(week.daypart_at(minute_of_week(at, self._clock.zone)))
             if now != daypart:
+                owed = prices[:, OWED]
                 prices = self.prices.copy()
+                prices[:, OWED] = owed
                 close(prices, ~week.running(now))
             self._scheduled = at // MINUTE, now, prices
         return prices
@@ -118,6 +120,7 @@ class PlanSnapshot:
             state = call.brought_up_to_date(DeliveryState.of_counts(self.book), self.book, self.run)
             closed = closed | state.closed(self.book)
         newer._set_prices(pacing.figures(self.book, self._planned) if pacing else self._planned, closed)  # noqa: SLF001
+        newer.prices[:, OWED] = self._scheduled[2][:, OWED]
         return newer
 
     @property

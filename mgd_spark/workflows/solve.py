@@ -1,6 +1,7 @@
 """The main job: read, check, pack, solve and publish."""
 
 import logging
+import re
 import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,7 +22,8 @@ from mgd_spark.spark.shared_folder import check_shared
 from mgd_spark.store.checkpoint import Checkpoints, fingerprint
 from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.runs import Run, current, find
-from mgd_spark.tables.input_schemas import canonical
+from mgd_spark.tables.book import CAPS
+from mgd_spark.tables.input_schemas import canonical, quoted
 from mgd_spark.workflows.open_inputs import open_problem, prepared_beside
 from mgd_spark.workflows.prepared_targeting import open_targeting
 from mgd_spark.workflows.publish_plan import PublishOptions, publish_solved
@@ -62,6 +64,12 @@ def _say_still(phase: str, done: threading.Event) -> None:
     started = time.monotonic()
     while not done.wait(STILL_SECONDS):
         log.info("  %s: %.0f s so far", phase, time.monotonic() - started)
+
+
+def _warn_of_unknown_caps(unused: list[str]) -> None:
+    """Warn of columns that look like frequency caps, since users would then see more than was promised."""
+    if caps := [name for name in unused if re.match(r"capper|freq|.*cap$", canonical(name))]:
+        log.warning("table contracts: nothing is capped by %s. The caps are %s.", quoted(caps), ", ".join(CAPS))
 
 
 def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: PlanStore) -> Published:
@@ -125,5 +133,6 @@ def run_job(job: Job, inputs: Inputs, sources: Mapping[str, Source], store: Plan
             run = publish_solved(solved, store, job.release, record, targeting)
     for_serving = set(map(canonical, targeting.bid_terms if targeting else ()))
     unused = [name for name in problem.unused_columns if canonical(name) not in for_serving]
+    _warn_of_unknown_caps(unused)
     duals = store.rows("contract_duals", run.plan_id) if run.record.scored else solved.duals
     return Published(run, duals, graph_stats, seconds, unused)

@@ -28,6 +28,7 @@ from scripts.bench.families import first_seed, print_table
 START = 1_767_571_200e6  # This is 2026-01-05.
 WORDS = 4  # Each query has so many bidwords, and each merchant buys each of its query's with a chance of a half.
 MIN_SCORE = 0.008  # About a tenth of the candidates fall below this K1.
+UNSTOPPED = ", never stopped"  # The held-out figure is of the duals alone, with a server that stops no contract.
 
 
 class Change(NamedTuple):
@@ -120,7 +121,10 @@ def outcomes(world: Marketplace, market: ScoredMarket, policies: Sequence[str], 
     book = market.book
     hours = 24 * world.spec.instance.days
     world = Marketplace(replace(world.spec, views=round(world.spec.views * change.traffic)))
-    replays: dict[str, Replay] = {name: REPLAYS[name](market, recall=None, stop_when_full=True) for name in policies}
+    replays: dict[str, Replay] = {
+        name: REPLAYS[name.removesuffix(UNSTOPPED)](market, recall=None, stop_when_full=not name.endswith(UNSTOPPED))
+        for name in policies
+    }
     rng = np.random.default_rng(world.spec.instance.seed)
     quarter_to_go = np.floor((book.ends - (book.ends - book.starts) / 4 - START) / HOUR)
     was_at_risk = np.zeros(len(book), bool)
@@ -147,13 +151,13 @@ def outcomes(world: Marketplace, market: ScoredMarket, policies: Sequence[str], 
 
 def _rows(case: str, market: ScoredMarket, found: dict[str, Outcome]) -> Iterator[list[str]]:
     for name, one in found.items():
-        said = f"{market.planned_fulfilment:.2%} / {market.held_out.fulfilment:.2%}" * (name == "exact")
+        said = f"{market.planned_fulfilment:.2%} / {market.held_out.fulfilment:.2%}" * name.endswith(UNSTOPPED)
         warned = "" if one.warned is None else f"{one.warned:.0%} of {one.short:,}"
         yield [case, name, said, f"{one.fulfilment:.2%}", f"{one.filled:.1%}", f"{one.score:.4f}", warned]
 
 
 CASES = {
-    "as forecast": (False, Change(), ("paced", "descent", "exact", "roulette")),
+    "as forecast": (False, Change(), ("paced", "descent", "exact", f"exact{UNSTOPPED}", "roulette")),
     "bidwords and K1": (True, Change(), ("paced", "exact", "roulette")),
     "30% fewer views": (False, Change(traffic=0.7), ("paced", "descent")),
     "half as many again": (False, Change(traffic=1.5), ("paced", "descent")),

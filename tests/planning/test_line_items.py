@@ -9,6 +9,8 @@ import pytest
 
 import mgd_spark
 from mgd_spark.serving import AdServer, Page, Plan, Request
+from mgd_spark.serving.page_solver import OWED
+from mgd_spark.tables.timestamp_parsing import instant
 from tests.helpers import runs, write_input
 from tests.oracle import qp_optimum
 from tests.sites import NEWS, NOON, later, names, publish_site, visit
@@ -126,6 +128,21 @@ def test_a_server_makes_up_for_the_luck_of_a_sponsorships_draws(tmp_path):
         shown = [["half" in names(server.decide(NEWS, at=NOON)) for _ in range(400)] for _ in range(20)]
     assert np.abs(np.mean(shown, axis=1) - 0.5).std() < 0.008  # Chance alone would give 0.015.
     assert np.mean(shown) == pytest.approx(0.5, abs=0.002)
+
+
+def test_it_does_so_across_pacings_and_changes_of_daypart(tmp_path):
+    contracts = {"contract_id": ["half", "other"], "kind": ["sponsorship", None], "share": [0.5, None], "demand": 1e6}
+    plans = publish_site(tmp_path, contracts | {"schedule": [None, "12:30-24:00"]})
+    with AdServer(plans, seed=0) as server:
+
+        def owed(at):
+            return server._plans.newest.snapshot.prices_at(instant(at))[0, OWED]
+
+        while abs(before := owed(NOON)) < 2:
+            server.decide(NEWS, at=NOON)
+        mgd_spark.pace(plans, pd.DataFrame({"contract_id": ["other"], "delivered": [0]}), at=NOON)
+        assert server.refresh()
+        assert owed(NOON) == owed(NOON + pd.Timedelta(hours=1)) == pytest.approx(before, abs=0.6)
 
 
 @pytest.mark.parametrize("method", ["newton", "paper"])

@@ -29,6 +29,7 @@ def test_the_summary_names_the_columns_that_play_no_part(mgd, tmp_path, form):
     write_input(tmp_path / "in", supply, contracts, edges)
     getattr(pd.DataFrame(contracts).assign(**others), f"to_{form}")(tmp_path / f"own.{form}", index=False)
     given = ["--input", tmp_path / "in", "--output", tmp_path / "plans", "--engine=process"]
-    said = mgd("solve", *given, "--contracts", tmp_path / f"own.{form}", "--exclusive-by=brand").out
-    assert said.count("play no part (6): click_goal, cap_per_month, daypart, a, b, c\n") == 1
+    said = mgd("solve", *given, "--contracts", tmp_path / f"own.{form}", "--exclusive-by=brand")
+    assert "nothing is capped by 'cap_per_month'." in said.err
+    assert said.out.count("play no part (6): click_goal, cap_per_month, daypart, a, b, c\n") == 1
     assert "play no part" not in mgd("solve", *given).out
