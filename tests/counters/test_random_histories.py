@@ -55,7 +55,8 @@ class Embedded:
         self._locked = stack.enter_context(ExitStack())
 
     def go_down(self):
-        fcntl.flock(self._locked.enter_context((self.place / "v1/lock").open()), fcntl.LOCK_EX)
+        (self.place / "v1").mkdir(parents=True, exist_ok=True)  # No server may have noticed yet that it was deleted.
+        fcntl.flock(self._locked.enter_context((self.place / "v1/lock").open("a")), fcntl.LOCK_EX)
 
     def come_back(self, empty=False):
         if empty:
