@@ -157,8 +157,8 @@ def _rows(case: str, market: ScoredMarket, found: dict[str, Outcome]) -> Iterato
 
 
 CASES = {
-    "as forecast": (False, Change(), ("paced", "descent", "exact", f"exact{UNSTOPPED}", "roulette")),
-    "bidwords and K1": (True, Change(), ("paced", "exact", "roulette")),
+    "as forecast": (False, Change(), ("paced", "descent", f"exact{UNSTOPPED}", "roulette")),
+    "bidwords and K1": (True, Change(), ("paced", f"exact{UNSTOPPED}", "roulette")),
     "30% fewer views": (False, Change(traffic=0.7), ("paced", "descent")),
     "half as many again": (False, Change(traffic=1.5), ("paced", "descent")),
     "a new model": (False, Change(power=0.7), ("paced", "descent")),
@@ -168,7 +168,7 @@ CASES = {
 @click.command(help=__doc__)
 @first_seed
 @click.option("--merchants", default=20_000)
-@click.option("--views", default=6_000_000, help="On a usual day.")
+@click.option("--views", default=3_000_000, help="On a usual day.")
 @click.option("--days", default=1)
 @click.option("--sell-through", default=0.7)
 @click.option("--drift", default=0.0)
