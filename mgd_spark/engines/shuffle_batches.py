@@ -4,7 +4,7 @@ To the JVM such a batch is one row. Shuffling the rows themselves, and joining t
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 
 import numpy as np
@@ -39,7 +39,7 @@ def addresses(partitions: int) -> Ints:
     return found
 
 
-def _wrapped(rows: pa.Table) -> bytes:
+def wrapped(rows: pa.Table) -> bytes:
     sink = pa.BufferOutputStream()
     options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with pa.ipc.new_stream(sink, rows.schema, options=options) as stream:
@@ -47,8 +47,12 @@ def _wrapped(rows: pa.Table) -> bytes:
     return bytes(sink.getvalue())
 
 
+def unwrapped(stream: pa.BinaryScalar) -> pa.Table:
+    return pa.ipc.open_stream(stream.as_buffer()).read_all()
+
+
 def _addressed(name: str, rows: pa.Table, routes: Ints, partitions: int) -> Iterator[pa.RecordBatch]:
-    parts = {k: _wrapped(part) for k, part in enumerate(split(rows, routes, partitions)) if len(part)}
+    parts = {k: wrapped(part) for k, part in enumerate(split(rows, routes, partitions)) if len(part)}
     if parts:
         columns = [addresses(partitions)[list(parts)], [name] * len(parts), list(parts.values())]
         yield pa.record_batch(columns, ["address", "name", "stream"])
@@ -67,10 +71,12 @@ def _gathered(batches: Batches) -> Iterator[pa.Table]:
         yield pa.Table.from_batches(held)
 
 
-def send(batches: Batches, name: str, partitions: int) -> Iterator[pa.RecordBatch]:
-    """Address a table's rows by their request."""
+def send(
+    batches: Batches, name: str, partitions: int, routes: Callable[[pa.Table], Ints] = own_routes
+) -> Iterator[pa.RecordBatch]:
+    """Address a table's rows, by default by their request."""
     for rows in _gathered(batches):
-        yield from _addressed(name, rows, own_routes(rows), partitions)
+        yield from _addressed(name, rows, routes(rows), partitions)
 
 
 def receive(batches: Batches, schemas: dict[str, pa.Schema]) -> Part:
@@ -78,7 +84,7 @@ def receive(batches: Batches, schemas: dict[str, pa.Schema]) -> Part:
     found = defaultdict(list)
     for batch in batches:
         for name, stream in zip(batch["name"].to_pylist(), batch["stream"], strict=True):
-            found[name].append(pa.ipc.open_stream(stream.as_buffer()).read_all())
+            found[name].append(unwrapped(stream))
     return {name: pa.concat_tables(found[name] or [schema.empty_table()]) for name, schema in schemas.items()}
 
 

@@ -5,7 +5,6 @@ about as many views in the sample as a common one. Recent views count for more.
 """
 
 import math
-from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -16,7 +15,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import Floats
@@ -24,11 +22,11 @@ from mgd_spark.preparation import user_sampling
 from mgd_spark.preparation.log_scan import TrafficLog, log_table, refuse_bad_rows
 from mgd_spark.preparation.period_forecast import LocalHours, page_forecast, supply_scale
 from mgd_spark.preparation.prepare_options import PrepareOptions
+from mgd_spark.preparation.view_batches import ViewBatches
 from mgd_spark.preparation.view_tables import Eligibility, edge_rows, supply_rows
 from mgd_spark.preparation.write_tables import files_for
 from mgd_spark.spark.dataframes import refuse_rows, to_spark
-from mgd_spark.spark.pickled_rows import Batches
-from mgd_spark.spark.versions import arrow_schema, to_arrow
+from mgd_spark.spark.versions import to_arrow
 from mgd_spark.tables.plan_schemas import REAL, conform
 from mgd_spark.tables.scored_views import HALF_LIFE
 from mgd_spark.tables.timestamp_parsing import HOUR, Clock
@@ -41,8 +39,6 @@ MOST_BROADCAST = 5_000_000  # The keys of so many views take some 200 MB on each
 MOST_HALF_LIVES = 100  # Older views weigh as these do, which keeps their weights above 0.
 POSITION_NAME = "position_name"
 NAMED_POSITIONS = 500_000_000  # A position that is a name gets a number from here on, by its hash.
-
-Change = Callable[[pa.Table], pa.Table]
 
 
 class SampledViews(NamedTuple):
@@ -171,22 +167,6 @@ def _user_views(chosen: DataFrame, has_pages: bool, spec: PrepareOptions) -> pa.
     return conform(user_sampling.SCHEMA, columns)
 
 
-def _whole_views(batches: Batches, change: Change, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-    """Apply a function to all the rows of a partition at once."""
-    if listed := [batch for batch in batches if len(batch)]:
-        yield from change(pa.Table.from_batches(listed)).select(schema.names).cast(schema).to_batches(100_000)
-
-
-def _mapped(rows: DataFrame, change: Change, schema: pa.Schema) -> DataFrame:
-    return rows.mapInArrow(partial(_whole_views, change=change, schema=schema), from_arrow_schema(schema))
-
-
-def _eligible(rows: pa.Table, eligibility: Eligibility) -> pa.Table:
-    """Apply the rules. The draws of bidwords depend on the views alone, and not on the order in which they came."""
-    rows = rows.sort_by([(name, "ascending") for name in ("view_id", "position", "contract_id", "interest")])
-    return eligibility.applied(rows, np.random.default_rng(int(rows["view_id"][0].as_py(), 16)))
-
-
 def _sampled_rows(log: TrafficLog, rows: DataFrame, draw: _Draw, spec: PrepareOptions) -> tuple[DataFrame, list[str]]:
     """Return the log's rows of the views that were drawn, and the names of the columns that outlast the rules."""
     chosen = draw.views.select("key", "weight", "held_out")
@@ -194,10 +174,9 @@ def _sampled_rows(log: TrafficLog, rows: DataFrame, draw: _Draw, spec: PrepareOp
     given = log_table(spec).positions(log.given.columns) if log.given is not None else log.rows.columns
     rates = [name for name in ("ctr", "cvr") if name in given and name in spec.columns]
     kept = {name: F.col(name) for name in ("position", "slots", "contract_id", "interest", *rates, "weight")}
-    kept |= {"view_id": _view_id(), "held_out": F.col("held_out")}
     if spec.auction_price:
         kept["auction_price"] = F.coalesce("price", F.lit(0.0))
-    described = {field: F.col(field) for field in spec.page_fields.values()}
+    described = {name: F.col(name) for name in ("key", "held_out", *spec.page_fields.values())}
     if spec.position:
         described[POSITION_NAME] = F.col("position")
         named = NAMED_POSITIONS + F.pmod(F.xxhash64("position"), F.lit(NAMED_POSITIONS))
@@ -249,23 +228,18 @@ def sampled_views(
     held.callback(draw.views.persist().unpersist)
 
     sample, kept = _sampled_rows(log, rows, draw, spec)
-    schema = pa.schema(arrow_schema(sample).field(name).with_nullable(True) for name in kept)
-    sample = sample.repartition(files_for(rows.sparkSession, int(draw.rows)), "view_id")
-    sample = _mapped(sample, partial(_eligible, eligibility=eligibility), schema)
-    held.callback(sample.persist().unpersist)
-    planned = sample.where(~F.col("held_out")).drop("held_out")
-    scores = F.when(F.isnotnull("contract_id"), F.col("interest"))
-    spread, last_position = sample.agg(F.stddev_pop(scores), F.max("position")).collect()[0]
+    batches = ViewBatches(sample, kept, eligibility, files_for(rows.sparkSession, int(draw.rows)))
+    held.callback(batches.streams.persist().unpersist)
+    spread, last_position = batches.spread_and_last_position()
     total_weight = draw.views.where(~F.col("held_out")).agg(F.sum("weight")).collect()[0][0]
     if not total_weight:
         raise InputError("table log: the sample has no view to plan on. Give more views, or a larger --sample-views.")
 
     has_pages = bool(spec.position) or last_position > 1
     to_supply = partial(supply_rows, book=book, forecast=forecast, total_weight=total_weight, has_pages=has_pages)
-    example = to_arrow(planned.limit(1))
     tables = {
-        "supply": _mapped(planned, to_supply, to_supply(example).schema),
-        "edges": _mapped(planned, edge_rows, edge_rows(example).schema),
-        "held_out_views": sample.where("held_out").drop("held_out"),
+        "supply": batches.table("planned", to_supply),
+        "edges": batches.table("planned", edge_rows),
+        "held_out_views": batches.table("held_out"),
     }
-    return SampledViews(tables, forecast, _user_views(draw.views, has_pages, spec), spread or 0.0)
+    return SampledViews(tables, forecast, _user_views(draw.views, has_pages, spec), spread)

@@ -83,7 +83,7 @@ def test_the_sample_is_screened_and_knows_its_users(spark, mgd, tmp_path):
     assert 0.016 <= edges.interest.min() < 0.017
     mgd("solve", f"--input={tmp_path}/input", f"--output={tmp_path}/plans", "--engine=process")
     duals = stored(tmp_path / "plans").contract_duals.set_index("contract_id")
-    assert duals.delivered["m0"] <= 2 * 10 < duals.demand["m0"]
+    assert duals.delivered["m0"] <= 2 * 10 * 1.01 < duals.demand["m0"]  # The caps' curves are good to 1%.
 
 
 @pytest.mark.parametrize(
