@@ -135,6 +135,7 @@ def correct(forecast: CumulativeTraffic, actual: CumulativeTraffic, page: Ints, 
     by_page = np.zeros((2, pages, len(marks) - 1))
     np.add.at(by_page[0], page, came)
     np.add.at(by_page[1], page, due)
+    del came, due  # With many requests, each is tens of megabytes.
     came = _without_bursts(*by_page)
     due = by_page[1]
     age = last - marks[1:]

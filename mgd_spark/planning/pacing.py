@@ -154,7 +154,10 @@ def repace(schedule: DeliverySchedule, judged: Judged, at: float, limits: Progre
     growth = float(ahead @ factor / ahead.sum()) if ahead.any() else 1.0
     curves = schedule.curves._replace(flight_views=growth * schedule.curves.flight_views)
     book = schedule.book
-    with closing(schedule.engine(scaled_supply(supply, factor), since)) as whole:
+    # Periods that are over need no packing, but each request keeps a row, since its edges name it.
+    is_needed = last > since
+    is_needed[np.unique(schedule.request, return_index=True)[1]] = True
+    with closing(schedule.engine(scaled_supply(supply, factor).filter(is_needed), since)) as whole:
         eligible = whole.eligibility.supply / schedule.eligible_ratio
         tilt = schedule.planned_ratio / schedule.eligible_ratio
         owed = _asked(schedule, left, eligible, at, growth)

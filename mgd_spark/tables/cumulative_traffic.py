@@ -47,8 +47,10 @@ class CumulativeTraffic:
         self.last = last
         self.listed = np.diff(start) > 0
         self._start = start
-        self._rate = supply / (last - first)
-        self._total = np.r_[0.0, np.cumsum(supply)]
+        self._rate = last - first  # These arrays may be long, so they are worked out in place.
+        np.divide(supply, self._rate, out=self._rate)
+        self._total = np.zeros(len(supply) + 1)
+        np.cumsum(supply, out=self._total[1:])
 
     def until(self, request: Ints, at: Floats) -> Floats:
         return _so_far(self._start, self.first, self.last, self._total, request.astype(np.int64), np.array(at, float))

@@ -50,14 +50,15 @@ def _logged_traffic(totals: HourlyTotals, weight: Floats, at: float) -> Cumulati
     """Return the traffic of some requests. Servers count every view, so a request that has no row had none."""
     cells = totals.requests
     starts = totals.busy_hours
-    hour = np.searchsorted((starts // HOUR).astype(np.int32), cells.hour)
+    hour = np.searchsorted((starts // HOUR).astype(np.int32), cells.hour).astype(np.int32)
     slots = sparse.coo_array((cells.counts[:, 0], (cells.number, hour)), (len(weight), len(starts))).tocsr()
     # A row of no traffic marks each request as known, and each hour as reported.
     if len(starts) and len(weight):
         silent = np.flatnonzero(np.diff(slots.indptr) == 0)
         quiet = np.setdiff1d(np.arange(len(starts)), slots.indices)
-        marks = np.r_[silent, 0 * quiet], np.r_[0 * silent, quiet]
-        slots = slots + sparse.coo_array((np.full(len(marks[0]), 1e-30), marks), slots.shape)
+        if len(silent) or len(quiet):
+            marks = np.r_[silent, 0 * quiet], np.r_[0 * silent, quiet]
+            slots = slots + sparse.coo_array((np.full(len(marks[0]), 1e-30), marks), slots.shape)
     supply = slots.data * np.repeat(weight, np.diff(slots.indptr))
     supply[slots.data < 0.5] = 0
     return CumulativeTraffic.of_sorted(
