@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.events.event_folder import EventFolder, File
+from mgd_spark.events.event_folder import MERGED, EventFolder, File, has_unmerged, past_hours_end
 from mgd_spark.events.hourly_totals import BY_CONTRACT, newest_parts, recounted
 from mgd_spark.events.record import TOKEN_LIFE, event_keys, first_copies
 from mgd_spark.events.schema import COUNTS, EVENTS, TOTALS, VIEWS, VIEWS_FOLDER
@@ -22,12 +22,10 @@ from mgd_spark.events.totals_files import KEYS, part_file, summed
 from mgd_spark.tables.id_lookup import hashes
 from mgd_spark.tables.plan_schemas import conform
 from mgd_spark.tables.time_columns import micros
-from mgd_spark.tables.timestamp_parsing import DAY, HOUR, SECOND, as_datetime
+from mgd_spark.tables.timestamp_parsing import DAY, SECOND, as_datetime
 
-GRACE = HOUR / 12  # An hour is past once it has been over for so long, by when servers have written all of it.
 MERGED_BYTES = 128_000_000  # A merged file holds about so much, as it is in memory.
 SMALL_BYTES = 4_000_000  # A file that is larger on disk is left as it is.
-MERGED = "merged-"
 SETTLED = "settled-"
 
 
@@ -35,10 +33,6 @@ class Compacted(NamedTuple):
     files_before: int
     files_after: int
     corrected: int  # The impressions by which the totals were off.
-
-
-def _unsettled(files: list[File]) -> bool:
-    return any(file.size and not file.name.rpartition("/")[2].startswith(MERGED) for file in files)
 
 
 def _groups(folder: EventFolder, files: list[File], schema: pa.Schema) -> Iterator[dict[str, pa.Table]]:
@@ -59,7 +53,7 @@ def _groups(folder: EventFolder, files: list[File], schema: pa.Schema) -> Iterat
 
 def _merge(folder: EventFolder, below: str, files: list[File], schema: pa.Schema) -> None:
     """Merge some files of one hour. Those that came since they were listed are left for the next time."""
-    taken = [file for file in files if file.size < SMALL_BYTES or _unsettled([file])]
+    taken = [file for file in files if file.size < SMALL_BYTES or has_unmerged([file])]
     for group in _groups(folder, taken, schema):
         rows = pa.concat_tables(group.values())
         keys = event_keys(rows) if schema is EVENTS else hashes(rows["view_id"]) + rows["position"].to_numpy()
@@ -115,11 +109,11 @@ def _settled(folder: EventFolder, hours: Collection[float], changed: list[float]
 
 def compact(folder: EventFolder, dry_run: bool = False) -> Compacted:
     """Settle and merge the past hours that have new files. An hour is merged last, since that marks it as settled."""
-    until = (time.time() * SECOND - GRACE) // HOUR * HOUR
+    until = past_hours_end(time.time() * SECOND)
     hours = folder.hours(-np.inf, until)
     views = [below for names in folder.hours(-np.inf, until, VIEWS_FOLDER).values() for below in names]
     listed = {below: folder.files(below) for below in [*(one for names in hours.values() for one in names), *views]}
-    due = {below: files for below, files in listed.items() if _unsettled(files)}
+    due = {below: files for below, files in listed.items() if has_unmerged(files)}
     before = sum(map(len, due.values()))
     if dry_run:
         return Compacted(before, len(due), 0)

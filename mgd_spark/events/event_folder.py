@@ -24,11 +24,22 @@ DATA_FILE = re.compile(r"(^|/)[^._/][^/]*\.parquet$")  # Readers skip names that
 DAY_FOLDER = re.compile(r"(?:^|/)date=(\d{4})-(\d\d)-(\d\d)$")
 HOUR_FOLDER = re.compile(r"/hour=(\d\d)$")
 ROWS_AT_ONCE = 500_000  # A reader takes files until it has so many rows.
+GRACE = HOUR / 12  # An hour is past once it has been over for so long, by when servers have written all of it.
+MERGED = "merged-"
 
 
 class File(NamedTuple):
     name: str
     size: int
+
+
+def has_unmerged(files: list[File]) -> bool:
+    return any(file.size and not file.name.rpartition("/")[2].startswith(MERGED) for file in files)
+
+
+def past_hours_end(at: float) -> float:
+    """Return the end of the last hour that is past at an instant."""
+    return (at - GRACE) // HOUR * HOUR
 
 
 def hour_folder(hour: float) -> str:

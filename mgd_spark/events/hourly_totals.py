@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.core.model import Flags, Floats, Ints
-from mgd_spark.events.event_folder import EventFolder
+from mgd_spark.events.event_folder import EventFolder, has_unmerged, past_hours_end
 from mgd_spark.events.record import TOKEN_LIFE, distinct_events
 from mgd_spark.events.schema import BEACONS, COUNTED_AS, COUNTS, TOTALS, TOTALS_FOLDER
 from mgd_spark.events.totals_files import totals_of
@@ -87,6 +87,7 @@ class _Digest(NamedTuple):
     requests: Cells
     hours: Floats  # The starts of all those that have any rows.
     busy_hours: Floats  # The starts of those that have any traffic.
+    sequence: int  # For a part that settles totals, this is when it did, in nanoseconds.
 
 
 def _digest(rows: pa.Table, ids: pa.Array, requests: pa.Array, recent: float) -> _Digest:
@@ -96,7 +97,20 @@ def _digest(rows: pa.Table, ids: pa.Array, requests: pa.Array, recent: float) ->
         Cells.of(rows, "request_id", requests, ["slots"], recent if len(requests) else np.inf),
         np.unique(starts),
         np.unique(starts[np.asarray(rows["request_id"].is_valid())]),
+        rows["sequence"][0].as_py() if len(rows) else 0,
     )
+
+
+def _reopened(folder: EventFolder, part: _Digest) -> list[float]:
+    """Return the hours whose doubts a part settled before a late server wrote what may be copies of their beacons."""
+    cells = part.contracts
+    settled = np.unique(cells.starts[cells.counts[:, BY_CONTRACT.index("doubtful")] < 0])
+    if not len(settled):
+        return []
+    until = min(settled[-1] + TOKEN_LIFE + HOUR, past_hours_end(part.sequence / 1e3))
+    near = folder.hours(settled[0] - TOKEN_LIFE, until).values()
+    is_late = any(has_unmerged(folder.files(below)) for names in near for below in names)
+    return settled.tolist() if is_late else []
 
 
 def _doubted_hours(
@@ -111,7 +125,8 @@ def _doubted_hours(
     doubtful = hours[np.bincount(hour, cells.counts[:, BY_CONTRACT.index("doubtful")], len(hours)) > 0]
     totalled = {start // DAY * DAY for part in parts for start in part.hours.tolist()}
     days = unread | (folder.days().keys() - totalled)
-    spans = [(start, start + TOKEN_LIFE) for start in doubtful.tolist()] + [(day, day + DAY) for day in days]
+    starts = doubtful.tolist() + [start for part in parts for start in _reopened(folder, part)]
+    spans = [(start, start + TOKEN_LIFE) for start in starts] + [(day, day + DAY) for day in days]
     wanted = {
         hour for span in spans for hour in np.arange(*span, HOUR).tolist() if since < hour + HOUR and hour < until
     }

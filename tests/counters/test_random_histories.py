@@ -28,6 +28,7 @@ from tests.sites import NEWS, later, publish_site
 DEMANDS = {"plain": 300, "capped": 300}
 CONTRACTS = {"contract_id": list(DEMANDS), "demand": list(DEMANDS.values()), "cap_per_day": [None, 1000]}
 STEPS = 30
+LATE_COPY = 240  # In this history a server writes its copy of a beacon only after a merge has settled the other.
 MOST_SHOWN = 250  # Faults come before a contract is nearly full, since servers that count apart may then pass it.
 
 
@@ -176,7 +177,7 @@ def template(tmp_path_factory):
     return publish_site(tmp_path_factory.mktemp("template"), CONTRACTS)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MGD_HISTORIES", "4"))))
+@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("MGD_HISTORIES", "4"))), LATE_COPY}))
 @pytest.mark.parametrize("kind", [Embedded, Valkey])
 def test_the_bill_pacing_and_the_counters_agree_with_a_referee(kind, seed, template, tmp_path, monkeypatch):
     monkeypatch.setattr(lmdb_store, "TIMEOUT_SECONDS", 0.01)
