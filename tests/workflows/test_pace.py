@@ -14,6 +14,7 @@ from mgd_spark.store.plan_store import PlanStore
 from mgd_spark.store.store_reader import StoreReader
 from mgd_spark.tables import pacing_sample
 from scripts.bench.delivery import World, most_behind_first, served
+from scripts.bench.long_tail import merchants
 from tests.helpers import MGD, running, two_contracts, wait_until, write_input
 from tests.timed import hour, two_days
 
@@ -189,3 +190,20 @@ def test_a_file_of_no_bytes_will_do_for_pacing_alone(store, mgd, tmp_path):
     assert pace(store, blank, blank, hour(0)).status == "paced"
     given = ["--input", write_input(tmp_path / "in", *two_days()), "--delivered", blank, "--output", store]
     assert "empty" in mgd("solve", "--engine=process", *given, code=2).err
+
+
+def test_a_pacing_of_many_contracts_ends_on_their_mean_miss(tmp_path, monkeypatch):
+    supply, contracts, edges = (rows.to_pandas() for rows in merchants(2000, seed=0))
+    plan = solve(supply.assign(starts_at=hour(0), ends_at=hour(48)), contracts, edges)
+    behind = plan.contract_duals[["contract_id"]].assign(delivered=plan.contract_duals.delivered * 0.2)
+
+    def paced(name):
+        plan.publish(tmp_path / name)
+        return pace(tmp_path / name, behind, at=hour(12))
+
+    exact = paced("exact")
+    monkeypatch.setattr("mgd_spark.planning.pacing.MANY_CONTRACTS", 1000)
+    rough = paced("rough")
+    assert (rough.status, rough.passes < exact.passes) == ("paced", True)
+    assert np.abs(np.subtract(*(one.contracts["alpha"].to_numpy() for one in (rough, exact)))).mean() < 0.02
+    assert len(set(rough.at_risk) ^ set(exact.at_risk)) < 0.02 * len(contracts)
