@@ -26,7 +26,7 @@ from mgd_spark.planning.delivery_ratio import (
 )
 from mgd_spark.planning.delivery_schedule import Schedule
 from mgd_spark.planning.forecast_correction import Correction, covers
-from mgd_spark.planning.pacing import Judged, Repaced
+from mgd_spark.planning.pacing import MANY_CONTRACTS, MEAN_TOLERANCE, Judged, Repaced
 from mgd_spark.planning.score_shift import persistence
 from mgd_spark.planning.solver import maximise
 from mgd_spark.planning.view_blocks import Stretches, view_blocks
@@ -230,6 +230,7 @@ def repace_on_views(
         demand = asked * ~state.paused
         contracts = Contracts(demand, book.priority, book.smoothness, eligibility, book.group, book.mean_yield)
         limits.tolerance = max(limits.tolerance, TOLERANCE)
+        limits.mean_tolerance = MEAN_TOLERANCE * (len(book) > MANY_CONTRACTS)
         outcome = maximise(engine, contracts, limits, np.where(judged.last.theta > 0, judged.last.alpha, np.nan))
 
     is_unseen = (left > 0) & ~state.paused & ~contracts.live

@@ -174,6 +174,7 @@ CASES = {
 @click.option("--drift", default=0.0)
 @click.option("--logged", default=1_400_000, help="The log is a sample of at most so many views.")
 @click.option("--case", "cases", multiple=True, type=click.Choice(list(CASES)), default=list(CASES))
+@click.option("--policy", help="Run only this one.")
 @click.option("--scratch", type=click.Path(path_type=Path), help="Keep the log and the inputs here, and reuse them.")
 def scored_views(
     seed: int,
@@ -184,6 +185,7 @@ def scored_views(
     drift: float,
     logged: int,
     cases: tuple[str, ...],
+    policy: str | None,
     scratch: Path | None,
 ) -> None:
     world = marketplace(merchants, views, days, sell_through, drift, seed)
@@ -193,7 +195,7 @@ def scored_views(
         for case in cases:
             screened, change, policies = CASES[case]
             market = markets[screened] = markets.get(screened) or planned(world, folder, logged, screened)
-            yield from _rows(case, market, outcomes(world, market, policies, change))
+            yield from _rows(case, market, outcomes(world, market, [policy] if policy else policies, change))
 
     with tempfile.TemporaryDirectory() as temporary:
         header = ["views", "policy", "planned / held out", "fulfilment", "filled to 99%", "mean score"]
