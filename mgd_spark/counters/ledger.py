@@ -105,7 +105,8 @@ def _contract(transaction: Transaction, key: bytes, limit: Limit, last_seen: flo
         record[REPORTED_AT] = limit.reported_at
     if last_seen > record[SHOWN] + record[ELSEWHERE] and limit.reported_at == record[REPORTED_AT]:
         _add_unsure(record, last_seen - record[SHOWN] - record[ELSEWHERE])
-    record[EXPIRY] = max(record[EXPIRY], limit.ends + TOKEN_SECONDS)
+    if record[EXPIRY] < (expiry := limit.ends + TOKEN_SECONDS):
+        record[EXPIRY] = expiry
     return record
 
 
@@ -138,7 +139,8 @@ def _change_holds(record: "array[float]", expiry: float, change: float) -> None:
         if not record[place + 1]:
             del record[place : place + 2]
     elif change > 0:
-        record[place:place] = array("d", (expiry, change))
+        record.insert(place, change)
+        record.insert(place, expiry)
     else:
         return
     record[HELD] += change
@@ -154,10 +156,12 @@ def _mark(transaction: Transaction, receipt: Receipt, kind: int) -> int:
     if bits[place] & bit:
         return REPEAT
     bits[place] |= bit
-    DOUBLE.pack_into(bits, 0, max(DOUBLE.unpack_from(bits)[0], receipt.decided_at + BEACON_SECONDS[kind]))
+    if DOUBLE.unpack_from(bits)[0] < (expiry := receipt.decided_at + BEACON_SECONDS[kind]):
+        DOUBLE.pack_into(bits, 0, expiry)
     transaction.put(key, bits)
-    generation = transaction.get(b"generation", b"")[DOUBLE.size :]
-    return FIRST if receipt.server[:GENERATION_BYTES] == generation else DOUBTFUL
+    return (
+        FIRST if transaction.get(b"generation", b"")[DOUBLE.size :] == receipt.server[:GENERATION_BYTES] else DOUBTFUL
+    )
 
 
 def _count(record: "array[float]", verdict: int, missed_at: float) -> None:
@@ -226,6 +230,7 @@ class Ledger:
     ) -> list[int]:
         seen = np.frombuffer(txn.get(b"u" + user, NO_RECORD)) if user else ANONYMOUS
         expiry = hold_end(now)
+        last_seen = limits.delivered
         some_full = True
         while some_full:
             chosen = draw(closed(seen, now, *windows[:3], limits.caps, limits.full_until, candidates))
@@ -234,9 +239,10 @@ class Ledger:
             for j in chosen:
                 if j >= 0:
                     limit = limits.listed[j]
-                    key = CONTRACT_KEY.pack(b"c", limit.key)
-                    record = _contract(txn, key, limit, limits.delivered.get(limit.key, 0.0), now)
-                    delivered = limits.delivered[limit.key] = record[SHOWN] + record[ELSEWHERE]
+                    number = limit.key
+                    key = CONTRACT_KEY.pack(b"c", number)
+                    record = _contract(txn, key, limit, last_seen.get(number, 0.0), now)
+                    delivered = last_seen[number] = record[SHOWN] + record[ELSEWHERE]
                     count = limits.counted[j] = delivered + record[HELD] * limit.hold_weight // 1 + 1
                     records.append((key, record, limit))
                     if count > limit.demand:
@@ -255,8 +261,9 @@ class Ledger:
 
     def _sweep(self, transaction: Transaction, now: float) -> None:
         """Go by the earliest of the latest times, so that one mistaken time in the future deletes nothing."""
-        self._holds = self._holds + 1
-        self._earliest = min(now, self._earliest)
+        self._holds += 1
+        if now < self._earliest:
+            self._earliest = now
         if self._holds == SWEEP_EVERY:
             self._store.sweep(transaction, self._earliest, SWEEP_KEYS)
             self._holds = 0
@@ -273,13 +280,15 @@ class Ledger:
         record = array("d", txn.get(key, NEW_CONTRACT))
         if receipt.goal == IMPRESSIONS:
             _count(record, verdict, missed_at)
-        record[EXPIRY] = max(record[EXPIRY], receipt.ends + TOKEN_SECONDS)
+        expiry = receipt.ends + TOKEN_SECONDS
+        if record[EXPIRY] < expiry:
+            record[EXPIRY] = expiry
         _change_holds(record, hold_end(receipt.decided_at), -1.0)
         txn.put(key, record)
         if receipt.capped:
             seen = np.frombuffer(txn.get(b"u" + receipt.user, NO_RECORD))
-            # The flight may have grown since the token was made.
-            receipt = receipt._replace(ends=record[EXPIRY] - TOKEN_SECONDS)
+            if record[EXPIRY] > expiry:  # The flight has grown since the token was made.
+                receipt = receipt._replace(ends=record[EXPIRY] - TOKEN_SECONDS)
             _update_user(txn, receipt.user, seen, impression_rows(receipt, windows), now)
         return verdict
 

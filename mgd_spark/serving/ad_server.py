@@ -49,7 +49,7 @@ from mgd_spark.serving.live_plan import LivePlan
 from mgd_spark.serving.page import SLOTS
 from mgd_spark.serving.plans_in_force import PlansInForce
 from mgd_spark.serving.shared_ids import SharedIdWatch
-from mgd_spark.serving.tokens import NAME_BYTES, Signer
+from mgd_spark.serving.tokens import NAME_BYTES, Signer, from_fields
 from mgd_spark.store.runs import Run
 from mgd_spark.store.store_reader import StoreReader
 from mgd_spark.tables.timestamp_parsing import SECOND
@@ -246,7 +246,8 @@ class AdServer:
         `candidates` maps the only contracts that may be shown to their scores: a number, or a list with each slot's.
         In place of its score, a candidate may have a mapping with those as `interest`, `ctr` and `cvr`.
         """
-        return self._decide(View(attributes, user, slots, auction_price, at, candidates))[1]
+        view = from_fields(View, (attributes, user, slots, auction_price, at, candidates, (), False, False))
+        return self._decide(view)[1]
 
     def _decide(self, view: View) -> tuple[LivePlan, list[Ad | None]]:
         """Decide a view, and return the plan that did so and the ads."""
@@ -283,8 +284,9 @@ class AdServer:
             if candidates:
                 self._unknown_candidates += len(candidates.ids) - len(candidates.contract)
         name = self._counters.generation + self._name
+        parts = plan.token_parts
         ads = [
-            None if j < 0 else Ad(ids[j], signer.token(now, name, serial, hashed, plan.token_parts[j]))
+            None if j < 0 else from_fields(Ad, (ids[j], signer.token(now, name, serial, hashed, parts[j])))
             for serial, j in enumerate(chosen, first)
         ]
         if self._events:

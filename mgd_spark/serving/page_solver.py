@@ -130,7 +130,7 @@ def solve_page(
     has_sponsors = False
     for j in range(columns):
         running = is_running(listed, contract[j], at)
-        share[j] = _steered_share(listed, contract[j]) * running
+        share[j] = _steered_share(listed, contract[j]) if running and listed[contract[j], SHARE] > 0 else 0.0
         has_sponsors |= share[j] > 0
         prices.offset[j] = listed[contract[j], OFFSET] if running else -np.inf
         prices.slope[j] = listed[contract[j], SLOPE]

@@ -19,6 +19,8 @@ NO_USER = bytes(USER_BYTES)
 DECISION = struct.Struct(f"<Bd{NAME_BYTES}sq{USER_BYTES}s")
 CONTRACT = struct.Struct("<ddB")  # A contract's part has its key, the end of its flight and its kinds of cap.
 GOAL_SHIFT = 4  # Its goal stands in the upper half of that last byte.
+# This makes a named tuple from all its fields, in half the time of the class's own constructor.
+from_fields = tuple.__new__
 
 
 def contract_part(contract_id: str, limit: Limit, goal: int) -> bytes:
@@ -63,6 +65,6 @@ class Signer:
                 _, now, server, serial, user = DECISION.unpack_from(body)
                 key, ends, kinds = CONTRACT.unpack_from(body, DECISION.size)
                 goal, capped = divmod(kinds, 1 << GOAL_SHIFT)
-                receipt = Receipt(now, server, serial, b"" if user == NO_USER else user, key, ends, capped, goal)
+                receipt = from_fields(Receipt, (now, server, serial, user * (user != NO_USER), key, ends, capped, goal))
                 return receipt, body[DECISION.size + CONTRACT.size :].decode()
         raise InputError("the token is damaged, or was not signed with this server's secret")

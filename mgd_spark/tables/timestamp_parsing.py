@@ -15,6 +15,7 @@ from mgd_spark.tables.date_parsing import LONGEST, SERIAL_ZERO, read_date, read_
 SECOND = 1e6
 HOUR = 3600e6
 DAY = 86400e6
+MICROSECOND = timedelta(microseconds=1)
 EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 # Any zone can show these times. Sentinel dates beyond them are moved in.
 EARLIEST = datetime(1, 1, 3)
@@ -38,7 +39,7 @@ class Moment(NamedTuple):
 
 
 def instant(moment: datetime) -> float:
-    return float((moment - EPOCH) // timedelta(microseconds=1))
+    return float((moment - EPOCH) // MICROSECOND)
 
 
 def as_datetime(micros: float) -> datetime:

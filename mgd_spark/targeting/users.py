@@ -13,4 +13,6 @@ _is_placeholder = re.compile(PLACEHOLDER).match
 
 def real_id(text: str) -> str | None:
     """Return a user's id, or None if it is a placeholder."""
+    if text[-1:] in "123456789" and len(text) > 2 and text[-2].isalnum():  # Most ids are told at this first glance.
+        return text
     return None if len(text) <= LONGEST_PLACEHOLDER and _is_placeholder(text) else text
