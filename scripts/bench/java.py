@@ -52,12 +52,11 @@ def _python_micros(folder: Path, seed: int) -> list[float]:
 @first_seed
 @click.option("--smoothness", default=0.2)
 @click.option("--contracts", default=200_000, help="The size of the snapshot that is loaded beside serving.")
-@click.option("--jvm", default="-XX:+UseG1GC", help="One flag for the JVM, such as its collector.")
-def java(seed: int, smoothness: float, contracts: int, jvm: str) -> None:
+def java(seed: int, smoothness: float, contracts: int) -> None:
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         _write_input(folder, seed, smoothness, contracts)
-        jmh = f"org.openjdk.jmh.Main -p folder={folder} -jvmArgs={jvm} -rf json -rff {folder}/found.json"
+        jmh = f"org.openjdk.jmh.Main -p folder={folder} -jvmArgs=-XX:+UseG1GC -rf json -rff {folder}/found.json"
         maven = ["mvn", "--quiet", f"--file={LIBRARY}", "test-compile", "exec:exec"]
         subprocess.run([*maven, f"-Dexec.args=-cp %classpath {jmh}"], check=True, stdout=subprocess.DEVNULL)
         found = {one["benchmark"].split(".")[-1]: one for one in json.loads((folder / "found.json").read_text())}
