@@ -19,7 +19,7 @@ from mgd_spark.store.store_reader import StoreReader
 from mgd_spark.tables.book import CAPS, KINDS, STANDARD
 from mgd_spark.tables.goals import GOALS, IMPRESSIONS
 from mgd_spark.tables.schedules import weekly_spans
-from mgd_spark.tables.timestamp_parsing import SECOND, Clock, as_datetime
+from mgd_spark.tables.timestamp_parsing import SECOND, Clock, as_datetime, instant
 
 FORMAT = "mgd_spark snapshot"
 FORMAT_VERSION = 1
@@ -34,8 +34,8 @@ DEFAULTS = {
 } | dict.fromkeys(CAPS, math.inf)
 
 
-def _time(instant: float) -> str | None:
-    return as_datetime(instant).isoformat().replace("+00:00", "Z") if math.isfinite(instant) else None
+def _time(at: float) -> str | None:
+    return as_datetime(at).isoformat().replace("+00:00", "Z") if math.isfinite(at) else None
 
 
 def _zone_name(zone: tzinfo) -> str:
@@ -48,7 +48,7 @@ def _zone_name(zone: tzinfo) -> str:
 
 def _contracts(plan: PlanSnapshot) -> list[dict[str, Any]]:
     book = plan.book
-    times = {instant: _time(instant) for instant in np.unique(book.flights).tolist()}
+    times = {at: _time(at) for at in np.unique(book.flights).tolist()}
     columns = {
         "contract_id": plan.ids,
         "kind": [KINDS[kind] for kind in book.kind],
@@ -60,8 +60,8 @@ def _contracts(plan: PlanSnapshot) -> list[dict[str, Any]]:
         "mean_yield": book.mean_yield.tolist() if book.has_goals else [1] * len(book),
         "share": book.booked_share.tolist(),
         "exclusion_group": book.group_names,
-        "starts_at": [times[instant] for instant in book.starts.tolist()],
-        "ends_at": [times[instant] for instant in book.ends.tolist()],
+        "starts_at": [times[at] for at in book.starts.tolist()],
+        "ends_at": [times[at] for at in book.ends.tolist()],
         "schedule": [weekly_spans(text) if text and plan.timed else None for text in book.schedules],
         "closed": plan.closed.tolist(),
         "booked": book.booked.tolist(),
@@ -77,7 +77,7 @@ def _entry(plan: PlanSnapshot) -> dict[str, Any]:
         "run_id": plan.run.run_id,
         "plan_id": plan.run.plan_id,
         "takes_over_at": _time(plan.run.takes_over_at),
-        "paced_at": plan.paced_at and plan.paced_at.isoformat().replace("+00:00", "Z"),
+        "paced_at": plan.paced_at and _time(instant(plan.paced_at)),
         "time_zone": _zone_name(Clock(plan.run.chosen.time_zone).zone),
         "auction_weight": plan.auction_weight,
         "page_exclusivity": plan.exclusive,
@@ -92,8 +92,10 @@ def snapshot(reader: StoreReader, name: str | None = None) -> dict[str, Any]:
     Until the plan in force is paced, the one before it is there too, for a replay or a clock that lags.
     """
     runs = reader.runs()
-    chain = succession(runs) if name is None else [find(runs, name)]
-    if name is None:
+    if name is not None:
+        chain = [find(runs, name)]
+    else:
+        chain = succession(runs)
         now = in_force(runs, time.time() * SECOND)
         first = [run.plan_id for run in chain].index(now.plan_id)
         is_paced = now.plan_id in reader.plans("pacing")

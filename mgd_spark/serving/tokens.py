@@ -65,6 +65,7 @@ class Signer:
                 _, now, server, serial, user = DECISION.unpack_from(body)
                 key, ends, kinds = CONTRACT.unpack_from(body, DECISION.size)
                 goal, capped = divmod(kinds, 1 << GOAL_SHIFT)
-                receipt = from_fields(Receipt, (now, server, serial, user * (user != NO_USER), key, ends, capped, goal))
+                user = b"" if user == NO_USER else user
+                receipt = from_fields(Receipt, (now, server, serial, user, key, ends, capped, goal))
                 return receipt, body[DECISION.size + CONTRACT.size :].decode()
         raise InputError("the token is damaged, or was not signed with this server's secret")

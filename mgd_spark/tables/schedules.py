@@ -10,7 +10,7 @@ import numpy as np
 
 from mgd_spark.core.dayparts import Dayparts
 from mgd_spark.core.model import Flags, Floats, Ints
-from mgd_spark.tables.timestamp_parsing import HOUR, as_datetime
+from mgd_spark.tables.timestamp_parsing import HOUR, MICROSECOND, as_datetime
 
 MINUTE = HOUR / 60
 DAY_MINUTES = 24 * 60
@@ -103,7 +103,7 @@ def is_readable(text: str) -> bool:
 
 
 def _offset(instant: float, zone: tzinfo) -> float:
-    return (as_datetime(instant).astimezone(zone).utcoffset() or timedelta()) / timedelta(microseconds=1)
+    return (as_datetime(instant).astimezone(zone).utcoffset() or timedelta()) / MICROSECOND
 
 
 def minute_of_week(instant: float, zone: tzinfo) -> int:
