@@ -1,48 +1,102 @@
 #!/usr/bin/env bash
 # Test on the oldest supported set and on the newest, and have each serve and extend the other's store.
 # It also tests Spark 4.0 and 4.1, and runs the long tests: YARN, three hosts and days of Airflow.
+# Name some of the stages below to run only those. A stage that fails does not stop the others.
 # --short runs a few tests on the oldest alone, beside the environment that scripts/test.sh made.
 source "$(dirname "$0")/environment.sh"
 unset PYTHONDONTWRITEBYTECODE
+STAGES=(oldest newest spark-4.0.1 spark-4.1.1 long exchange)
 
-floors=$(sed -En 's/^([a-z-]+)>=([0-9.]+).*/\1==\2/p' conf/requirements-serving.txt conf/requirements-driver.txt conf/requirements-server.txt)
-# shellcheck disable=SC2086
-MINOR=10 environment .venv-oldest --no-compile --editable '.[delta,report,server,test]' $floors \
-    pyspark==3.5.3 delta-spark==3.3.0 jinja2==3.1.2 matplotlib==3.8.0
-provide_java .venv-oldest
+provide_oldest() {
+    local floors
+    floors=$(sed -En 's/^([a-z-]+)>=([0-9.]+).*/\1==\2/p' conf/requirements-{serving,driver,server}.txt)
+    # shellcheck disable=SC2086
+    MINOR=10 environment .venv-oldest --no-compile --editable '.[delta,report,server,test]' $floors \
+        pyspark==3.5.3 delta-spark==3.3.0 jinja2==3.1.2 matplotlib==3.8.0
+    provide_java .venv-oldest
+}
+
+provide_newest() {
+    MINOR=13 environment .venv-newest --editable '.[connect,delta,fuzz,report,server,test]'
+    environment .venv-airflow --no-compile --requirement conf/requirements-airflow.txt
+    provide_java .venv-newest
+}
+
+# run_tests ENVIRONMENT MARKERS
+run_tests() {
+    provide_valkey
+    "$1/bin/python" -m pytest -q --disable-warnings --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "$2"
+}
+
+# exchange WRITER EXTENDER
+exchange() {
+    local scratch
+    scratch=$(mktemp -d)
+    "$1/bin/python" -m scripts.exchange write "$scratch/store"
+    "$2/bin/python" -m scripts.exchange extend "$scratch/store"
+    rm -rf "$scratch"
+}
+
+run_stage() {
+    # Killed drivers and the browser are left to scripts/test.sh.
+    local usual='(not slow or platform) and not long'
+    case $1 in
+    oldest)
+        provide_oldest
+        MINOR=10 environment .venv-airflow-2 --no-compile --requirement conf/requirements-airflow.txt apache-airflow==2.10.5
+        MGD_TEST_AIRFLOW=.venv-airflow-2 run_tests .venv-oldest "$usual"
+        ;;
+    newest)
+        provide_newest
+        if command -v cargo >/dev/null; then
+            cargo install --quiet --root .rtblint --version '^0.14' rtblint
+            export PATH="$PATH:$PWD/.rtblint/bin"
+        fi
+        run_tests .venv-newest "$usual"
+        ;;
+    spark-*)
+        environment ".venv-$1" --no-compile --editable '.[connect,delta,report,server,test]' "pyspark==${1#spark-}"
+        provide_java ".venv-$1"
+        run_tests ".venv-$1" 'jvm and not slow and not long'
+        ;;
+    long)
+        provide_newest
+        run_tests .venv-newest long
+        ;;
+    exchange)
+        provide_newest
+        provide_oldest
+        exchange .venv-oldest .venv-newest
+        exchange .venv-newest .venv-oldest
+        ;;
+    *)
+        echo "error: there is no stage $1. The stages are: ${STAGES[*]}" >&2
+        return 2
+        ;;
+    esac
+}
 
 if [ "${1:-}" = --short ]; then
-    newest=.venv
-    .venv-oldest/bin/python -m pytest -q --disable-warnings tests/system/test_readme.py tests/planning/test_flights.py::test_spark_plans_flights_as_the_process_does \
+    provide_oldest
+    .venv-oldest/bin/python -m pytest -q --disable-warnings tests/system/test_readme.py \
+        tests/planning/test_flights.py::test_spark_plans_flights_as_the_process_does \
         tests/preparation/test_users.py::test_page_views_by_user_and_local_hour_with_no_id &
-    tests=$!  # they run beside the exchange, since each keeps about one core busy
-else
-    newest=.venv-newest
-    MINOR=10 environment .venv-airflow-2 --no-compile --requirement conf/requirements-airflow.txt apache-airflow==2.10.5
-    MINOR=13 environment "$newest" --editable '.[connect,delta,fuzz,report,server,test]'
-    environment .venv-airflow --no-compile --requirement conf/requirements-airflow.txt
-    if command -v cargo >/dev/null; then
-        cargo install --quiet --root .rtblint --version '^0.14' rtblint
-        export PATH="$PATH:$PWD/.rtblint/bin"
-    fi
-    # Killed drivers and the browser are left to scripts/test.sh.
-    wanted=(-q --disable-warnings --numprocesses 2 --dist loadfile -m '(not slow or platform) and not long')
-    MGD_TEST_AIRFLOW=.venv-airflow-2 .venv-oldest/bin/python -m pytest "${wanted[@]}"
-    "$newest/bin/python" -m pytest "${wanted[@]}"
-    for spark in 4.0.1 4.1.1; do
-        environment ".venv-spark-$spark" --no-compile --editable '.[connect,delta,report,server,test]' "pyspark==$spark"
-        ".venv-spark-$spark/bin/python" -m pytest -q --disable-warnings --numprocesses 2 --dist loadfile -m 'jvm and not slow and not long'
-    done
-    "$newest/bin/python" -m pytest -q --disable-warnings -m long
+    tests=$!  # They run beside the exchange, since each keeps about one core busy.
+    trap wait EXIT
+    exchange .venv-oldest .venv
+    wait "$tests"
+    exit
 fi
 
-scratch=$(mktemp -d)
-trap 'wait; rm -rf "$scratch"' EXIT
-.venv-oldest/bin/python -m scripts.exchange write "$scratch/a"
-"$newest/bin/python" -m scripts.exchange extend "$scratch/a"
-if [ "${1:-}" = --short ]; then
-    wait "$tests"
-else
-    "$newest/bin/python" -m scripts.exchange write "$scratch/b"
-    .venv-oldest/bin/python -m scripts.exchange extend "$scratch/b"
+[ $# -gt 0 ] || set -- "${STAGES[@]}"
+failed=()
+for stage in "$@"; do
+    echo "Stage $stage" >&2
+    # In the background a stage ends at its first error. As a condition it would go on.
+    run_stage "$stage" &
+    wait $! || failed+=("$stage")
+done
+if [ ${#failed[@]} -gt 0 ]; then
+    echo "error: these stages failed: ${failed[*]}" >&2
+    exit 1
 fi

@@ -11,24 +11,7 @@ install_browser() {
     fi
 }
 
-# The counters' tests need a real Valkey or Redis. They start it themselves, on loopback.
-install_valkey() {
-    export PATH="$PATH:$PWD/.valkey/bin"
-    command -v valkey-server redis-server >/dev/null && return
-    echo "Fetching Valkey into .valkey (once)" >&2
-    from_conda_forge .valkey valkey-server && return
-    if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
-        # This package has the server's program and no service. The program goes by the name that it is called by.
-        (apt-get update -qq && apt-get install -y -qq --no-install-recommends redis-tools) >/dev/null
-        mkdir -p .valkey/bin
-        ln -sf "$(command -v redis-check-rdb)" .valkey/bin/redis-server
-    else
-        echo "error: the tests need valkey-server or redis-server. Install one, or else micromamba." >&2
-        return 1
-    fi
-}
-
-install_valkey
+provide_valkey
 if [ "${1:-}" = --quick ]; then
     set -- -m 'not jvm' "${@:2}"
     environment .venv --editable '.[connect,delta,fuzz,report,server,test]'
