@@ -233,8 +233,9 @@ def _search(grid: Grid, page: _Page, columns: int, rows: int) -> None:
 def _balance(grid: Grid, page: _Page, columns: int, rows: int) -> None:
     """Solve the page, and leave the last Newton step in page.step and its factors in the grid."""
     for turn in range(MAX_ROUNDS):
-        _clear_rows(page, rows)
-        _clear_columns(grid, page, columns, rows)
+        if turn == 0 or rows > 1:  # With one row, the search has already done as much.
+            _clear_rows(page, rows)
+            _clear_columns(grid, page, columns, rows)
         _weigh(grid, page, columns, rows)
         factor_rows(grid, columns, rows)
         for row in range(rows):

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mgd_spark.core.cap_windows import PER_DAY, PER_FLIGHT, WINDOWS, window_numbers
-from mgd_spark.core.jit import entry, kernel
+from mgd_spark.core.jit import entry, inlined, kernel
 from mgd_spark.core.lanes import WIDTH, load, store, where
 from mgd_spark.core.model import Floats, Ints
+from mgd_spark.core.water_filling import ONE
 
 RATES = np.geomspace(1 / 256, 1, 13)  # Interpolation between these is off by about 1% at most.
 PARTS = -(-len(RATES) // WIDTH)  # The rates fill so many rows of lanes.
@@ -33,47 +34,60 @@ class Visits(NamedTuple):
     row: Ints  # The rows on which each contract is eligible.
 
 
+@inlined
+def _offer(first_rate: int, caps: Floats, kinds: Ints, seen: Floats, rates: Floats, tally: Floats) -> None:
+    """Count one view at each rate that offers it, and count it as seen where no cap turns it away."""
+    for part in range(PARTS):
+        offers = passes = where(load(rates, part) < first_rate, 0.0, 1.0)
+        for kind in kinds:
+            passes = where(load(seen, kind * PARTS + part) < caps[kind], passes, 0.0)
+        for kind in kinds:
+            store(seen, kind * PARTS + part, load(seen, kind * PARTS + part) + passes)
+        store(tally, part, load(tally, part) + offers)
+        store(tally, PARTS + part, load(tally, PARTS + part) + passes)
+
+
 @entry
-def _replay(visits: Visits, contract: Ints, caps: Floats, spans: Ints, tally: Floats, work: Floats) -> None:
+def _replay(
+    visits: Visits, contract: Ints, caps: Floats, spans: Ints, tally: Floats, work: Floats, numbers: Ints
+) -> None:
     """Count offers, and those that pass, for all rates side by side.
 
     `spans` has each flight's hours, and the hours from its end to a Monday.
     """
-    seen, window, rates = work[0], work[1, 0], work[2]
+    seen, rates = work[0], work[1]
+    window, now, capped = numbers[0], numbers[1], numbers[2]
     for n, j in enumerate(contract):
-        user, span = -1, spans[n, 0]
-        offered, passed = tally[0, n], tally[1, n]
-        for k in range(visits.row_start[j], visits.row_start[j + 1]):
-            row = visits.row[k]
-            age = visits.age[row]
-            numbers = window_numbers(age, span, spans[n, 1])
-            if (numbers[PER_FLIGHT] + 1) * span > visits.hours:  # Only whole flights count.
+        count = 0
+        for kind in range(WINDOWS):
+            capped[count] = kind
+            count += caps[n, kind] < np.inf
+        kinds = capped[:count]
+        user, flight, span = -1, -1, spans[n, 0]
+        for k in range(np.uint64(visits.row_start[j]), np.uint64(visits.row_start[j + 1])):
+            row = np.uint64(visits.row[k])
+            now[0], now[1], now[2], now[3] = window_numbers(visits.age[row], span, spans[n, 1])
+            if (now[PER_FLIGHT] + 1) * span > visits.hours:  # Only whole flights count.
                 continue
-            anew, user = (visits.user[row] != user) | (numbers[PER_FLIGHT] != window[PER_FLIGHT]), visits.user[row]
-            for kind in range(WINDOWS):
-                goes_on = 1.0 - (anew | (numbers[kind] != window[kind]))
-                window[kind] = numbers[kind]
+            anew = (visits.user[row] != user) | (now[PER_FLIGHT] != flight)
+            user, flight = visits.user[row], now[PER_FLIGHT]
+            for kind in kinds:
+                goes_on = 1.0 - (anew | (now[kind] != window[kind]))
+                window[kind] = now[kind]
                 for part in range(PARTS):
                     store(seen, kind * PARTS + part, load(seen, kind * PARTS + part) * goes_on)
-            for view in range(visits.view_start[row], visits.view_start[row + 1]):
-                for part in range(PARTS):
-                    offers = passes = where(load(rates, part) < visits.first_rate[view], 0.0, 1.0)
-                    for kind in range(WINDOWS):
-                        passes = where(load(seen, kind * PARTS + part) < caps[n, kind], passes, 0.0)
-                    for kind in range(WINDOWS):
-                        store(seen, kind * PARTS + part, load(seen, kind * PARTS + part) + passes)
-                    store(offered, part, load(offered, part) + offers)
-                    store(passed, part, load(passed, part) + passes)
+            for view in range(np.uint64(visits.view_start[row]), np.uint64(visits.view_start[row + ONE])):
+                _offer(visits.first_rate[view], caps[n], kinds, seen, rates, tally[n])
 
 
 def _passing(visits: Visits, contract: Ints, caps: Floats, hours: Floats, to_monday: Ints) -> Floats:
     """Return the part of the offers that pass, by contract and rate. With no offer to go by, it is 1."""
     spans = np.column_stack([np.clip(np.ceil(hours), 1, visits.hours), to_monday]).astype(np.int64)
-    tally = np.ones((2, len(contract), PARTS, WIDTH))
-    work = np.zeros((3, WINDOWS * PARTS, WIDTH))
-    work[2, :PARTS] = np.arange(PARTS * WIDTH).reshape(PARTS, WIDTH)
-    _replay(visits, contract.astype(np.int64), np.array(caps), spans, tally, work)
-    return np.asarray((tally[1] / tally[0]).reshape(len(contract), PARTS * WIDTH)[:, : len(RATES)])
+    tally = np.ones((len(contract), 2 * PARTS, WIDTH))
+    work = np.zeros((2, WINDOWS * PARTS, WIDTH))
+    work[1, :PARTS] = np.arange(PARTS * WIDTH).reshape(PARTS, WIDTH)
+    _replay(visits, contract.astype(np.int64), np.array(caps), spans, tally, work, np.zeros((3, WINDOWS), np.int64))
+    return np.asarray((tally[:, PARTS:] / tally[:, :PARTS]).reshape(len(contract), PARTS * WIDTH)[:, : len(RATES)])
 
 
 def _rising(curves: Floats) -> Floats:

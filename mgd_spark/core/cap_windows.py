@@ -47,5 +47,6 @@ def hours_to_week_end(times: Floats, near: float, zone: tzinfo) -> Ints:
 @inlined
 def window_numbers(age: int, flight_hours: int, to_week_end: int) -> tuple[int, int, int, int]:
     """Number the windows of a view that came `age` hours before a midnight at which a flight ends."""
-    week = (age % flight_hours + to_week_end) // WEEK_HOURS
-    return age + 0, age // DAY_HOURS, week, age // flight_hours
+    flight = int((age + 0.5) * (1 / flight_hours))  # A division of whole numbers takes several times as long.
+    week = (age - flight * flight_hours + to_week_end) // WEEK_HOURS
+    return age + 0, age // DAY_HOURS, week, flight

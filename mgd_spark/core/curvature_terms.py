@@ -26,26 +26,17 @@ class Terms(NamedTuple):
 
 
 @inlined
-def _request_term(block: Block, slope: Floats, shares: Shares, i: int, ground: Floats, out: Terms, terms: int) -> int:
-    s, u = block.supply[i], block.cap[i]
-    first, last = np.uint64(shares.start[i]), np.uint64(shares.start[i + 1])
-    if shares.beta[i] == 0:
-        for k in range(first, last):
-            j = block.contract[shares.edge[k]]
-            ground[j] += s * slope[j] * (shares.x[k] < u) * yield_of(block, shares.edge[k]) ** 2
-        return terms
-    lo = hi = np.uint64(out.start[terms])
-    total, weighted = 0.0, 0.0
-    for k in range(first, last):
-        if shares.x[k] < u:
-            j = block.contract[shares.edge[k]]
-            out.contract[hi], out.v[hi] = j, slope[j] * yield_of(block, shares.edge[k])
-            total += slope[j]
-            weighted += out.v[hi]
-            hi += ONE
+def _close_term(
+    block: Block, slope: Floats, s: float, total: float, hi: np.uint64, ground: Floats, out: Terms, terms: int
+) -> int:
+    """Finish the term of shares whose sum is fixed. Each v is a slope times a yield, and the slopes sum to `total`."""
+    lo = np.uint64(out.start[terms])
     if hi <= lo + ONE:
         return terms
     if len(block.yields):
+        weighted = 0.0
+        for k in range(lo, hi):
+            weighted += out.v[k]
         for k in range(lo, hi):
             j = out.contract[k]
             ground[j] += s * out.v[k] * (out.v[k] / slope[j] - weighted / total)
@@ -54,6 +45,26 @@ def _request_term(block: Block, slope: Floats, shares: Shares, i: int, ground: F
         out.v[k] *= scale
     out.start[terms + 1] = hi
     return terms + 1
+
+
+@inlined
+def _request_term(block: Block, slope: Floats, shares: Shares, i: int, ground: Floats, out: Terms, terms: int) -> int:
+    s, u = block.supply[i], block.cap[i]
+    first, last = np.uint64(shares.start[i]), np.uint64(shares.start[i + 1])
+    if shares.beta[i] == 0:
+        for k in range(first, last):
+            j = block.contract[shares.edge[k]]
+            ground[j] += s * slope[j] * (shares.x[k] < u) * yield_of(block, shares.edge[k]) ** 2
+        return terms
+    hi = np.uint64(out.start[terms])
+    total = 0.0
+    for k in range(first, last):
+        if shares.x[k] < u:
+            j = block.contract[shares.edge[k]]
+            out.contract[hi], out.v[hi] = j, slope[j] * yield_of(block, shares.edge[k])
+            total += slope[j]
+            hi += ONE
+    return _close_term(block, slope, s, total, hi, ground, out, terms)
 
 
 @leaf
@@ -362,6 +373,46 @@ def _add_simple_page(
     return _add_row_terms(grid, columns, rows, pull, ground, out, terms) if is_simple else -1
 
 
+@inlined
+def _add_one_row(
+    block: Block, prices: Prices, shares: Shares, i: int, seat: Ints, ground: Floats, out: Terms, terms: int
+) -> int:
+    """Do what _gather, factor_rows and add_page do, for a page of one request.
+
+    Each group at its limit is like a full request of its own, and the other shares are like one more.
+    """
+    s = block.supply[i]
+    first, last = np.uint64(shares.start[i]), np.uint64(shares.start[i + 1])
+    hi = np.uint64(out.start[terms])
+    total = 0.0
+    for k in range(first, last):
+        j = block.contract[shares.edge[k]]
+        r = yield_of(block, shares.edge[k])
+        is_free = (shares.mu[k] == 0) & (shares.x[k] < block.cap[i])
+        ground[j] += s * prices.slope[j] * r * r * (is_free & (shares.beta[i] == 0))
+        out.contract[hi], out.v[hi] = j, prices.slope[j] * r
+        total += prices.slope[j] * is_free
+        hi += np.uint64(is_free & (shares.beta[i] > 0))
+    terms = _close_term(block, prices.slope, s, total, hi, ground, out, terms)
+    for head in range(first, last):
+        group = group_of(prices, block.contract[shares.edge[head]])
+        if (shares.mu[head] == 0) | (seat[group] == 0):
+            continue
+        seat[group] = 0
+        hi = np.uint64(out.start[terms])
+        total = 0.0
+        for k in range(head, last):
+            j = block.contract[shares.edge[k]]
+            is_member = (group_of(prices, j) == group) & _moves(block, shares, i, k)
+            out.contract[hi], out.v[hi] = j, prices.slope[j] * yield_of(block, shares.edge[k])
+            total += prices.slope[j] * is_member
+            hi += np.uint64(is_member)
+        terms = _close_term(block, prices.slope, s, total, hi, ground, out, terms)
+    for k in range(first, last):
+        seat[group_of(prices, block.contract[shares.edge[k]])] = -1
+    return terms
+
+
 @kernel
 def new_terms(terms: int, room: int) -> Terms:
     start = np.empty(terms + 1, np.int64)
@@ -390,6 +441,9 @@ def _page_terms(
         if not binds:
             for i in range(first, last):
                 terms = _request_term(block, prices.slope, shares, i, ground, out, terms)
+            continue
+        if dense.size and last - first == 1:
+            terms = _add_one_row(block, prices, shares, first, grid.seat, ground, out, terms)
             continue
         more = _add_simple_page(block, prices, shares, page, grid, dense, ground, out, terms) if dense.size else -1
         if more >= 0:

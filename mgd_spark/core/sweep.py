@@ -12,6 +12,7 @@ from mgd_spark.core.jit import entry
 from mgd_spark.core.model import Block, EligibleSupply, Floats, Ints, Prices, Shares
 from mgd_spark.core.page_batches import fill_pages_in_lanes
 from mgd_spark.core.process_tuning import keep_freed_memory
+from mgd_spark.core.request_lanes import fill_grouped_requests
 from mgd_spark.core.water_filling import fill_requests
 
 DENSE_LIMIT = 1500  # Up to so many contracts, the curvature is summed in a dense matrix.
@@ -75,6 +76,8 @@ def has_pages(block: Block, prices: Prices) -> bool:
 def allocate(block: Block, prices: Prices) -> Shares:
     """Return a block's exact optimum at these prices."""
     block, prices = with_goals_priced(block, prices)
+    if len(prices.group) and len(block.page_start) > len(block.supply):
+        return fill_grouped_requests(block, prices)
     shares = fill_requests(block, prices)
     return fill_pages_in_lanes(block, prices, shares) if has_pages(block, prices) else shares
 

@@ -61,7 +61,7 @@ def water_level(z: Floats, a: Floats, cap: Floats, x: Floats, lo: int, hi: int, 
 
 
 @leaf
-def _one(block: Block, prices: Prices, i: int, out: Shares, work: Floats, ids: Ints) -> None:
+def append_request(block: Block, prices: Prices, i: int, out: Shares, work: Floats, ids: Ints) -> None:
     """Solve any request, and append it to the shares."""
     z, a, cap, y = work[0], work[1], work[2], work[3]
     used, n, u = np.uint64(out.start[i]), np.uint64(0), block.cap[i]
@@ -146,7 +146,7 @@ def _fill(block: Block, prices: Prices, out: Shares, work: Floats, ids: Ints, ti
             t, excess, largest = lanes[lane], lanes[WIDTH + lane] - block.max_fill[i], lanes[WIDTH + WIDTH + lane]
             exact = (excess <= CLOSE) & ((t == 0) | (excess >= -CLOSE)) & (largest < block.cap[i])
             if not (together & exact & (block.supply[i] > 0)):
-                _one(block, prices, signed(i), out, work, ids)
+                append_request(block, prices, signed(i), out, work, ids)
                 continue
             used, at = np.uint64(out.start[i]), np.uint64(lane)
             for e in range(np.uint64(block.edge_start[i]), np.uint64(block.edge_start[i + ONE])):

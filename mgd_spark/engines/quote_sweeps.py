@@ -1,6 +1,5 @@
 """What a quote asks of the blocks. Interest plays no part in how much can be sold."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +7,12 @@ import numpy as np
 from mgd_spark.core.goals import edge_yields
 from mgd_spark.core.model import Block, Floats, Prices
 from mgd_spark.core.solution import exact_solution, owners
-from mgd_spark.core.sweep import DualEvaluation, PassRequest, sweep
 from mgd_spark.engines.interface import BlocksWithState
 from mgd_spark.tables.time_columns import micros
 
 
-def _without_interest(block: Block) -> Block:
+def without_interest(block: Block) -> Block:
     return block._replace(gain=np.zeros(len(block.gain)))
-
-
-def sweep_without_interest(blocks: Iterable[Block], query: PassRequest, edges: int) -> DualEvaluation:
-    return sweep(map(_without_interest, blocks), query, edges)
 
 
 class UnsoldSupply(NamedTuple):
@@ -34,7 +28,7 @@ def measure_unsold_supply(held: BlocksWithState, prices: Prices, proposal: int, 
     in_the_way = np.zeros(len(prices.slope))
     by_day = np.zeros(max(len(days) - 1, 0))
     for (block, (rows, *_)), _ in held:
-        found = exact_solution(_without_interest(block), prices)
+        found = exact_solution(without_interest(block), prices)
         i = found.request
         j = block.contract[found.edge]
         page = owners(block.page_start)

@@ -15,10 +15,9 @@ import numpy as np
 
 from mgd_spark.core.model import Block, Contracts, Floats, Prices
 from mgd_spark.core.sponsorships import after_sponsors
-from mgd_spark.core.sweep import DualEvaluation, PassRequest
+from mgd_spark.core.sweep import DualEvaluation, PassRequest, sweep
 from mgd_spark.core.termination import Outcome
-from mgd_spark.engines.interface import Engine
-from mgd_spark.engines.quote_sweeps import sweep_without_interest
+from mgd_spark.engines.interface import Blocks
 
 STEEP = 1e7  # At this slope, a page's shares are those of the linear programme.
 # Over each of these ranges of price in turn, a contract's share of a request goes from none to all.
@@ -39,11 +38,11 @@ class Available(NamedTuple):
     prices: Prices  # At which the proposal has them.
 
 
-# A solve takes a tolerance and a warm start, and ignores interest.
+# A solve takes a tolerance and a warm start. Its blocks, like all in this file, have no interest.
 Solve = Callable[[Contracts, float, Floats], Outcome]
 
 
-def _at_limit(engine: Engine, c: Contracts, worth: Floats) -> Floats:
+def _at_limit(engine: Blocks, c: Contracts, worth: Floats) -> Floats:
     """Return what the linear programme delivers when impressions of the mean yield have these worths."""
     slope = np.full(len(worth), STEEP)
     if c.has_goals:
@@ -51,18 +50,16 @@ def _at_limit(engine: Engine, c: Contracts, worth: Floats) -> Floats:
     else:
         prices = Prices(np.where(worth > 0, worth, -np.inf), slope, c.group)
     query = PassRequest(prices, np.zeros(len(worth)), False)
-    return engine.reduce(partial(sweep_without_interest, query=query, edges=engine.edges)).delivered
+    return engine.reduce(partial(sweep, query=query, edges=engine.edges)).delivered
 
 
-def possible(engine: Engine, c: Contracts, proposal: int) -> float:
+def possible(engine: Blocks, c: Contracts, proposal: int) -> float:
     """Return the most that a proposal could get with nothing booked."""
     return float(c.in_units(_at_limit(engine, c, 1.0 * (np.arange(len(c.demand)) == proposal)))[proposal])
 
 
 def _sweep_after_sponsor(blocks: Iterable[Block], query: PassRequest, edges: int, share: Floats) -> DualEvaluation:
-    return sweep_without_interest(
-        (after_sponsors(block, share, query.prices.group)[0] for block in blocks), query, edges
-    )
+    return sweep((after_sponsors(block, share, query.prices.group)[0] for block in blocks), query, edges)
 
 
 def free_share(c: Contracts, kept: Floats, proposal: int, most: float, solve: Callable[..., Outcome]) -> float:
@@ -85,7 +82,7 @@ def free_share(c: Contracts, kept: Floats, proposal: int, most: float, solve: Ca
     return low
 
 
-def available(engine: Engine, c: Contracts, kept: Floats, proposal: int, most: float, solve: Solve) -> Available:
+def available(engine: Blocks, c: Contracts, kept: Floats, proposal: int, most: float, solve: Solve) -> Available:
     """Return the most that a proposal can get, and the prices at which it does.
 
     `kept` is what the plan gives each booked contract, and `most` is what is possible. Both are in their goals' units.

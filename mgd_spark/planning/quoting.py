@@ -3,10 +3,10 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,9 +17,10 @@ from mgd_spark.core.model import Contracts, Floats
 from mgd_spark.core.sweep import DualEvaluation, sweep
 from mgd_spark.core.termination import OPTIMAL, Outcome, Progress
 from mgd_spark.engines.auction_revenue import auction_sums
-from mgd_spark.engines.interface import Engine
+from mgd_spark.engines.gathered_blocks import gathered
+from mgd_spark.engines.interface import Blocks, Engine
 from mgd_spark.engines.layered_engine import layered
-from mgd_spark.engines.quote_sweeps import measure_unsold_supply, sweep_without_interest
+from mgd_spark.engines.quote_sweeps import measure_unsold_supply, without_interest
 from mgd_spark.engines.sponsored_pages import sponsor_sums
 from mgd_spark.planning.availability import available, free_share, possible
 from mgd_spark.planning.frequency_caps import CapForecast
@@ -64,6 +65,12 @@ NOTICEABLE = 1e-5  # A loss is listed if it is over this part of a proposal's ma
 MOST_DAYS = 1000
 
 
+class _Priced(NamedTuple):
+    forgone: float  # auction revenue
+    impressions: float  # of the proposal
+    alpha: Floats
+
+
 class _Quoter:
     """Answers for each proposal, on one set of blocks."""
 
@@ -84,6 +91,9 @@ class _Quoter:
         self._through = layers.through if layers else np.ones(len(demand))  # Solves count in booked impressions.
         self._problem = problem
         self._engine = engine
+        self._held = ExitStack()
+        self._blocks = self._held.enter_context(gathered(engine))
+        self._bare = self._held.enter_context(gathered(self._blocks, without_interest))
         self._booked = booked
         self._warm = warm
         self._days = days
@@ -91,20 +101,21 @@ class _Quoter:
         self._ids = problem.book.ids[:booked]
         self._deadline = time.monotonic() + (problem.settings.time_limit or math.inf)
         self._plan = cache(self._solve_booked)
-        self._forgone = cache(self._solve_priced)
+        self._priced = cache(self._solve_priced)
+
+    def close(self) -> None:
+        self._held.close()
 
     def _solve(
         self,
+        blocks: Blocks,
         c: Contracts,
         tolerance: float,
         warm: Floats | None,
         reducer: Callable[..., DualEvaluation] = sweep,
-        engine: Engine | None = None,
     ) -> Outcome:
         settings = self._problem.settings
-        outcome = maximise(
-            engine or self._engine, c, Progress(tolerance, settings.max_passes, self._deadline), warm, reducer
-        )
+        outcome = maximise(blocks, c, Progress(tolerance, settings.max_passes, self._deadline), warm, reducer)
         if outcome.status != OPTIMAL and not outcome.residual <= settings.tolerance:
             raise StoppedShortError(
                 f"a solve for the quote stopped short, with {outcome.status} and residual {outcome.residual:.1e}"
@@ -115,16 +126,14 @@ class _Quoter:
         """Plan the booked contracts, but for one that a proposal would replace."""
         j = np.arange(len(self._c.demand))
         c = replace(self._c, demand=np.where((j < self._booked) & (j != without), self._c.demand, 0.0))
-        return c, self._solve(c, self._finest(c), self._warm)
+        return c, self._solve(self._blocks, c, self._finest(c), self._warm)
 
     def _finest(self, c: Contracts) -> float:
         reachable = max(BOOKED_TOLERANCE, 4 * float((c.least_smoothness(1) / c.smoothness).max()))
         return min(reachable, self._problem.settings.tolerance)
 
-    def _solve_priced(
-        self, without: int | None, proposal: int | None = None, asked: float = 0.0
-    ) -> tuple[float, float]:
-        """Plan the book, and perhaps a proposal. Return the auction revenue forgone, and the proposal's impressions."""
+    def _solve_priced(self, without: int | None, proposal: int | None = None, asked: float = 0.0) -> _Priced:
+        """Plan the book, and perhaps a proposal, in the layers that a solve of them would have."""
         j = np.arange(len(self._c.demand))
         booked, plan = self._plan(without)
         demand = np.where(j == proposal, asked, booked.demand * self._through)
@@ -132,18 +141,20 @@ class _Quoter:
         engine = layered(self._whole, layers)
         through = layers.through if layers else 1.0
         c = replace(contracts_of(engine), demand=demand / through)
-        outcome = self._solve(c, self._finest(c), np.where(booked.live, plan.alpha, np.nan), engine=engine)
+        with gathered(engine) as blocks:
+            outcome = self._solve(blocks, c, self._finest(c), np.where(booked.live, plan.alpha, np.nan))
         terms = {"prices": c.prices(outcome.alpha), "layers": layers, "weight": self._problem.settings.auction_weight}
         sums = self._whole.inspect(partial(auction_sums, short=j < 0, **terms))  # type: ignore[arg-type]
-        return float(sums.forgone.sum()), float((outcome.impressions * through)[j == proposal].sum())
+        got = float((outcome.impressions * through)[j == proposal].sum())
+        return _Priced(float(sums.forgone.sum()), got, outcome.alpha)
 
     def _cost(self, without: int | None, proposal: int, asked: float) -> dict[str, float]:
         """Return the auction revenue that booking a proposal would lose.
 
         The others move to dearer slots to make room, so the cost is more than the worth of the proposal's own.
         """
-        forgone, got = self._forgone(without, proposal, asked)
-        cost = forgone - self._forgone(without)[0]
+        forgone, got, _ = self._priced(without, proposal, asked)
+        cost = forgone - self._priced(without).forgone
         return {"cost": cost, "cost_per_thousand": 1000 * cost / got} if got else {}
 
     def _largest(self, impressions: Floats, least: float, own: tuple[int, str] | None = None) -> list[dict[str, Any]]:
@@ -186,7 +197,8 @@ class _Quoter:
         booked, plan = self._plan(without)
         is_own = np.arange(len(booked.demand)) == j
         sums = self._whole.inspect(partial(sponsor_sums, share=0.0 * is_own, wanted=is_own))
-        free = free_share(booked, np.minimum(plan.delivered, booked.demand), j, float(sums.free[j]), self._solve)
+        solve = partial(self._solve, self._bare)
+        free = free_share(booked, np.minimum(plan.delivered, booked.demand), j, float(sums.free[j]), solve)
         views = float(sums.views[j])
         found = {
             "free_share": free,
@@ -198,10 +210,9 @@ class _Quoter:
     def quote(self, k: int, name: str, has_demand: bool, share: float | None) -> dict[str, Any]:
         """Return a row of QUOTES for the proposal of this number."""
         j = self._booked + k
-        engine = self._engine
         matched = self._c.eligibility.supply[j]
         demand = self._c.demand[j]
-        most = possible(engine, self._c, j)
+        most = possible(self._bare, self._c, j)
         through = self._through[j]
         asked = float(self._problem.book.demand[j])
         row = {
@@ -228,10 +239,9 @@ class _Quoter:
             return row | self._sponsorship(j, without, share)
         booked, plan = self._plan(without)
         kept = np.minimum(plan.delivered, booked.demand)
-        solve = partial(self._solve, reducer=sweep_without_interest)
-        free, impressions, prices = available(engine, booked, kept, j, most, solve)
+        free, impressions, prices = available(self._bare, booked, kept, j, most, partial(self._solve, self._bare))
         unit = self._c.in_units(np.ones(len(kept)))[j]
-        room = engine.inspect(
+        room = self._engine.inspect(
             partial(measure_unsold_supply, prices=prices, proposal=j, days=np.array([*self._days.values()]))
         )
         by_day = room.by_day * (free * through / room.by_day.sum() if room.by_day.any() else 0)
@@ -258,7 +268,10 @@ class _Quoter:
         booked, plan = self._plan(without)
         is_own = np.arange(len(booked.demand)) == j
         anyway = replace(booked, demand=np.where(is_own, self._c.demand, booked.demand))
-        after = self._solve(anyway, self._problem.settings.tolerance, np.where(booked.live, plan.alpha, np.nan))
+        warm = np.where(booked.live, plan.alpha, np.nan)
+        if self._problem.features.priced:  # The solve for its cost differs from this one only in its layers.
+            warm = self._priced(without, j, found["impressions"]).alpha
+        after = self._solve(self._blocks, anyway, self._problem.settings.tolerance, warm)
         if is_rated:
             got = after.delivered[j]
             found["impressions"] *= after.impressions[j] / got if got else 1 / anyway.mean_yield[j]
@@ -291,8 +304,8 @@ def quote_problem(problem: Problem, proposals: Any, edges: Any, warm_start: Any,
         own = replace(problem, book=problem.book.with_share(share * (np.arange(len(share)) != without)))
         with closing(own.engine(tuple(days.values()), 1 - margin)) as engine:
             warn_of_misspelt_ids(engine)
-            desk = _Quoter(own, engine, booked, warm, days)
-            for k in np.flatnonzero(sponsor == without).tolist():
-                name, demand, asked_share = (column[k].as_py() for column in asked.columns)
-                quotes[k] = desk.quote(k, name, demand is not None, asked_share)
+            with closing(_Quoter(own, engine, booked, warm, days)) as desk:
+                for k in np.flatnonzero(sponsor == without).tolist():
+                    name, demand, asked_share = (column[k].as_py() for column in asked.columns)
+                    quotes[k] = desk.quote(k, name, demand is not None, asked_share)
     return pa.Table.from_pylist([quotes[k] for k in range(len(asked))], QUOTES)

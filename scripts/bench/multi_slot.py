@@ -26,23 +26,24 @@ for _ in range(3):
 print(min(seconds), plan.passes, plan.objective)
 """
 
-# It quotes five of the contracts anew, with a brand for each three.
+# It quotes some of the contracts anew, with a brand for each three. The first run compiles, and so is not the quicker.
 QUOTER = """
 import pickle, sys, time, mgd_spark, pandas as pd
-folder = pickle.load(open(sys.argv[1], "rb"))
+folder, factor, seed = pickle.load(open(sys.argv[1], "rb"))
 names = "supply", "contracts", "edges", "user_views"
 supply, contracts, edges, users = (pd.read_parquet(f"{folder}/{name}.parquet") for name in names)
 contracts["brand"] = contracts.index // 3
+contracts["demand"] *= factor
 
 def available(k):
     own = edges.contract_id == contracts.contract_id[k]
     booked, proposal = (supply, contracts.drop(k), edges[~own]), (contracts[k : k + 1], edges[own])
     return mgd_spark.quote(*booked, *proposal, user_views=users, exclusive_by="brand").available.sum()
 
-available(0)
+chosen = contracts.sample(6, random_state=seed).index
 began = time.process_time()
-total = sum(map(available, range(1, 6)))
-print((time.process_time() - began) / 5, total)
+total = sum(map(available, chosen))
+print((time.process_time() - began) / len(chosen), total)
 """
 earlier_release = click.option(
     "--release", required=True, type=click.Path(exists=True, path_type=Path), help="A checkout to compare with."
@@ -90,9 +91,15 @@ def multi_slot(seed: int, edges: int, release: Path) -> None:
 
 @click.command()
 @folder
+@first_seed
+@click.option("--demand", multiple=True, default=[1.0, 1.4], type=float, help="Multiply all demands by this.")
 @earlier_release
-def capped_quotes(folder: Path, release: Path) -> None:
+def capped_quotes(folder: Path, seed: int, demand: tuple[float, ...], release: Path) -> None:
     """Processor time of quotes on a folder that `mgd prepare` wrote with users and hours, beside an earlier release."""
-    now, then = timed_in_turn(QUOTER, str(folder.resolve()), release)
-    cells = [f"{now[0]:.2f}", f"{then[0] / now[0]:.1f}", f"{abs(now[1] / then[1] - 1):.0e}"]
-    print_table(["seconds for a quote", "times as fast as the release", "distance of what is available"], [cells])
+
+    def row(factor: float) -> list[str]:
+        now, then = timed_in_turn(QUOTER, (str(folder.resolve()), factor, seed), release)
+        return [f"× {factor:g}", f"{now[0]:.2f}", f"{then[0] / now[0]:.1f}", f"{abs(now[1] / then[1] - 1):.0e}"]
+
+    header = ["demands", "seconds for a quote", "times as fast as the release", "distance of what is available"]
+    print_table(header, map(row, demand))

@@ -39,6 +39,16 @@ def test_agrees_with_an_lp_solver(seed):
     assert sum(day["available"] for day in found.by_day) == pytest.approx(found.available * has_periods)
 
 
+@pytest.mark.parametrize("seed", [1, 5, 10])
+def test_a_graph_too_large_to_gather_gets_the_same_quote(seed, monkeypatch):
+    whole, _, settings = drawn(seed)
+    small = quote(*split(*whole), **settings).iloc[0]
+    monkeypatch.setattr("mgd_spark.engines.gathered_blocks.MOST_EDGES", 0)
+    large = quote(*split(*whole), **settings).iloc[0]
+    assert large.available == pytest.approx(small.available, abs=1e-5 * small.matched)
+    assert large.possible == pytest.approx(small.possible)
+
+
 @pytest.mark.parametrize("seed", [3, 6, 9, 12])
 def test_what_is_available_can_be_booked(seed):
     (supply, contracts, edges), _, settings = drawn(seed)
