@@ -37,7 +37,7 @@ class Columns(NamedTuple):
     level: Floats  # p + mu. Until that is known, it is 1 for a column that is held and 0 for the others.
     page: Floats  # three rows: the budget, p, and how far the page is from its conditions
     depth: Ints  # by column: its most cells in any lane
-    count: Ints  # by column: its cells in the lane that is being loaded
+    filled: Ints  # by column: its cells in the lane that is being loaded
     cell: Ints  # by edge
 
 
@@ -61,18 +61,18 @@ def _load(block: Block, prices: Prices, i: int, tile: Columns, lane: int, seat: 
         seated = seat[group] = columns if is_new else seated
         columns += is_new
         column = np.uint64(seated if margin > 0 else spare)
-        before = tile.count[column]
-        tile.count[column] = before + (margin > 0)
+        before = tile.filled[column]
+        tile.filled[column] = before + (margin > 0)
         cell = tile.cell[e] = column * DEPTH + min(np.uint64(before), DEPTH - ONE)
         tile.z[cell, np.uint64(lane)] = margin
         tile.w[cell, np.uint64(lane)] = prices.slope[j] * slots
         tile.limit[column, np.uint64(lane)] = column_limit(block, e)
     for e in range(first, last):
         seat[prices.group[block.contract[e]]] = -1
-    for column in range(np.uint64(columns)):
-        suits &= tile.count[column] <= signed(DEPTH)
-        tile.depth[column] = max(tile.depth[column], min(tile.count[column], signed(DEPTH)))
-        tile.count[column] = 0
+    for own in range(np.uint64(columns)):
+        suits &= tile.filled[own] <= signed(DEPTH)
+        tile.depth[own] = max(tile.depth[own], min(tile.filled[own], signed(DEPTH)))
+        tile.filled[own] = 0
     tile.page[0, lane] = slots * block.max_fill[i]
     tile.page[2, lane] = 0.0 if suits else np.inf
     return columns
