@@ -12,23 +12,23 @@ from mgd_spark.base.strict_json import to_strict_json
 
 def printable(text: str) -> str:
     """Show control characters, rather than send them to the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _width(text: str) -> int:
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+    return len(text) if text.isascii() else sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
     """Align the first `left` columns to the left, and the others to the right."""
-    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
-
-    def pad(k: int, cell: str) -> str:
-        gap = " " * (widths[k] - _width(cell))
-        return cell + gap if k < left else gap + cell
-
-    return "\n".join("  ".join(pad(k, cell) for k, cell in enumerate(line)).rstrip() for line in lines)
+    columns = []
+    for k, column in enumerate(zip(header, *rows, strict=True)):
+        cells = [*map(printable, column)]
+        widths = [*map(_width, cells)]
+        widest = max(widths)
+        pad = str.ljust if k < left else str.rjust
+        columns.append([pad(cell, len(cell) + widest - width) for cell, width in zip(cells, widths, strict=True)])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 def amount(value: float) -> str:
