@@ -37,7 +37,8 @@ class Columns(NamedTuple):
     level: Floats  # p + mu. Until that is known, it is 1 for a column that is held and 0 for the others.
     page: Floats  # three rows: the budget, p, and how far the page is from its conditions
     depth: Ints  # by column: its most cells in any lane
-    filled: Ints  # by column: its cells in the lane that is being loaded
+    filled: Ints  # This and the next are by column, for the lane that is being loaded.
+    group: Ints
     cell: Ints  # by edge
 
 
@@ -51,14 +52,14 @@ def _load(block: Block, prices: Prices, i: int, tile: Columns, lane: int, seat: 
     spare = len(tile.limit) - 1
     columns = 0
     suits = (block.supply[i] > 0) & (slots * block.cap[i] >= 1 - SLACK)
-    first, last = np.uint64(block.edge_start[i]), np.uint64(block.edge_start[i + 1])
-    for e in range(first, last):
+    for e in range(np.uint64(block.edge_start[i]), np.uint64(block.edge_start[i + 1])):
         j = block.contract[e]
         margin = block.gain[e] + prices.offset[j]
         group = prices.group[j]
         seated = seat[group]
         is_new = (margin > 0) & (seated < 0)
         seated = seat[group] = columns if is_new else seated
+        tile.group[np.uint64(columns)] = group
         columns += is_new
         column = np.uint64(seated if margin > 0 else spare)
         before = tile.filled[column]
@@ -67,12 +68,11 @@ def _load(block: Block, prices: Prices, i: int, tile: Columns, lane: int, seat: 
         tile.z[cell, np.uint64(lane)] = margin
         tile.w[cell, np.uint64(lane)] = prices.slope[j] * slots
         tile.limit[column, np.uint64(lane)] = column_limit(block, e)
-    for e in range(first, last):
-        seat[prices.group[block.contract[e]]] = -1
     for own in range(np.uint64(columns)):
         suits &= tile.filled[own] <= signed(DEPTH)
         tile.depth[own] = max(tile.depth[own], min(tile.filled[own], signed(DEPTH)))
         tile.filled[own] = 0
+        seat[np.uint64(tile.group[own])] = -1
     tile.page[0, lane] = slots * block.max_fill[i]
     tile.page[2, lane] = 0.0 if suits else np.inf
     return columns
@@ -208,9 +208,10 @@ def fill_grouped_requests(block: Block, prices: Prices) -> Shares:
     )
     cells = np.zeros((2, (widest + 1) * signed(DEPTH), WIDTH))
     by_column = np.zeros((2, widest + 1, WIDTH))
-    counts = np.zeros((2, widest + 1), np.int64)
+    counts = np.zeros((3, widest + 1), np.int64)
     cell = np.empty(room, np.uint32)
-    tile = Columns(cells[0], cells[1], by_column[0], by_column[1], np.zeros((3, WIDTH)), counts[0], counts[1], cell)
+    page = np.zeros((3, WIDTH))
+    tile = Columns(cells[0], cells[1], by_column[0], by_column[1], page, counts[0], counts[1], counts[2], cell)
     work = new_workspace(1, widest, len(prices.slope))
     _fill(block, prices, out, tile, work, np.empty((4, widest + 1)), np.empty(widest + 1, np.uint32))
     return trimmed(out)
