@@ -1,8 +1,12 @@
 """mgd pace"""
 
+import math
 from typing import Any
 
 import click
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from mgd_spark.cli import options, plan_summary, terminal_output
 
@@ -26,26 +30,45 @@ OUTCOMES = {
 }
 
 
-def _row(c: dict[str, Any]) -> list[str]:
-    pace = f"{c['delivered'] / c['scheduled']:.1%}" if c["scheduled"] and c["delivered"] is not None else "-"
-    final = f"{c['expected'] / c['goal']:.1%}" if c["goal"] else "-"
-    amounts = [
-        "-" if c[name] is None else terminal_output.amount(c[name])
-        for name in ("goal", "delivered", "scheduled", "expected")
-    ]
-    return [
-        c["contract_id"],
-        *amounts[:3],
-        pace,
-        amounts[3],
-        final,
-        ", ".join(
-            [f"in {c.get('unit')}"] * ("unit" in c)
-            + [c.get("kind", "")] * (c.get("kind", "standard") != "standard")
-            + ["paused"] * c["paused"]
-            + ["at risk"] * c["at_risk"]
-        ),
-    ]
+def _worst_first(contracts: pa.Table) -> pa.Table:
+    goal, expected = (contracts[name].to_numpy() for name in ("goal", "expected"))
+    filled = np.minimum(np.divide(expected, goal, out=np.ones(len(goal)), where=goal != 0), 1)
+    keys = pa.table([pc.invert(contracts["at_risk"]), filled, contracts["contract_id"]], ["safe", "filled", "id"])
+    return contracts.take(pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]))
+
+
+def _amounts(values: pa.ChunkedArray) -> list[str]:
+    return ["-" if math.isnan(value) else terminal_output.amount(value) for value in values.to_numpy().tolist()]
+
+
+def _parts(values: pa.ChunkedArray, wholes: pa.ChunkedArray) -> list[str]:
+    pairs = zip(values.to_numpy().tolist(), wholes.to_numpy().tolist(), strict=True)
+    return [f"{value / whole:.1%}" if whole > 0 and not math.isnan(value) else "-" for value, whole in pairs]
+
+
+def _remarks(contracts: pa.Table) -> list[str]:
+    remarks = [pc.if_else(contracts[name], name.replace("_", " "), None) for name in ("paused", "at_risk")]
+    if "kind" in contracts.column_names:
+        remarks.insert(0, pc.if_else(pc.equal(contracts["kind"], "standard"), None, contracts["kind"]))
+    if "unit" in contracts.column_names:
+        remarks.insert(0, pc.binary_join_element_wise("in", contracts["unit"], " "))
+    rows = zip(*(column.to_numpy().tolist() for column in remarks), strict=True)
+    return [", ".join(filter(None, row)) for row in rows]
+
+
+def _table(contracts: pa.Table) -> str:
+    """Lay the contracts out column by column, since there may be millions."""
+    columns = {
+        "contract": contracts["contract_id"].to_numpy().tolist(),
+        "goal": _amounts(contracts["goal"]),
+        "delivered": _amounts(contracts["delivered"]),
+        "scheduled": _amounts(contracts["scheduled"]),
+        "of schedule": _parts(contracts["delivered"], contracts["scheduled"]),
+        "expected": _amounts(contracts["expected"]),
+        "of goal": _parts(contracts["expected"], contracts["goal"]),
+        "": _remarks(contracts),
+    }
+    return terminal_output.side_by_side([header, *cells] for header, cells in columns.items())
 
 
 @click.command()
@@ -82,17 +105,13 @@ def pace(**given: Any) -> int:
         paused=given["paused"] or None,
         **{name: given[name] for name in SETTINGS},
     )
-    contracts = sorted(
-        found.contracts.to_pylist(),
-        key=lambda c: (not c["at_risk"], min(c["expected"] / c["goal"], 1) if c["goal"] else 1, c["contract_id"]),
-    )
+    contracts = _worst_first(found.contracts)
     if given["as_json"]:
-        terminal_output.echo_json(vars(found) | {"contracts": contracts})
+        terminal_output.echo_json(vars(found) | {"contracts": contracts.to_pylist()})
     else:
-        header = ["contract", "goal", "delivered", "scheduled", "of schedule", "expected", "of goal", ""]
         outcome = OUTCOMES.get(found.status, f"the solve stopped short with {found.status}, so nothing changed")
         lines = [
-            terminal_output.table(header, map(_row, contracts[: given["limit"] or None])),
+            _table(contracts[: given["limit"] or None]),
             *plan_summary.named("At risk", len(found.at_risk), found.at_risk),
             f"Margin for error: {found.margin:.0%} of the traffic to come",
             f"Run {terminal_output.printable(found.run_id)} at {found.at:%Y-%m-%d %H:%M} UTC: {outcome}",

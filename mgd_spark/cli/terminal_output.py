@@ -2,7 +2,7 @@
 
 import json
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import click
@@ -12,23 +12,30 @@ from mgd_spark.base.strict_json import to_strict_json
 
 def printable(text: str) -> str:
     """Show control characters, rather than send them to the terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _width(text: str) -> int:
-    return len(text) if text.isascii() else sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+
+def _padded(column: Sequence[str], pad: Callable[[str, int], str]) -> list[str]:
+    whole = "".join(column)
+    is_plain = whole.isascii() and whole.isprintable()
+    cells = column if is_plain else [*map(printable, column)]
+    widths = [*map(len if is_plain else _width, cells)]
+    widest = max(widths)
+    return [pad(cell, len(cell) + widest - width) for cell, width in zip(cells, widths, strict=True)]
+
+
+def side_by_side(columns: Iterable[Sequence[str]], left: int = 1) -> str:
+    """Align the first `left` columns to the left, and the others to the right."""
+    padded = [_padded(column, str.ljust if k < left else str.rjust) for k, column in enumerate(columns)]
+    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> str:
-    """Align the first `left` columns to the left, and the others to the right."""
-    columns = []
-    for k, column in enumerate(zip(header, *rows, strict=True)):
-        cells = [*map(printable, column)]
-        widths = [*map(_width, cells)]
-        widest = max(widths)
-        pad = str.ljust if k < left else str.rjust
-        columns.append([pad(cell, len(cell) + widest - width) for cell, width in zip(cells, widths, strict=True)])
-    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+    return side_by_side(zip(header, *rows, strict=True), left)
 
 
 def amount(value: float) -> str:
