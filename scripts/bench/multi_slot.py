@@ -40,7 +40,7 @@ def available(k):
     booked, proposal = (supply, contracts.drop(k), edges[~own]), (contracts[k : k + 1], edges[own])
     return mgd_spark.quote(*booked, *proposal, user_views=users, exclusive_by="brand").available.sum()
 
-chosen = contracts.sample(6, random_state=seed).index
+chosen = contracts.sample(10, random_state=seed).index
 began = time.process_time()
 total = sum(map(available, chosen))
 print((time.process_time() - began) / len(chosen), total)

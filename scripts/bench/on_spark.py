@@ -1,5 +1,6 @@
 """The whole job on local Spark, beside a floor job."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -26,10 +27,13 @@ class Measured(NamedTuple):
     output: str
 
 
-def measured(*arguments: object) -> Measured:
+def measured(*arguments: object, checkout: Path | None = None) -> Measured:
+    """Run a module of this checkout, or of another."""
+    env = os.environ | {"PYTHONPATH": str(checkout.resolve())} if checkout else None
+    command = [sys.executable, "-m", *map(str, arguments)]
     started, peak, driver = time.monotonic(), 0, 0
     with tempfile.TemporaryFile("w+") as output:
-        job = psutil.Popen([sys.executable, "-m", *map(str, arguments)], stdout=output, stderr=subprocess.STDOUT)
+        job = psutil.Popen(command, cwd=checkout, env=env, stdout=output, stderr=subprocess.STDOUT)
         while job.poll() is None:
             with suppress(psutil.Error):
                 sizes = [process.memory_info().rss for process in (job, *job.children(recursive=True))]
@@ -60,6 +64,7 @@ def _in_random_order(given: Path, shuffled: Path, seed: int) -> None:
 @click.option("--floor/--no-floor", default=True)
 @click.option("--memory", default="4g", help="The JVM's heap.")
 @click.option("--scratch", type=click.Path(path_type=Path), help="Keep the generated inputs here, and reuse them.")
+@click.option("--release", type=click.Path(exists=True, path_type=Path), help="Add a row for this other checkout.")
 def spark(
     seed: int,
     size: tuple[str, ...],
@@ -68,6 +73,7 @@ def spark(
     floor: bool,
     memory: str,
     scratch: Path | None,
+    release: Path | None,
 ) -> None:
     def rows(folder: Path) -> Iterator[list[str]]:
         for one in size:
@@ -81,18 +87,18 @@ def spark(
                 if not given.exists():
                     _in_random_order(by_page, given, seed)
             flags = ["--conf", f"spark.driver.memory={memory}", *["--duals-only"] * duals_only]
-            job = measured("mgd_spark", "solve", "--input", given, "--output", plans, *flags)
-            least = measured("scripts.bench.floor_job", given, plans / "floor").seconds if floor else 0
-            shutil.rmtree(plans)
-            phases = re.findall(r"\d+\.\d", re.findall(r"Seconds .*", job.output)[0])
-            yield [
-                f"{edges:,} / {contracts:,} / {slots}",
-                re.findall(r"after (\d+) pass", job.output)[0],
-                *phases,
-                f"{job.seconds:.1f}",
-                f"{least:.1f} ({job.seconds / least:.2f}×)" if floor else "",
-                f"{job.peak / 1e9:.1f} ({job.driver / 1e9:.2f})",
-            ]
+            for checkout in (None, release) if release else (None,):
+                job = measured("mgd_spark", "solve", "--input", given, "--output", plans, *flags, checkout=checkout)
+                least = measured("scripts.bench.floor_job", given, plans / "floor").seconds if floor else 0
+                shutil.rmtree(plans)
+                yield [
+                    f"{edges:,} / {contracts:,} / {slots}" + ", the release" * bool(checkout),
+                    re.findall(r"after (\d+) pass", job.output)[0],
+                    *re.findall(r"\d+\.\d", re.findall(r"Seconds .*", job.output)[0]),
+                    f"{job.seconds:.1f}",
+                    f"{least:.1f} ({job.seconds / least:.2f}×)" if floor else "",
+                    f"{job.peak / 1e9:.1f} ({job.driver / 1e9:.2f})",
+                ]
 
     header = [
         "edges / contracts / slots",
@@ -105,7 +111,9 @@ def spark(
         "writing",
     ]
     with tempfile.TemporaryDirectory() as temporary:
-        print_table([*header, "whole job", "floor job", "peak GB (Python driver)"], rows(scratch or Path(temporary)))
+        print_table(
+            [*header, "whole job", "floor job", "peak GB (Python driver)"], rows(Path(scratch or temporary).resolve())
+        )
 
 
 @click.command()
