@@ -198,6 +198,15 @@ def _add_column(
     return terms + 1
 
 
+@inlined
+def _close_row_term(total: float, hi: np.uint64, ground: Floats, out: Terms, terms: int) -> int:
+    """Finish the term of a page's row, whose entries end at `hi` and sum to `total`."""
+    for k in range(np.uint64(out.start[terms]), hi):
+        ground[out.contract[k]] -= out.v[k] * total
+    out.start[terms + 1] = hi
+    return terms + 1
+
+
 @leaf
 def add_page(grid: Grid, columns: int, rows: int, ground: Floats, out: Terms, terms: int) -> int:
     """Add to ground, and append the terms of a page whose rows are factored."""
@@ -217,17 +226,14 @@ def add_page(grid: Grid, columns: int, rows: int, ground: Floats, out: Terms, te
         laplacian.forward(grid.link, grid.pivot, pull[member], rows)
     for row in range(rows):
         if grid.pivot[row] > 0:
-            lo = hi = out.start[terms]
+            hi = np.uint64(out.start[terms])
             total = 0.0
             for member in range(members):
                 if pull[member, row] != 0:
                     out.contract[hi], out.v[hi] = grid.members[member], pull[member, row] / np.sqrt(grid.pivot[row])
                     total += out.v[hi]
-                    hi += 1
-            for k in range(lo, hi):
-                ground[out.contract[k]] -= out.v[k] * total
-            terms += 1
-            out.start[terms] = hi
+                    hi += ONE
+            terms = _close_row_term(total, hi, ground, out, terms)
     return terms
 
 
@@ -265,7 +271,7 @@ def _add_row_terms(grid: Grid, columns: int, rows: int, pull: Floats, ground: Fl
     step = np.uint64(rows)
     for row in range(step):
         if grid.pivot[row] > 0:
-            lo = hi = np.uint64(out.start[terms])
+            hi = np.uint64(out.start[terms])
             scale = 1 / np.sqrt(grid.pivot[row])
             total = 0.0
             for column in range(np.uint64(columns)):
@@ -277,10 +283,7 @@ def _add_row_terms(grid: Grid, columns: int, rows: int, pull: Floats, ground: Fl
                 ratio = grid.link[row, other] * scale * scale
                 for column in range(np.uint64(columns)):
                     pull[column * step + np.uint64(other)] += ratio * pull[column * step + row]
-            for k in range(lo, hi):
-                ground[out.contract[k]] -= out.v[k] * total
-            terms += 1
-            out.start[terms] = hi
+            terms = _close_row_term(total, hi, ground, out, terms)
     return terms
 
 
