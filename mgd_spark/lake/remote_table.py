@@ -106,32 +106,35 @@ class RemoteTable:
 
         return DeltaStorageHandler.from_table(self._table._table, self._options)  # noqa: SLF001 (as deltalake does)
 
-    def _commit_stamp(self) -> object:
-        """Describe the log's entry for the version that is held. That changes if the table is made anew.
+    def _log_end(self) -> list[tuple[int, int] | None]:
+        """Describe the log's entries for the version that is held, and for the next.
 
-        Opening the entry would say more, but deltalake holds the interpreter's lock while it opens a file.
+        The first changes if the table is made anew, and the second with a commit. Opening an entry would say more, but
+        deltalake holds the interpreter's lock while it opens a file. Version 1.1 also does while it updates a table.
         """
-        [entry] = self._files().get_file_info([f"_delta_log/{self._table.version():020}.json"])
-        return (entry.size, entry.mtime_ns) if entry.is_file else None
+        held = self._table.version()
+        versions = (held, held + 1) if self._pinned is None else (held,)
+        entries = self._files().get_file_info([f"_delta_log/{version:020}.json" for version in versions])
+        return [(entry.size, entry.mtime_ns) if entry.is_file else None for entry in entries]
+
+    def _is_current(self) -> bool:
+        if not self._table or not self._last_commit:
+            return False
+        held, *later = self._log_end()
+        return held == self._last_commit and not any(later)
 
     def _open(self) -> Any:
         from deltalake import DeltaTable
         from deltalake.exceptions import TableNotFoundError
 
-        if self._table and self._last_commit and self._last_commit == self._commit_stamp():
-            held = self._table.version()
-            if self._pinned is not None:
-                return self._table
-            self._table.update_incremental()
-            if self._table.version() == held:
-                return self._table
-        else:
-            try:
-                self._table = DeltaTable(self.uri, self._pinned, storage_options=self._options)
-            except TableNotFoundError:
-                self._table = None
-                return None
-        self._last_commit = self._commit_stamp()
+        if self._is_current():
+            return self._table
+        try:
+            self._table = DeltaTable(self.uri, self._pinned, storage_options=self._options)
+        except TableNotFoundError:
+            self._table = None
+            return None
+        self._last_commit = self._log_end()[0]
         return self._table
 
     @fork_safe
