@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -92,6 +93,14 @@ def write_atomically(file: Path, write: Callable[[Path], object], overwrite: boo
     sync(file.parent)
 
 
+def file_path(action: Action) -> str:
+    """Decode the URI of an action's file, which is relative to the table, or else absolute, as in a shallow clone.
+
+    Writers spell one URI in several ways: Spark adds a file under `é`, and deltalake removes it under `%C3%A9`.
+    """
+    return unquote(re.sub(r"^file:(//(localhost)?)?", "", action["path"]))
+
+
 def _with_dicts(action: Action) -> Action:
     """Arrow gives a map as a list of pairs."""
     return {
@@ -113,7 +122,7 @@ class DeltaLog:
         self.complete = True
         self.protocol: Action = {"minReaderVersion": 1, "minWriterVersion": 2}
         self.metadata: Action = {}
-        self.files: dict[str, Action] = {}
+        self.files: dict[str, Action] = {}  # This and the next are by decoded path.
         self.removed: dict[str, Action] = {}
         self._applications: dict[str, Action] = {}
         self._seen: object = None
@@ -134,11 +143,13 @@ class DeltaLog:
             self.protocol = action.get("protocol") or self.protocol
             self.metadata = action.get("metaData") or self.metadata
             if added := action.get("add"):
-                self.files[added["path"]] = added
-                self.removed.pop(added["path"], None)
+                path = file_path(added)
+                self.files[path] = added
+                self.removed.pop(path, None)
             if gone := action.get("remove"):
-                self.files.pop(gone["path"], None)
-                self.removed[gone["path"]] = gone
+                path = file_path(gone)
+                self.files.pop(path, None)
+                self.removed[path] = gone
             if application := action.get("txn"):
                 self._applications[application["appId"]] = application
 

@@ -7,21 +7,20 @@ import uuid
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import CommitConflictError, InputError, SetupError
 from mgd_spark.lake.data_files import delta_field, partition_value, read_parquet, with_plain_text, write_file
-from mgd_spark.lake.delta_log import Action, DeltaLog, milliseconds
+from mgd_spark.lake.delta_log import Action, DeltaLog, file_path, milliseconds
 
 ATTEMPTS = 3  # A read is tried so often, since another process may replace the files and vacuum them.
 COMMIT_ATTEMPTS = 200  # Each one that fails means that another writer has got on, so none needs a pause.
 
 
-def _is_remote(uri: str) -> bool:
-    return bool(re.match(r"(?!file:)[a-zA-Z][\w+.-]*:/", uri))
+def _is_remote(file: Action) -> bool:
+    return bool(re.match(r"(?!file:)[a-zA-Z][\w+.-]*:/", file["path"]))
 
 
 class LocalTable:
@@ -48,7 +47,8 @@ class LocalTable:
         """Whether the table asks nothing of a reader, or of a writer, that is not done here."""
         self.version()
         log = self._log
-        readable = log.complete and log.protocol["minReaderVersion"] == 1 and not any(map(_is_remote, log.files))
+        has_remote_files = any(map(_is_remote, log.files.values()))
+        readable = log.complete and log.protocol["minReaderVersion"] == 1 and not has_remote_files
         return readable and (not writing or self._is_writable())
 
     def _is_writable(self) -> bool:
@@ -59,9 +59,8 @@ class LocalTable:
     def _fields(self) -> list[Action]:
         return list(json.loads(self._log.metadata.get("schemaString", '{"fields": []}'))["fields"])
 
-    def _path(self, uri: str) -> Path:
-        """A file's URI is relative to the table, or else absolute, as in a shallow clone."""
-        return self.folder / unquote(re.sub(r"^file:(//(localhost)?)?", "", uri))
+    def _path(self, file: Action) -> Path:
+        return self.folder / file_path(file)
 
     def _files(self, keys: Collection[str] | None) -> list[Action]:
         def wanted(file: Action) -> bool:
@@ -81,7 +80,7 @@ class LocalTable:
         return {file["partitionValues"][self._key] for file in self._log.files.values()}
 
     def _read(self, file: Action) -> pa.Table:
-        rows = with_plain_text(read_parquet(os.fspath(self._path(file["path"]))))
+        rows = with_plain_text(read_parquet(os.fspath(self._path(file))))
         kinds = {field["name"]: field["type"] for field in self._fields()}
         for name, value in file["partitionValues"].items():
             # Some writers store a partition column in the file too.
@@ -151,7 +150,7 @@ class LocalTable:
 
     def _check_present(self, files: Iterable[Action]) -> None:
         for file in files:
-            if not (path := self._path(file["path"])).is_file():
+            if not (path := self._path(file)).is_file():
                 raise SetupError(f"{path} was written on another machine, which does not share {self.folder.parent}")
 
     def vacuum(self, history: bool) -> None:
@@ -164,7 +163,7 @@ class LocalTable:
             log.checkpoint(since)
         log.trim(history)
         recent = (path for path, gone in log.removed.items() if (gone.get("deletionTimestamp") or 0) > since)
-        kept = set(map(self._path, [*log.files, *recent]))
+        kept = {self.folder / path for path in (*log.files, *recent)}
         for file in [*self.folder.glob("*.parquet"), *self.folder.glob(f"{self._key}=*/*.parquet")]:
             if file not in kept and file.stat().st_mtime * 1000 < since:
                 file.unlink()

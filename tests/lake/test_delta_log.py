@@ -10,6 +10,7 @@ from datetime import datetime, timezone
 import deltalake
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, QueryBuilder, write_deltalake
 
@@ -203,6 +204,24 @@ def test_a_vacuum_keeps_orphans_and_the_log_for_as_long_as_the_table_asks(tmp_pa
     assert len(LocalTable(tmp_path).rows()) == 12
 
 
+@pytest.mark.parametrize(
+    ("added", "removed"),
+    [
+        ("é.parquet", "%C3%A9.parquet"),
+        ("%c3%a9.parquet", "%C3%A9.parquet"),
+        ("file:{folder}/é.parquet", "file://{folder}/%C3%A9.parquet"),
+    ],
+)
+def test_a_file_is_removed_under_any_spelling_of_its_uri(tmp_path, added, removed):
+    table = our_table(tmp_path, 1)
+    pq.write_table(pa.table({"x": [7.0]}), tmp_path / "é.parquet")
+    file = {"partitionValues": {"plan_id": "a"}, "size": 1, "dataChange": True}
+    add_commit(tmp_path, {"add": file | {"path": added.format(folder=tmp_path)}})
+    assert table.rows()["x"].to_pylist() == [0, 7]
+    add_commit(tmp_path, {"remove": file | {"path": removed.format(folder=tmp_path)}})
+    assert table.rows()["x"].to_pylist() == [0]
+
+
 def test_an_unknown_table_feature_is_refused_by_name(tmp_path):
     our_table(tmp_path, 1)
     protocol = {"minReaderVersion": 1, "minWriterVersion": 7, "writerFeatures": ["futureFeature"]}
@@ -249,8 +268,13 @@ def test_three_writers_and_three_readers_agree_on_a_random_history(spark, tmp_pa
     for step in range(24):
         key, replaces = str(rng.choice(keys)), step > 0 and rng.random() < 0.4
         columns += [f"c{step}"] * (rng.random() < 0.15)
-        rows = pa.table({"plan_id": [key] * 2, **{name: rng.random(2) for name in columns}})
-        rng.choice([by_us, by_us, by_deltalake, by_deltalake, by_spark])(rows, key if replaces else None)
+        values = {name: rng.random(2) for name in columns}
+        write = rng.choice([by_us, by_us, by_deltalake, by_deltalake, by_spark])
+        if write is by_spark:
+            # deltalake 1.7 goes on reading a file that it removed, if Spark gave it a name that is not ASCII.
+            key = key.replace("é", "e")
+        rows = pa.table({"plan_id": [key] * 2, **values})
+        write(rows, key if replaces else None)
         expected = [row for row in expected if not (replaces and row["plan_id"] == key)] + rows.to_pylist()
         if rng.random() < 0.3:
             rng.choice(upkeep)()
