@@ -3,12 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from mgd_spark.base.errors import EXAMPLES, Fault, merge_faults
 from mgd_spark.core.model import EligibleSupply, Floats
 from mgd_spark.tables.graph import Graph
+from mgd_spark.tables.id_lookup import folded
 
-MOST_WITHOUT_EDGES = 100_000  # So many ids are a few megabytes for the driver.
+MOST_IDS = 100_000  # So many ids are a few megabytes for the driver.
+
+
+def _unfolded_pages(supply: pa.Table) -> tuple[str, ...]:
+    if "page_id" not in supply.column_names:
+        return ()
+    ids = supply["page_id"].cast(pa.large_string()).combine_chunks().drop_null()
+    return tuple(ids.filter(pc.not_equal(ids, folded(ids))).unique()[:MOST_IDS].to_pylist())
 
 
 class GraphStats(NamedTuple):
@@ -24,6 +34,7 @@ class GraphStats(NamedTuple):
     digest: int  # on Spark: of the rows, whatever their order
     seconds: Floats  # that tasks spent on the rules, and on packing
     without_edges: tuple[str, ...] = ()  # the ids of such requests, if they have supply
+    unfolded_pages: tuple[str, ...] = ()  # the ids of pages that have capitals, outer spaces or composed accents
 
     def merge(self, other: "GraphStats") -> "GraphStats":
         return GraphStats(
@@ -36,7 +47,8 @@ class GraphStats(NamedTuple):
             sorted(self.idle_examples + other.idle_examples)[:EXAMPLES],
             (self.digest + other.digest) % 2**64,
             self.seconds + other.seconds,
-            (self.without_edges + other.without_edges)[:MOST_WITHOUT_EDGES],
+            (self.without_edges + other.without_edges)[:MOST_IDS],
+            (self.unfolded_pages + other.unfolded_pages)[:MOST_IDS],
         )
 
     @classmethod
@@ -53,5 +65,6 @@ class GraphStats(NamedTuple):
             idle.sort()[:EXAMPLES].to_pylist(),
             digest,
             seconds,
-            tuple(unwanted["request_id"].filter(unwanted["supply"].to_numpy() > 0)[:MOST_WITHOUT_EDGES].to_pylist()),
+            tuple(unwanted["request_id"].filter(unwanted["supply"].to_numpy() > 0)[:MOST_IDS].to_pylist()),
+            _unfolded_pages(graph.supply),
         )

@@ -13,12 +13,12 @@ import pyarrow.compute as pc
 from mgd_spark.base.errors import EXAMPLES
 from mgd_spark.engines.interface import BlocksWithState, Engine
 from mgd_spark.tables.book import GROUP
+from mgd_spark.tables.id_lookup import folded
 from mgd_spark.tables.input_schemas import quoted
 
 log = logging.getLogger("mgd_spark")
 
 SPACES = "[\\s\u00a0\u2000-\u200b\u202f\u3000\ufeff]+"
-MOST_PER_BLOCK = 2000  # So many ids with capitals are compared with all others, which bounds the cost.
 
 
 class Spellings(NamedTuple):
@@ -40,31 +40,20 @@ def _spellings_with_edges(blocks: BlocksWithState, wanted: pa.Array) -> Spelling
     return Spellings(frozenset(found))
 
 
-def _folded(ids: pa.Array) -> pa.Array:
-    """Return ids in lower case, without outer spaces, and with accents in one form."""
-    if pc.all(pc.string_is_ascii(ids), min_count=0).as_py():
-        return pc.ascii_lower(pc.ascii_trim_whitespace(ids))
-    return pc.utf8_normalize(pc.utf8_lower(pc.utf8_trim_whitespace(ids)), "NFKD")
-
-
-def _page_spellings(blocks: BlocksWithState, wanted: pa.Array | None) -> Spellings:
-    """Find some of the pages' ids that are not in their folded form, or else all that fold to the wanted ones."""
+def _page_spellings(blocks: BlocksWithState, wanted: pa.Array) -> Spellings:
+    """Find the pages' ids that fold to the wanted ones."""
     found: set[str] = set()
     for (_, labels), _ in blocks:
         ids = labels.requests["page_id"].combine_chunks().drop_null().cast(pa.large_string())
-        folded = _folded(ids)
-        if wanted is None:
-            found.update(ids.filter(pc.not_equal(ids, folded)).unique()[:MOST_PER_BLOCK].to_pylist())
-        else:
-            found.update(ids.filter(pc.is_in(folded, wanted)).unique().to_pylist())
+        found.update(ids.filter(pc.is_in(folded(ids), wanted)).unique().to_pylist())
     return Spellings(frozenset(found))
 
 
 def _warn_of_twins(table: str, column: str, what: str, spellings: Collection[str]) -> None:
     ids = sorted(spellings)
     twins = defaultdict(list)
-    for own, folded in zip(ids, _folded(pa.array(ids, pa.large_string())).to_pylist(), strict=True):
-        twins[folded].append(own)
+    for own, key in zip(ids, folded(pa.array(ids, pa.large_string())).to_pylist(), strict=True):
+        twins[key].append(own)
     if found := [own for own in twins.values() if len(own) > 1]:
         log.warning(
             "table %s, column %s: some ids differ only in case, spaces or accents' form (%d, such as %s). "
@@ -77,13 +66,16 @@ def _warn_of_twins(table: str, column: str, what: str, spellings: Collection[str
         )
 
 
-def warn_of_split_groups(engine: Engine, has_page_ids: bool, exclusive_by: str | None) -> None:
-    """Warn of pages and exclusion groups that have two spellings."""
+def warn_of_split_groups(engine: Engine, exclusive_by: str | None) -> None:
+    """Warn of pages and exclusion groups that have two spellings.
+
+    It costs nothing unless some page's id is not in its folded form, and then about one pass.
+    """
     if exclusive_by:
         groups = engine.book.columns[GROUP].drop_null().unique().to_pylist()
         _warn_of_twins("contracts", exclusive_by, "groups", groups)
-    if has_page_ids and (odd := engine.inspect(partial(_page_spellings, wanted=None)).found):
-        wanted = _folded(pa.array(odd, pa.large_string()))
+    if unfolded := engine.graph_stats.unfolded_pages:
+        wanted = folded(pa.array(unfolded, pa.large_string()))
         _warn_of_twins("supply", "page_id", "pages", engine.inspect(partial(_page_spellings, wanted=wanted)).found)
 
 

@@ -100,7 +100,7 @@ def optimise(
 ) -> SolvedPlan:
     """Run the passes. The time limit counts from `started`, on the clock of time.monotonic."""
     warn_of_misspelt_ids(engine)
-    warn_of_split_groups(engine, "page_id" in problem.supply_columns, problem.settings.exclusive_by)
+    warn_of_split_groups(engine, problem.settings.exclusive_by)
     sponsors = _sponsors(engine)
     caps = CapForecast.of(problem, engine)
     whole = engine

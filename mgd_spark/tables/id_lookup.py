@@ -72,3 +72,10 @@ def rows_digest(rows: pa.Table) -> int:
             code ^= code >> np.uint64(32)
         total += int(code.sum())
     return total % 2**64
+
+
+def folded(ids: pa.Array) -> pa.Array:
+    """Return ids in lower case, without outer spaces, and with accents in one form."""
+    if pc.all(pc.string_is_ascii(ids), min_count=0).as_py():
+        return pc.ascii_lower(pc.ascii_trim_whitespace(ids))
+    return pc.utf8_normalize(pc.utf8_lower(pc.utf8_trim_whitespace(ids)), "NFKD")

@@ -1,23 +1,25 @@
+"""What the search for pages with two spellings finds on Spark, and what it costs."""
+
 import pandas as pd
+import pytest
 
 from mgd_spark import solve
-
-SUPPLY = pd.DataFrame(
-    {"request_id": ["home top", "Home  Top ", "idle", "IDLE", "a", "A", "alone"], "supply": [9, 9, 9, 0, 9, 9, 9]}
-)
-TABLES = (
-    SUPPLY,
-    pd.DataFrame({"contract_id": ["c"], "demand": 1}),
-    pd.DataFrame({"request_id": ["home top", "idle", "a", "A"], "contract_id": "c"}),
-)
-WARNING = "only in case or spaces (1, such as 'Home  Top ')"
+from mgd_spark.engines.spark import SparkEngine
 
 
-def test_a_request_without_edges_that_looks_like_another_is_named(caplog):
-    solve(*TABLES)
-    assert WARNING in caplog.text
+@pytest.mark.parametrize(("last", "searches"), [("away", 0), ("PAGE 0", 1)])
+def test_the_blocks_are_searched_only_if_a_page_may_have_a_twin(spark, monkeypatch, caplog, last, searches):
+    pages = [*(f"page {k}" for k in range(20)), last]
+    supply = pd.DataFrame({"request_id": [f"r{k}" for k in range(21)], "page_id": pages, "supply": 10.0})
+    contracts = pd.DataFrame({"contract_id": ["a"], "demand": 30.0})
+    edges = supply[["request_id"]].assign(contract_id="a")
+    calls, inspect = [], SparkEngine.inspect
 
+    def counted(engine, summarise):
+        calls.append(summarise)
+        return inspect(engine, summarise)
 
-def test_spark_names_the_same_request(spark, caplog):
-    solve(*map(spark.createDataFrame, TABLES), partitions=2).close()
-    assert WARNING in caplog.text
+    monkeypatch.setattr(SparkEngine, "inspect", counted)
+    solve(*map(spark.createDataFrame, (supply, contracts, edges)), partitions=3)
+    assert len(calls) == searches
+    assert caplog.text.count("such as 'PAGE 0', 'page 0'") == searches
