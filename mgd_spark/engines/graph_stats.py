@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from mgd_spark.base.errors import EXAMPLES, Fault, merge_faults
 from mgd_spark.core.model import EligibleSupply, Floats
 from mgd_spark.tables.graph import Graph
-from mgd_spark.tables.id_lookup import folded
+from mgd_spark.tables.id_lookup import are_plain, folded
 
 MOST_IDS = 100_000  # So many ids are a few megabytes for the driver.
 
@@ -35,6 +35,7 @@ class GraphStats(NamedTuple):
     seconds: Floats  # that tasks spent on the rules, and on packing
     without_edges: tuple[str, ...] = ()  # the ids of such requests, if they have supply
     unfolded_pages: tuple[str, ...] = ()  # the ids of pages that have capitals, outer spaces or composed accents
+    has_plain_ids: bool = True  # whether no request's id has a capital, a space or anything but ASCII
 
     def merge(self, other: "GraphStats") -> "GraphStats":
         return GraphStats(
@@ -49,6 +50,7 @@ class GraphStats(NamedTuple):
             self.seconds + other.seconds,
             (self.without_edges + other.without_edges)[:MOST_IDS],
             (self.unfolded_pages + other.unfolded_pages)[:MOST_IDS],
+            self.has_plain_ids and other.has_plain_ids,
         )
 
     @classmethod
@@ -67,4 +69,5 @@ class GraphStats(NamedTuple):
             seconds,
             tuple(unwanted["request_id"].filter(unwanted["supply"].to_numpy() > 0)[:MOST_IDS].to_pylist()),
             _unfolded_pages(graph.supply),
+            are_plain(graph.supply["request_id"]),
         )

@@ -69,7 +69,7 @@ def _warn_of_twins(table: str, column: str, what: str, spellings: Collection[str
 def warn_of_split_groups(engine: Engine, exclusive_by: str | None) -> None:
     """Warn of pages and exclusion groups that have two spellings.
 
-    It costs nothing unless some page's id is not in its folded form, and then about one pass.
+    It reads all ids again, but only if some page's id is not in its folded form.
     """
     if exclusive_by:
         groups = engine.book.columns[GROUP].drop_null().unique().to_pylist()
@@ -82,9 +82,10 @@ def warn_of_split_groups(engine: Engine, exclusive_by: str | None) -> None:
 def warn_of_misspelt_ids(engine: Engine) -> None:
     """Warn of requests whose edges seem to be under another spelling.
 
-    It costs nothing unless some request has supply and no edges, and then about one pass.
+    It reads all ids again, but only if some request has supply and no edges, and some id could have another spelling.
     """
-    if not (without_edges := engine.graph_stats.without_edges):
+    without_edges = engine.graph_stats.without_edges
+    if not without_edges or engine.graph_stats.has_plain_ids:
         return
     keys = _without_case_or_spaces(pa.array(without_edges, pa.large_string()))
     taken = engine.inspect(partial(_spellings_with_edges, wanted=keys)).found

@@ -79,3 +79,11 @@ def folded(ids: pa.Array) -> pa.Array:
     if pc.all(pc.string_is_ascii(ids), min_count=0).as_py():
         return pc.ascii_lower(pc.ascii_trim_whitespace(ids))
     return pc.utf8_normalize(pc.utf8_lower(pc.utf8_trim_whitespace(ids)), "NFKD")
+
+
+def are_plain(ids: pa.ChunkedArray) -> bool:
+    """Whether ids are ASCII with no capital and no space, so that no two differ only in those."""
+    starts, text = _buffers(ids)
+    text = text[starts[0] : starts[-1]]
+    is_capital = (text >= ord("A")) & (text <= ord("Z"))
+    return not (is_capital | (text <= ord(" ")) | (text > ord("~"))).any()
