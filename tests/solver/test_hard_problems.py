@@ -28,6 +28,13 @@ def test_any_family_unit_and_weight(seed):
     assert_optimal(*problem, result)
 
 
+@pytest.mark.parametrize("seed", [802083, 804826], ids=["a further descent ends in noise", "loose steps swing"])
+@pytest.mark.thorough
+def test_a_solve_that_loses_the_central_path_still_ends(seed):
+    problem = stress_problems.problem(seed, scale=0.01)
+    assert_optimal(*problem, solve(*problem, partitions=1, max_passes=90))
+
+
 @pytest.mark.parametrize("sampled", [False, True])
 @pytest.mark.parametrize("spec", [{"smoothness": 1e-4}, {"micros": True}], ids=str)
 @pytest.mark.thorough

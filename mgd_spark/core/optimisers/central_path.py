@@ -23,18 +23,27 @@ from mgd_spark.core.optimisers.trust_region import RADIUS_FACTOR
 FIRST_TAU = 0.3  # This part of the largest reward outweighs every difference between contracts.
 LAST_TAU = 0.1  # With this part of the least smoothness, the barrier rounds less than the objective itself does.
 TAU_FACTOR = 0.5  # Each step along the path lowers tau by this factor. An adaptive one saved no passes.
-MAX_DECREMENT_TO_LOWER_TAU = 0.3  # This is a heuristic: below it, a point is taken to be near enough to the path.
-MAX_CORRECTIONS = 6  # What this many leave at one tau is rounding, or can wait for a later tau.
-# Where a contract's yields differ, a kink no longer lies where two prices have moved apart, so a step cannot see it
-# coming. The path is then kept to more closely, by these two in place of those above.
-CLOSE_DECREMENT, CLOSE_CORRECTIONS = 0.05, 15
 WIDENING = 10  # An edge's barrier weighs this many times theta. With 1, calendars take a third more passes.
 KINK_DISTANCE = 0.12  # A kink is one request's, and so is nearer than the contract's whole size would suggest.
 CORNER_WIDTH = 10  # Without the barrier, a contract's corners are about this many times its smoothness wide.
 REWEIGHTINGS = 5  # This many bring a step near its radius. With 2, more corrections overshoot.
-NEAR_ENOUGH = 2.0  # A step may stretch this many times its radius. With 1, a tenth fewer passes take twice the solves.
 HELD_BACK = 0.5  # A correction that leaves this part of the slope was too short, so the radius doubles.
 TO_BOUNDARY = 0.98  # A step goes at most this part of the way to alpha = 0, as in other interior-point methods.
+
+
+@dataclass(frozen=True)
+class Following:
+    """How closely a descent keeps to the path."""
+
+    decrement: float  # Below this, a point is taken to be near enough to the path for tau to fall.
+    corrections: int  # What this many leave at one tau is rounding, or can wait for a later tau.
+    leeway: float  # A step may stretch this many times its radius.
+
+
+LOOSELY = Following(0.3, 6, 2.0)  # With a leeway of 1, a tenth fewer passes take twice the solves.
+# This is for when that has lost the path or fallen short, and for yields that differ. With those, a kink no longer lies
+# where two prices have moved apart, so a step cannot see it coming.
+CLOSELY = Following(0.05, 15, 1.0)
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,7 @@ class BarrierPoint:
     tau: float
     mass: Floats  # weights the barrier on each alpha
     size: Floats  # the weight of the barriers on a contract's edges
+    leeway: float
 
     @cached_property
     def slack(self) -> Floats:
@@ -103,7 +113,7 @@ class BarrierPoint:
         for _ in range(REWEIGHTINGS):
             stretch = _stiffen(net.row, net.column, step / radius, self._reach[0], by_link)
             shift, fall = np.abs(step) / (radius * self._reach[1]), -step / (TO_BOUNDARY * alpha)
-            if max(stretch, shift.max(), fall.max()) <= NEAR_ENOUGH:
+            if max(stretch, shift.max(), fall.max()) <= self.leeway:
                 break
             by_ground, by_bound = np.maximum(1, by_ground * shift), np.maximum(1, by_bound * fall)
             own = ground + hold * (by_ground - 1) + self.slack / alpha * by_bound
@@ -138,11 +148,11 @@ class CentralPath:
         self._c, self._evaluate, self._start = c, evaluate, start
         self._weight = np.minimum(WIDENING * c.theta, 1)
         self._widening = np.where(c.live, self._weight / np.minimum(c.theta, 1), 1.0)
-        self._finest_tau = np.finfo(float).eps * float(
-            c.top_reward.max()
-        )  # Prices have no digits to show a smaller one.
+        # Prices have no digits to show a smaller tau than this.
+        self._finest_tau = np.finfo(float).eps * float(c.top_reward.max())
         self._last_tau = LAST_TAU * float((c.smoothness / self._widening)[c.live].min())
         self._coupling, self._radius = np.zeros(len(c.demand)), 1.0
+        self._following = CLOSELY if c.has_goals and c.yield_variance.any() else LOOSELY
         self._at: BarrierPoint | None = None
         self.estimate = c.ceiling  # Once a descent has ended, this estimates the optimal alpha.
 
@@ -155,7 +165,7 @@ class CentralPath:
         c = self._c
         sums = self._evaluate(PassRequest(c.prices(alpha), self._coupling, True, Barrier(tau, self._weight)))
         self._coupling = sums.coupling
-        return BarrierPoint(DualPoint(c, alpha, sums), tau, c.size, c.size * self._widening)
+        return BarrierPoint(DualPoint(c, alpha, sums), tau, c.size, c.size * self._widening, self._following.leeway)
 
     def descend(self) -> Iterator[tuple[DualPoint, bool]]:
         """Lower tau by predictor and corrector steps. Give each pass, and whether it was accepted.
@@ -168,13 +178,12 @@ class CentralPath:
             tau = max(FIRST_TAU * float(c.top_reward.max()) * self._start.mean_miss, self._finest_tau)
             at = self._visit(np.where(c.live, self._start.alpha + tau * self._widening, 1.0), tau)
             yield at.exact, True
-        is_close = c.has_goals and c.yield_variance.any()
-        most_decrement = CLOSE_DECREMENT if is_close else MAX_DECREMENT_TO_LOWER_TAU
-        most_corrections = CLOSE_CORRECTIONS if is_close else MAX_CORRECTIONS
         while True:
             correction = at.step(at.gradient, self._radius)
             decrement = np.sqrt(max(at.gradient @ correction, 0) / (at.tau * c.size[c.live].sum()))
-            if decrement >= most_decrement and corrections < most_corrections:
+            if corrections == self._following.corrections and decrement >= self._following.decrement:
+                self._following = CLOSELY
+            if decrement >= self._following.decrement and corrections < self._following.corrections:
                 for trial, accepted in self._correct(at, correction):
                     yield trial.exact, accepted
                 at, corrections = trial, corrections + 1
@@ -187,7 +196,7 @@ class CentralPath:
         alpha = at.exact.alpha + correction + self._tangent(at, 0)
         # An alpha that falls in step with tau is held up by its barrier alone, and is 0 at the optimum.
         self.estimate = np.where(c.live & (alpha > LAST_TAU * at.exact.alpha), alpha, 0.0)
-        self._at, self._last_tau = at, at.tau * LAST_TAU**2
+        self._at, self._last_tau, self._following = at, at.tau * LAST_TAU**2, CLOSELY
 
     def _tangent(self, at: BarrierPoint, factor: float) -> Floats:
         """Predict how alpha moves as tau is multiplied by a factor. Kinks recede as tau falls, so it may go further."""

@@ -84,9 +84,12 @@ def start(
 
 
 def ascend(
-    point: DualPoint, region: TrustRegion, edges: Edges, progress: Progress, is_warm: bool
+    point: DualPoint, region: TrustRegion, edges: Edges, progress: Progress, is_warm: bool, grace: float = 0
 ) -> tuple[DualPoint, str | None]:
-    """Take Newton steps. Return the last accepted point, and its status, or None if the ascent stalls."""
+    """Take Newton steps. Return the last accepted point, and its status, or None if the ascent stalls.
+
+    The first `grace` passes do not count toward a stall.
+    """
     c, markets, first_pass, fall = point.contracts, region.markets, len(progress.passes), 1.0
     coupling = point.sums.coupling
     first_misses = np.maximum(_mean_misses(point, markets), np.finfo(float).tiny) if is_warm else 1.0
@@ -94,7 +97,7 @@ def ascend(
         if progress.mean_tolerance and np.minimum(point.miss, 1)[c.live].mean() < progress.mean_tolerance:
             return point, OPTIMAL
         is_open = _is_open(point, markets, progress.tolerance)
-        passes = len(progress.passes) - first_pass
+        passes = len(progress.passes) - first_pass - grace
         stalls = is_stalling(passes, _mean_misses(point, markets) / first_misses, is_warm)
         has_stalled = not progress.mean_tolerance and stalls[np.r_[is_open, True]].all()
         is_last = point.residual * fall**2 < progress.tolerance
@@ -149,13 +152,15 @@ def _solve(
         path = path or CentralPath(c, edges.evaluate, best)
         if path.is_exhausted or progress.mean_tolerance:
             return best, STALLED
+        before = len(progress.passes)
         for point, accepted in path.descend():
             progress.record(point.residual, point.dual_value, accepted, best.alpha)
             if status := progress.termination_status(best.residual, point.dual_value):
                 return best, status
-        point, status = ascend(
-            *start(c, edges, progress, path.estimate, True, region.markets), edges, progress, is_warm=True
-        )
+        # A further descent may end in rounding noise, so Newton's steps first get as many passes as this one took.
+        grace = len(progress.passes) - before
+        point, region = start(c, edges, progress, path.estimate, True, region.markets)
+        point, status = ascend(point, region, edges, progress, True, grace)
         best = point if status == OPTIMAL or point.dual_value >= best.dual_value else best
     return best, status
 
