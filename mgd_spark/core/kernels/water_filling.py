@@ -95,6 +95,23 @@ def _load(block: Block, prices: Prices, first: int, depth: int, z: Floats, a: Fl
 
 
 @leaf
+def _lower(z: Floats, a: Floats, depth: int, budget: Floats, floor: Floats) -> None:
+    """Measure z from a floor under each lane's level: the highest level at which one edge takes twice the budget.
+
+    Near a linear programme the climb from there is short, and keeps the digits that a large level would lose.
+    """
+    for lane in range(WIDTH):
+        floor[lane] = 0.0
+    for k in range(np.uint64(depth)):
+        for lane in range(WIDTH):
+            level, highest = z[k * WIDTH + lane] - 2 * budget[lane] / a[k * WIDTH + lane], floor[lane]
+            floor[lane] = level if level > highest else highest
+    for k in range(np.uint64(depth)):
+        for lane in range(WIDTH):
+            z[k * WIDTH + lane] -= floor[lane]
+
+
+@leaf
 def _levels(z: Floats, a: Floats, depth: int, budget: Floats, lanes: Floats) -> None:
     """Run water_level's climb, without caps, in all lanes at once. This leaves x in z.
 
@@ -132,7 +149,7 @@ def _levels(z: Floats, a: Floats, depth: int, budget: Floats, lanes: Floats) -> 
 
 @leaf
 def _fill(block: Block, prices: Prices, out: Shares, work: Floats, ids: Ints, tile: Floats, lanes: Floats) -> None:
-    requests, x = len(block.supply), tile[0]
+    requests, x, floor = len(block.supply), tile[0], lanes[3 * LANES :]
     out.start[0] = 0
     for first in range(0, requests, LANES):
         last = min(first + LANES, requests)
@@ -140,10 +157,12 @@ def _fill(block: Block, prices: Prices, out: Shares, work: Floats, ids: Ints, ti
         together = last - first == LANES and depth <= DEEPEST
         if together:
             _load(block, prices, first, depth, x, tile[1])
+            _lower(x, tile[1], depth, block.max_fill[first:last], floor)
             _levels(x, tile[1], depth, block.max_fill[first:last], lanes)
         for lane in range(np.uint64(last - first)):
             i = np.uint64(first) + lane
-            t, excess, largest = lanes[lane], lanes[WIDTH + lane] - block.max_fill[i], lanes[WIDTH + WIDTH + lane]
+            t, largest = floor[lane] + lanes[lane], lanes[WIDTH + WIDTH + lane]
+            excess = lanes[WIDTH + lane] - block.max_fill[i]
             exact = (excess <= CLOSE) & ((t == 0) | (excess >= -CLOSE)) & (largest < block.cap[i])
             if not (together & exact & (block.supply[i] > 0)):
                 append_request(block, prices, signed(i), out, work, ids)
@@ -173,5 +192,5 @@ def fill_requests(block: Block, prices: Prices) -> Shares:
     start, beta = np.empty(requests + 1, np.uint32), np.empty(requests)
     out = Shares(start, np.empty(edges + 1, np.uint32), np.empty(edges + 1), np.empty(0), beta)
     tile = np.empty((2, LANES * min(widest, DEEPEST) * (requests >= LANES)))
-    _fill(block, prices, out, np.empty((4, widest + 1)), np.empty(widest + 1, np.uint32), tile, np.zeros(3 * LANES))
+    _fill(block, prices, out, np.empty((4, widest + 1)), np.empty(widest + 1, np.uint32), tile, np.zeros(4 * LANES))
     return Shares(start, out.edge[: start[requests]], out.x[: start[requests]], out.mu, beta)
