@@ -152,6 +152,7 @@ class Store:
         checkpoint_seconds: float = 30,
         delivered: TableLike | None = None,
         events: str | os.PathLike[str] | None = None,
+        missing_ok: bool = False,
         user_views: TableLike | None = None,
         targeting: TableLike | None = None,
         creatives: TableLike | None = None,
@@ -164,7 +165,7 @@ class Store:
         """Solve and publish in one go, as `mgd solve` does. It takes the arguments of `solve` and of `publish`.
 
         The solve also uses the store: `warm_start` may be a run id, both it and `delivered` may be "current", and a
-        rerun resumes from a checkpoint.
+        rerun resumes from a checkpoint. With `missing_ok`, the store's counts stand in for any that are not there yet.
         """
         release = Release(run_id, as_of, backfill, hold, min_fulfilment, max_change, by, duals_only).checked()
         check_number("checkpoint_seconds", checkpoint_seconds, 0)
@@ -172,7 +173,7 @@ class Store:
         given |= {"user_views": user_views, "targeting": targeting, "creatives": creatives}
         named = NamedInputs.of(input, where, column, encoding, decimal, events, **given).with_first_as_whole()
         tables = self._tables(named.session(self._engine))
-        destination = Destination(tables, release, checkpoint_seconds)
+        destination = Destination(tables, release, checkpoint_seconds, missing_ok)
         finished = solve_named(named, tables.session, settings, warm_start, destination)
         with closing(finished.solved.engine):
             return self._publish(finished, tables, release)
@@ -213,9 +214,16 @@ class Store:
         """Make the plan before the current one current again, or else the one named, even if a gate held it back."""
         return PublishedRun(**roll_back(self._tables(), run_id).row())
 
-    def prune(self, keep: int = 14, *, events: str | os.PathLike[str] | None = None, dry_run: bool = False) -> Pruning:
+    def prune(
+        self,
+        keep: int = 14,
+        *,
+        events: str | os.PathLike[str] | None = None,
+        dry_run: bool = False,
+        missing_ok: bool = False,
+    ) -> Pruning:
         """Remove abandoned plans, and all but the `keep` latest. With `events`, merge those files too."""
-        return prune(self._tables(), events, keep, dry_run)
+        return prune(self._tables(), events, keep, dry_run, missing_ok)
 
     def export(self, to: str | os.PathLike[str], run_id: str | None = None) -> "Export":
         """Write the duals in force as one JSON file, for an ad server in Java or another language."""

@@ -148,3 +148,9 @@ build_java_library() {
     provide_maven
     mvn --batch-mode --quiet --file clients/java verify
 }
+
+# The long tests need Kubernetes' API server, bubblewrap in place of a container, and Azure's emulator.
+provide_platforms() {
+    [ -x .kubernetes/bin/bwrap ] || from_conda_forge .kubernetes kubernetes-server kubernetes-client etcd bubblewrap
+    [ -x .azurite/node_modules/.bin/azurite-blob ] || npm install --silent --prefix .azurite azurite
+}

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Test on the oldest supported set and on the newest, and have each serve and extend the other's store.
-# It also tests Spark 4.0 and 4.1, and runs the long tests: YARN, three hosts and days of Airflow.
+# It also tests Spark 4.0 and 4.1, and runs the long tests: YARN, three hosts, Kubernetes, Azure and days of Airflow.
 # Name some of the stages below to run only those. A stage that fails does not stop the others.
 # --short runs a few tests on the oldest alone, beside the environment that scripts/test.sh made.
 source "$(dirname "$0")/environment.sh"
@@ -60,6 +60,7 @@ run_stage() {
         ;;
     long)
         provide_newest
+        provide_platforms
         run_tests .venv-newest long
         ;;
     exchange)

@@ -11,6 +11,16 @@ class InputError(ValueError):
     """Bad input or bad usage. The command line prints the message and exits with 2."""
 
 
+class MissingTableError(InputError):
+    """A table that was named does not exist."""
+
+    def __init__(self, table: str, place: object) -> None:
+        super().__init__(table, str(place))
+
+    def __str__(self) -> str:
+        return "table {}: {} does not exist".format(*self.args)
+
+
 class SetupError(RuntimeError):
     """Something that the job needs is missing. The message says how to provide it."""
 

@@ -11,6 +11,8 @@ import click
 
 from mgd_spark.base.errors import InputError, SetupError, StoppedShortError
 from mgd_spark.base.version import VERSION
+from mgd_spark.cli import outcome_file
+from mgd_spark.cli.glue import without_glue
 
 # A command's module is imported only when it runs, so serving never imports Spark.
 COMMANDS = {
@@ -70,6 +72,25 @@ class _Progress(logging.Handler):
             click.echo(f"warning: {text}", err=True)
 
 
+def _failure(error: Exception) -> tuple[int, str]:
+    """Report an error, and return its exit code and its message."""
+    if isinstance(error, click.ClickException):
+        error.show()
+        return error.exit_code, error.format_message()
+    if isinstance(error, click.Abort):
+        click.echo("interrupted", err=True)
+        return 1, "interrupted"
+    if os.environ.get("MGD_DEBUG"):
+        raise error
+    if isinstance(error, InputError | SetupError | StoppedShortError):
+        click.echo(f"error: {error}", err=True)
+        return 2 if isinstance(error, InputError) else 3 if isinstance(error, StoppedShortError) else 1, str(error)
+    from mgd_spark.spark.session import headline
+
+    click.echo(f"error: {headline(error)}\nSet MGD_DEBUG=1 for the traceback.", err=True)
+    return 1, headline(error)
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run a command, and return its exit code."""
     log = logging.getLogger("mgd_spark")
@@ -77,32 +98,20 @@ def run(arguments: Sequence[str]) -> int:
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    try:
-        return int(mgd.main(list(arguments), "mgd", standalone_mode=False) or 0)
-    except click.ClickException as error:
-        error.show()
-        return error.exit_code
-    except click.Abort:
-        click.echo("interrupted", err=True)
-        return 1
-    except Exception as error:
-        if os.environ.get("MGD_DEBUG"):
-            raise
-        if isinstance(error, InputError | SetupError | StoppedShortError):
-            click.echo(f"error: {error}", err=True)
-        else:
-            from mgd_spark.spark.session import headline
-
-            click.echo(f"error: {headline(error)}\nSet MGD_DEBUG=1 for the traceback.", err=True)
-        return 2 if isinstance(error, InputError) else 3 if isinstance(error, StoppedShortError) else 1
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
+    with outcome_file.recording() as outcome:
+        try:
+            outcome["exit_code"] = int(mgd.main(list(arguments), "mgd", standalone_mode=False) or 0)
+        except Exception as error:
+            outcome["exit_code"], outcome["error"] = _failure(error)
+        finally:
+            log.removeHandler(handler)
+            log.setLevel(level)
+    return int(outcome["exit_code"])
 
 
 def main(command: str | None = None) -> None:
     """Run `mgd`, or one command of it, on this process's arguments. A failure exits with its code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # An id that the terminal cannot show must not fail a job.
-    if code := run([*([command] if command else []), *sys.argv[1:]]):
+    if code := run([command, *without_glue(sys.argv[1:])] if command else sys.argv[1:]):
         sys.exit(code)  # Success raises no SystemExit, because Databricks takes any for a failure.

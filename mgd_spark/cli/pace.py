@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 import mgd_spark
-from mgd_spark.cli import options, plan_summary, terminal_output
+from mgd_spark.cli import options, outcome_file, plan_summary, terminal_output
 
 OUTCOMES = {
     "paced": "new duals are committed",
@@ -92,6 +92,7 @@ def pace(**given: Any) -> int:
         found = mgd_spark.pace(**options.keywords(given, "limit"))
     except mgd_spark.TooManyAtRisk as too_many:
         click.echo(f"error: {too_many}", err=True)
+        outcome_file.note_error(too_many)
         found = too_many.pacing
         code = 4
     terminal_output.echo(found, _lines(found, given["limit"]), given["as_json"])

@@ -51,11 +51,12 @@ def _lines(found: Pruning, given: dict[str, Any]) -> Iterator[str]:
     help="Keep this many of the latest runs, and as many of the latest plans that were served.",
 )
 @click.option("--dry-run", is_flag=True, help="Only say what would go.")
+@click.option("--missing-ok", is_flag=True, help="Events that are not there yet are no error.")
 @options.as_json
 @options.engine("auto")
 def prune(**given: Any) -> None:
     """Remove old and abandoned plans, or merge small files of events. The current plan always stays."""
     with options.session_of(given) as session:
         store = PlanStore(session, given["output"]) if given["output"] else None
-        found = prune_step(store, given["events"], given["keep"], given["dry_run"])
+        found = prune_step(store, given["events"], given["keep"], given["dry_run"], given["missing_ok"])
     terminal_output.echo(found, _lines(found, given), given["as_json"])

@@ -39,6 +39,7 @@ def _lines(run: "mgd_spark.PublishedRun", output: str, by: str | None) -> Iterat
 @click.option("--targeting", metavar="TABLE", help="Make the edges anew, on the forecast that `mgd prepare` wrote.")
 @click.option("--creatives", metavar="TABLE", help="Replace the creatives, and make the edges anew in the same way.")
 @options.delivered
+@click.option("--missing-ok", is_flag=True, help="If those counts are not there yet, take the store's.")
 @options.output
 @click.option("--run-id", metavar="ID", help="Your name for this run, such as a date.  [default: the plan id]")
 @click.option("--warm-start", metavar="RUN_ID", help="Start from this run's duals; `current` is the plan being served.")

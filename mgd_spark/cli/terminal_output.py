@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from mgd_spark.base.results import StepResult
+from mgd_spark.cli import outcome_file
 
 
 def printable(text: str) -> str:
@@ -48,6 +49,7 @@ def echo_json(value: Any) -> None:
 
 def echo(result: StepResult, lines: Iterable[str], as_json: bool) -> None:
     """Print a step's result as JSON, or else the lines that describe it."""
+    outcome_file.note_result(result)
     if as_json:
         echo_json(result.to_dict())
     else:

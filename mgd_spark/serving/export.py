@@ -2,18 +2,17 @@
 
 import json
 import math
-import os
 import time
 from datetime import timedelta, tzinfo
 from typing import Any
 
 import numpy as np
-from pyarrow import fs
 
 from mgd_spark.base.errors import InputError
-from mgd_spark.base.locations import Location, replace_file
+from mgd_spark.base.locations import Location
 from mgd_spark.serving.plan_snapshot import PlanSnapshot
 from mgd_spark.storage.inputs.file_listing import file_system
+from mgd_spark.storage.lake.whole_files import write_whole
 from mgd_spark.storage.store.runs import find, in_force, succession
 from mgd_spark.storage.store.store_reader import StoreReader
 from mgd_spark.tables.book import CAPS, KINDS, STANDARD
@@ -104,27 +103,15 @@ def snapshot(reader: StoreReader, name: str | None = None) -> dict[str, Any]:
     return {"format": FORMAT, "format_version": FORMAT_VERSION, "plans": plans}
 
 
-def _write(target: Location, content: bytes) -> None:
-    if target.local:
-        replace_file(target.local, content)
-        return
-    system, path = file_system(target)
-    # An upload to a bucket is atomic by itself, but HDFS shows a file while it is written.
-    written = f"{path}.{os.getpid()}.tmp" if isinstance(system, fs.HadoopFileSystem) else path
-    with system.open_output_stream(written, compression=None) as stream:
-        stream.write(content)
-    if written != path:
-        system.move(written, path)
-
-
 def export(reader: StoreReader, target: Location, name: str | None = None) -> dict[str, Any]:
     """Replace a file by the store's snapshot, and return that."""
     if target.table or (target.local and target.local.is_dir()):
         raise InputError(f"a snapshot is a file, so {target} cannot be one")
+    system, path = file_system(target)
     exported = None
     # If the store has changed meanwhile, this export may have overwritten a newer one, and so it runs again.
     while exported != (stamp := [reader.table(table).stamp() for table in ("runs", "pacing")]):
         exported = stamp
         found = snapshot(reader, name)
-        _write(target, json.dumps(found, allow_nan=False, separators=(",", ":")).encode())
+        write_whole(system, path, json.dumps(found, allow_nan=False, separators=(",", ":")).encode())
     return found

@@ -124,14 +124,18 @@ class Problem:
     files: tuple[tuple[Any, ParquetFiles], ...] = ()
 
     @classmethod
-    def pose(cls, supply: Any, contracts: Any, edges: Any, delivered: Any, settings: Settings) -> "Problem":
-        """Make a problem of the user's tables."""
+    def pose(
+        cls, supply: Any, contracts: Any, edges: Any, delivered: Any, settings: Settings, has_events: bool = False
+    ) -> "Problem":
+        """Make a problem of the user's tables. Where the supply has no periods, `at` is only the time of the counts."""
         if on_spark(supply) != on_spark(edges):
             raise InputError("supply and edges must both be Spark DataFrames, or neither")
         given = in_memory(with_group(CONTRACTS, settings.exclusive_by), contracts)
         supply, horizon, periods = _timed_supply(known_columns(SUPPLY, supply), clock_of(settings))
         book = posed_book("contracts", given, horizon, settings)
         edges = known_columns(EDGES, edges)
+        if not horizon and (has_events or delivered is not None):
+            settings = replace(settings, at=None)
         problem = cls(supply, book, edges, settings, horizon, periods, DeliveryState.of_counts(book))
         problem = problem.with_demands() if settings.at is None else problem.since(settings.at)
         if delivered is None:

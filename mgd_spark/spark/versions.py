@@ -105,6 +105,23 @@ def delta_artifacts(spark: str | None = None, delta: str | None = None) -> list[
     return [Artifact(f"delta-spark{built_for}_{scala}", delta), Artifact("delta-storage", delta)]
 
 
+def hadoop_version() -> str:
+    """Return the version of Hadoop that the installed Spark was built with."""
+    from pyspark.find_spark_home import _find_spark_home
+
+    jar = next(Path(_find_spark_home(), "jars").glob("hadoop-client-api-*.jar"))
+    return jar.stem.removeprefix("hadoop-client-api-")
+
+
+def s3_artifacts() -> list[Artifact]:
+    """Return the jars that the installed Spark needs for s3a://, as hadoop-aws 3.5.0 and 3.3.4 name them."""
+    connector = Artifact("hadoop-aws", hadoop_version(), "org.apache.hadoop")
+    if numbers(connector.version) < (3, 4):
+        return [connector, Artifact("aws-java-sdk-bundle", "1.12.262", "com.amazonaws")]
+    accelerator = Artifact("analyticsaccelerator-s3", "1.3.1", "software.amazon.s3.analyticsaccelerator")
+    return [connector, Artifact("bundle", "2.35.4", "software.amazon.awssdk"), accelerator]
+
+
 def arrow_schema(rows: Any) -> pa.Schema:
     """Spark 4.2 must be told the zone of timestamps, and 3.5 cannot be."""
     from pyspark.sql.pandas.types import to_arrow_schema

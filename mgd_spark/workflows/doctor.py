@@ -18,6 +18,7 @@ from mgd_spark.spark.java import java_command
 from mgd_spark.spark.session import EngineChoice, Session, delta_jar_of, headline, is_classic
 from mgd_spark.spark.shared_folder import check_shared
 from mgd_spark.spark.versions import DELTA_JAR, NEWEST_SPARK, OLDEST_SPARK, numbers
+from mgd_spark.storage.lake.remote_table import RemoteTable
 from mgd_spark.storage.store.plan_store import PlanStore
 from mgd_spark.storage.store.runs import current
 from mgd_spark.storage.store.store_reader import StoreReader
@@ -88,6 +89,30 @@ def _executors(session: Session) -> str:
     return "; ".join(_listed(dict(one)) for one in sorted(found))
 
 
+def _caching(session: Session) -> str:
+    try:
+        session.spark.range(1).persist().unpersist()
+    except Exception as error:
+        raise SetupError(
+            f"this Spark refuses to cache, as Databricks' serverless compute does: {headline(error)}. "
+            "Use classic compute, or solve with --engine process."
+        ) from error
+    return "Spark keeps the edges between passes"
+
+
+def _pacing(output: str | os.PathLike[str]) -> str:
+    """Check that no table has row tracking, which only Spark can write."""
+    reader = StoreReader(Location.parse(output), getattr(output, "storage_options", None))
+    tables = {name: reader.table(name, writing=True) for name in STORED}
+    remote = {name: table for name, table in tables.items() if isinstance(table, RemoteTable)}
+    if tracked := [name for name, table in remote.items() if "rowTracking" in table.writer_features()]:
+        raise SetupError(
+            f"these tables have row tracking, so `mgd pace` cannot write to the store: {', '.join(tracked)}. "
+            "Publish to a new location, and leave row tracking off there."
+        )
+    return "no table has a feature that is known to stop `mgd pace`"
+
+
 def _writing(store: PlanStore) -> str:
     """Check that the store can be written, by an empty commit to an internal table."""
     store.check_writable()
@@ -121,9 +146,11 @@ def _checks(session: Session, output: str | os.PathLike[str] | None) -> dict[str
             "Spark": partial(_spark, session),
             "Delta Lake": partial(_delta, session),
             "executors": partial(_executors, session),
+            "caching": partial(_caching, session),
         }
     if output:
         found |= {"writing": partial(_writing, PlanStore(session, output)), "serving": partial(_serving, output)}
+        found["pacing"] = partial(_pacing, output)
     return found
 
 

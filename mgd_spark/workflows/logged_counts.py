@@ -9,8 +9,7 @@ from mgd_spark.storage.events.event_folder import EventFolder
 from mgd_spark.storage.events.hourly_totals import HourlyTotals
 
 
-def delivered_to(problem: Problem, events: Location) -> Floats:
-    """Count each contract's units from the start of its flight, and up to the problem's `at` if it has one."""
-    at = problem.settings.at
+def delivered_to(problem: Problem, events: Location, at: object) -> Floats:
+    """Count each contract's units from the start of its flight, and up to `at` if that is given."""
     until = clock_of(problem.settings).at(at) if at else math.inf
     return HourlyTotals.read(EventFolder.existing(events), problem.book, until).by_contract("units")

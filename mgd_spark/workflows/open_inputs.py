@@ -124,7 +124,18 @@ class NamedInputs:
         return isinstance(delivered, str) and delivered == "current" and not os.path.exists("current")
 
     def without_counts(self) -> "NamedInputs":
-        return replace(self, tables={name: table for name, table in self.tables.items() if name != "delivered"})
+        tables = {name: table for name, table in self.tables.items() if name != "delivered"}
+        return replace(self, tables=tables, events=None)
+
+    def check_counts_exist(self, session: Session) -> None:
+        """Raise MissingTableError if the events or the table of counts are named, and are not there."""
+        if self.events:
+            from mgd_spark.storage.events.event_folder import EventFolder
+
+            EventFolder.existing(Location.parse(self.events))
+        elif "delivered" in self.tables and not self.wants_stored_counts:
+            inputs = self._inputs(session, self.hints)
+            inputs.open(DELIVERED, inputs.locate("delivered", self.tables["delivered"]))
 
     def frame(self, name: str) -> Any:
         """Return one of the three main tables, if it is a frame."""
@@ -237,7 +248,7 @@ def open_problem(
     edges = inputs.for_engine(opened["edges"].rows)
     contracts = in_memory(with_group(CONTRACTS, settings.exclusive_by), opened["contracts"].rows)
     delivered = opened["delivered"].rows if "delivered" in opened else None
-    problem = Problem.pose(supply, contracts, edges, delivered, settings)
+    problem = Problem.pose(supply, contracts, edges, delivered, settings, "events" in sources)
     if is_zone_assumed and problem.horizon:
         warn_of_assumed_zone(
             "contracts", contracts, inputs.session, lambda: opened["supply"], TIMES[0], settings.date_order
@@ -265,7 +276,7 @@ def open_problem(
     if "events" in sources:
         from mgd_spark.workflows.logged_counts import delivered_to  # Any other solve loads nothing of events.
 
-        problem = problem.after(delivered_to(problem, Location(sources["events"].location)))
+        problem = problem.after(delivered_to(problem, Location(sources["events"].location), settings.at))
         pinned["events"] = sources["events"]
     problem = replace(problem, edge_count=opened["edges"].size, files=_parquet_files(problem, supply, opened))
     return OpenedProblem(problem, PinnedInput(pinned, inputs.hints), opened["supply"])

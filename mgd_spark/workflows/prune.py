@@ -24,7 +24,10 @@ class Pruning(StepResult):
     corrected: int  # The impressions by which the events' totals were off.
 
 
-def prune(store: PlanStore | None, events: str | os.PathLike[str] | None, keep: int, dry_run: bool) -> Pruning:
+def prune(
+    store: PlanStore | None, events: str | os.PathLike[str] | None, keep: int, dry_run: bool, missing_ok: bool
+) -> Pruning:
+    """Prune a store and merge events. With `missing_ok`, the events need not exist."""
     check_number("keep", keep, 0, whole=True)
     if not (store or events):
         raise InputError("Missing option '--output', or '--events'.")
@@ -34,7 +37,8 @@ def prune(store: PlanStore | None, events: str | os.PathLike[str] | None, keep: 
             from mgd_spark.storage.events.compaction import compact
             from mgd_spark.storage.events.event_folder import EventFolder
 
-            folder = EventFolder.existing(Location.parse(events), store.storage_options if store else None)
+            open_folder = EventFolder if missing_ok else EventFolder.existing
+            folder = open_folder(Location.parse(events), store.storage_options if store else None)
             before, after, corrected = map(int, compact(folder, dry_run))
         old, abandoned = prune_store(store, keep, dry_run) if store else ([], [])
     return Pruning(

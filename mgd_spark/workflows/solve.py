@@ -6,13 +6,14 @@ import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from typing import Any, Literal
 
 import numpy as np
 from typing_extensions import Unpack
 
+from mgd_spark.base.errors import MissingTableError
 from mgd_spark.base.log import collected_warnings, log
 from mgd_spark.base.settings import SettingKeywords, Settings
 from mgd_spark.core.model import Floats
@@ -48,6 +49,7 @@ class Destination:
     store: PlanStore
     release: Release
     checkpoint_seconds: float
+    missing_ok: bool  # Whether its counts stand in for those that are named, if these are not there yet.
 
 
 class _Phases:
@@ -94,6 +96,16 @@ def _warm_start(given: TableLike | None, inputs: Inputs, problem: Problem, store
         earlier = _warm_plan(store.runs(), given)
         return align_warm_start(store.rows("contract_duals", earlier.plan_id), problem.book) if earlier else None
     return None if given is None else align_warm_start(earlier_duals(inputs, given), problem.book)
+
+
+def _lacks_counts(named: NamedInputs, session: Session) -> bool:
+    """Say whether the counts that are named are not there, and if so, warn of it."""
+    try:
+        named.check_counts_exist(session)
+    except MissingTableError as missing:
+        log.warning("%s, so the store's newest counts are taken", missing)
+        return True
+    return False
 
 
 def _note_packing(problem: Problem, engine: Engine, seconds: dict[str, float]) -> None:
@@ -148,6 +160,8 @@ def solve_named(
     store = destination.store if destination else None
     stored_counts = store if named.wants_stored_counts else None
     with collected_warnings() as warnings:
+        if destination and destination.missing_ok and _lacks_counts(named, session):
+            stored_counts, settings = store, replace(settings, at=None)
         inputs, sources = (named.without_counts() if stored_counts else named).locate(session)
         sources |= prepared_beside(inputs, sources["supply"], "log_columns", "list_values")
         with phase("start-up"), session.starting_workers():

@@ -9,6 +9,8 @@ from mgd_spark.base.locations import Location
 from mgd_spark.spark import java
 from mgd_spark.spark.jars import delta_jars
 from mgd_spark.spark.versions import check_delta, delta_artifacts, spark_version
+from mgd_spark.storage.store import spark_tables
+from mgd_spark.tables.plan_schemas import STORED
 from mgd_spark.workflows.doctor import DRIVER_FLOORS, FLOORS
 from tests.support.helpers import ROOT, finished
 
@@ -65,10 +67,20 @@ def test_the_doctor_has_the_floors_of_the_requirements():
 
 def test_the_doctor_checks_each_part_and_reports_a_fault(spark, mgd, solved, tmp_path):
     found = json.loads(mgd("doctor", "--output", tmp_path / "new", "--json").out)
-    assert list(found) == ["driver", "Spark", "Delta Lake", "executors", "writing", "serving"]
+    assert list(found) == ["driver", "Spark", "Delta Lake", "executors", "caching", "writing", "serving", "pacing"]
     assert ("numba" in found["executors"]["found"], "delta-spark" in found["Delta Lake"]["found"]) == (True, True)
     (tmp_path / "file").write_text("")
     assert "FAULT  writing" in mgd("doctor", "--output", tmp_path / "file", "--engine=process", code=1).out
+
+
+def test_the_doctor_finds_row_tracking_which_new_tables_do_not_get(spark, mgd, tmp_path):
+    spark_tables.write(spark, Location.parse(tmp_path), "pacing", STORED["pacing"].empty_table(), (), "true")
+    table = f"delta.`{tmp_path}/pacing`"
+    assert dict(spark.sql(f"SHOW TBLPROPERTIES {table}").collect())["delta.enableRowTracking"] == "false"
+    doctor = "doctor", "--output", tmp_path, "--engine=process"
+    mgd(*doctor)
+    spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES ('delta.enableRowTracking' = 'true')")
+    assert "`mgd pace` cannot write to the store: pacing" in mgd(*doctor, code=1).out
 
 
 def test_a_spark_that_delta_has_no_build_for_is_refused_with_that_reason():

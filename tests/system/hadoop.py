@@ -1,7 +1,6 @@
 """The jars for S3 and for Hadoop's mini-clusters. As a program, it runs HDFS and YARN on loopback."""
 
 import os
-import re
 import sys
 import threading
 from pathlib import Path
@@ -9,18 +8,11 @@ from pathlib import Path
 from pyspark.find_spark_home import _find_spark_home
 
 from mgd_spark.spark.jars import fetched
-from mgd_spark.spark.versions import Artifact
+from mgd_spark.spark.versions import Artifact, hadoop_version, s3_artifacts
 
 SPARK_HOME = _find_spark_home()
-HADOOP = re.findall(r"api-(.*)\.jar", next(Path(SPARK_HOME, "jars").glob("hadoop-client-api-*")).name)[0]
-S3_JARS = [Artifact("hadoop-aws", HADOOP, "org.apache.hadoop")] + (
-    [
-        Artifact("bundle", "2.35.4", "software.amazon.awssdk"),
-        Artifact("analyticsaccelerator-s3", "1.3.1", "software.amazon.s3.analyticsaccelerator"),
-    ]
-    if HADOOP >= "3.4"
-    else [Artifact("aws-java-sdk-bundle", "1.12.262", "com.amazonaws")]
-)
+HADOOP = hadoop_version()
+S3_JARS = s3_artifacts()
 CLUSTER_JARS = [
     Artifact("hadoop-client-minicluster", HADOOP, "org.apache.hadoop"),
     Artifact("junit", "4.13.2", "junit"),
@@ -57,13 +49,6 @@ def s3a_settings(address):
         "aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
     }
     return {f"spark.hadoop.fs.s3a.{key}": value for key, value in settings.items()}
-
-
-def aws_environment(address):
-    settings = {"ENDPOINT_URL": address, "ALLOW_HTTP": "true", "EC2_METADATA_DISABLED": "true"}
-    settings |= dict.fromkeys(("ACCESS_KEY_ID", "SECRET_ACCESS_KEY"), "test")
-    settings |= dict.fromkeys(("REGION", "DEFAULT_REGION"), "us-east-1")
-    return {f"AWS_{name}": value for name, value in settings.items()} | {"no_proxy": "*"}
 
 
 def start_hdfs(hadoop, settings, folder):

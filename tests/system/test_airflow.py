@@ -3,7 +3,8 @@
 import json
 import os
 import shlex
-from contextlib import ExitStack
+import sqlite3
+from contextlib import ExitStack, closing
 from types import SimpleNamespace
 
 import pandas as pd
@@ -11,6 +12,7 @@ import pytest
 
 from mgd_spark import pace, solve
 from mgd_spark.serving import AdServer, Plan
+from tests.support.buckets import bucket
 from tests.support.helpers import (
     ROOT,
     SPARK_ENV,
@@ -26,7 +28,7 @@ from tests.support.helpers import (
 )
 from tests.support.oracle import assert_optimal, random_problem
 from tests.support.scored import marketplace, publish_scored, views_of
-from tests.support.sites import visit
+from tests.support.sites import visit, write_site
 from tests.support.timed import hour, two_days
 
 pytestmark = [pytest.mark.slow, pytest.mark.platform]
@@ -53,6 +55,7 @@ def home(tmp_path_factory):
     )
     (submit := folder / "spark-submit").write_text(SUBMIT.format(real=shlex.quote(str(SPARK_SUBMIT))))
     submit.chmod(0o755)
+    env.pop("PYTHONPATH", None)  # The linked file must find the package by itself.
     env["PATH"] = os.pathsep.join([str(folder), env["PATH"], str(AIRFLOW.parent)])
     env["AIRFLOW_CONN_SPARK_DEFAULT"] = json.dumps({"conn_type": "spark", "host": "local[2]"})
     finished([AIRFLOW, "db", "migrate"], env=env)
@@ -219,16 +222,20 @@ def test_three_days_of_both_dags_on_a_book_that_is_on_schedule(airflow, tmp_path
 
 def test_a_late_run_counts_from_its_real_start_and_keeps_every_paused_id(airflow):
     script = """
-import runpy, sys, pendulum, jinja2
+import runpy, sys, pendulum
 from types import SimpleNamespace as Has
 job = runpy.run_path(sys.argv[1])
 run = Has(run_type="scheduled", logical_date=pendulum.datetime(2026, 5, 4))
 late = Has(start_date=pendulum.datetime(2026, 5, 4, 23, 46))
+def flags(task, variables, *wanted):
+    var = Has(value=variables | {"mgd_input": "in", "mgd_output": "plans"})
+    context = {"dag": task.dag, "dag_run": run, "ti": late, "var": var}
+    task = task.prepare_for_execution()
+    task.options = task.render_template(task.options, context)
+    return sorted((one for one in task.arguments(context) if one.startswith(wanted)), reverse=True)
 for variables in ({"mgd_events": "events"}, {"mgd_delivered": "{ds}T{hour}.csv"}):
-    templates = [one for one in job["solve"].application_args if one.startswith(("--at", "--delivered"))]
-    context = {"dag_run": run, "ti": late, "var": Has(value=variables)}
-    print(*job["given"](jinja2.Template(one).render(context) for one in templates))
-print(job["given"](["--paused=YWQ=", "--traffic="]))
+    print(*flags(job["solve"], variables, "--at", "--delivered"))
+print(flags(job["pacing"].get_task("pace"), {"mgd_paused": "YWQ="}, "--paused", "--traffic"))
 """
     done = finished([AIRFLOW.with_name("python"), "-c", script, ROOT / "jobs/airflow_dag.py"], env=airflow.env)
     assert done.stdout.splitlines()[-3:] == [
@@ -252,3 +259,86 @@ print(run.logical_date == run.run_after, sorted(task.task_id for task in tasks i
         [AIRFLOW.with_name("python"), "-c", script, ROOT / "jobs/airflow_dag.py"], env=airflow.env | {"MGD_POOL": "one"}
     )
     assert "True ['pace', 'prune', 'solve', 'verify']" in done.stdout
+
+
+def query(env, statement, *values):
+    with closing(sqlite3.connect(f"{env['AIRFLOW_HOME']}/airflow.db")) as database:
+        return database.execute(statement, values).fetchall()
+
+
+def tasks(env, dag):
+    """Return the state and the number of tries of each task of a DAG's last run."""
+    rows = query(
+        env,
+        "select task_id, t.state, try_number from task_instance t join dag_run using (dag_id, run_id) "
+        "where dag_id = ? order by dag_run.id",
+        dag,
+    )
+    return {task: (state, tries) for task, state, tries in rows}
+
+
+def test_a_pod_is_given_the_job_file_of_its_image_and_bad_input_is_not_retried(airflow, tmp_path):
+    """This spark-submit reports what Kubernetes does of a driver that refused its input."""
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/spark-submit").write_text('#!/bin/bash\necho "$@"\necho "exit code: 2"\n')
+    (tmp_path / "bin/spark-submit").chmod(0o755)
+    kubernetes = {
+        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "k8s://https://127.0.0.1:1"}),
+        "MGD_SPARK_PROPERTIES": str(ROOT / "conf/spark-kubernetes.conf"),
+        "PATH": f"{tmp_path}/bin{os.pathsep}{airflow.env['PATH']}",
+    }
+    said = airflow.day("2026-05-07", *two_contracts(), code=1, MGD_RETRIES="2", **kubernetes)
+    assert " local:///opt/mgd/jobs/solve.py " in said
+    assert "mgd solve failed: bad input" in said
+    assert tasks(airflow.env, "mgd_daily_plan")["solve"] == ("failed", 1)
+
+
+MARKETS = """
+from mgd_spark.airflow import planning_dags
+
+for market, zone in {{"shanghai": "Asia/Shanghai", "new_york": "America/New_York"}}.items():
+    planning_dags(
+        market,
+        input=f"{folder}/{{market}}/{{{{ds}}}}",
+        output=f"{folder}/{{market}}/plans",
+        events=f"s3://ads/{{market}}/events",
+        time_zone=zone,
+        engine="process",
+        min_fulfilment=0.9,
+    )
+"""
+
+
+@pytest.mark.long
+def test_two_markets_from_an_empty_start_and_a_held_plan_that_fails_only_its_own(home, tmp_path, monkeypatch):
+    (tmp_path / "dags").mkdir()
+    (tmp_path / "dags/markets.py").write_text(MARKETS.format(folder=tmp_path))
+    midnights = {"shanghai": -8, "new_york": 4}
+    with bucket(tmp_path, monkeypatch) as aws:
+        env = home | aws | {"AIRFLOW__CORE__DAGS_FOLDER": str(tmp_path / "dags"), "MGD_RETRIES": "2"}
+        env["PYTHONPATH"] = str(ROOT)
+
+        def run(dag, hours, code=0):
+            done = finished([AIRFLOW, "dags", "test", dag, hour(hours).isoformat()], code, env=env, cwd=tmp_path)
+            return done.stdout + done.stderr
+
+        for market, midnight in midnights.items():
+            book = {"contract_id": ["a"], "demand": [3000]}
+            write_site(tmp_path / market / "2026-05-04", book, hourly=5, first=midnight)
+            run(f"mgd_{market}_daily_plan", midnight)
+            with AdServer(tmp_path / market / "plans", events=f"s3://ads/{market}/events", seed=0) as server:
+                shown = sum(len(visit(server, None, hour(midnight + k / 5), slots=1)) for k in range(50))
+            assert "new duals are committed" in run(f"mgd_{market}_hourly_pacing", midnight + 12)
+            is_held = market == "shanghai"
+            write_site(tmp_path / market / "2026-05-05", book, hourly=1 if is_held else 5, first=midnight + 24)
+            said = run(f"mgd_{market}_daily_plan", midnight + 24, code=int(is_held))
+            assert ("is held back: fulfilment" in said) == is_held
+            assert stored(tmp_path / market / "plans", "2026-05-05").contract_duals.demand[0] == 3000 - shown < 3000
+
+    assert [stored(tmp_path / market / "plans").run_id for market in midnights] == ["2026-05-04", "2026-05-05"]
+    assert tasks(env, "mgd_shanghai_daily_plan")["solve"] == ("failed", 1)
+    assert set(tasks(env, "mgd_new_york_daily_plan").values()) == {("success", 1)}
+    returned = query(env, "select task_id, value from xcom where dag_id like 'mgd_new_york%' order by timestamp")
+    results = {task: json.loads(value) for task, value in returned}
+    assert (results["solve"]["run_id"], results["verify"]["is_optimal"]) == ("2026-05-05", True)
+    assert (results["pace"]["status"], results["prune"]["old"]) == ("paced", [])

@@ -111,3 +111,9 @@ def test_a_spark_connect_server_solves_and_verifies(solved, tmp_path):
             ).stderr
         )
     assert_optimal(*solved.tables, stored(tmp_path / "plans"))
+
+
+def test_packaging_refuses_a_python_without_pyspark(tmp_path):
+    venv.create(tmp_path / "bare", symlinks=True)
+    env = os.environ | {"PYTHON": str(tmp_path / "bare/bin/python"), "SPARK_HOME": "", "PYTHONPATH": ""}
+    assert "cannot import pyspark" in finished(["bash", ROOT / "scripts/package.sh", tmp_path], code=1, env=env).stderr

@@ -13,8 +13,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from mgd_spark.planning.preparation.synthetic import InstanceSpec, chunk, instance
+from tests.support.buckets import aws_environment
 from tests.support.helpers import MGD, PACKAGING, ROOT, SPARK_ENV, finished, kill, running, wait_for_line
-from tests.system.hadoop import S3_JARS, SPARK_HOME, aws_environment, class_path, s3a_settings
+from tests.system.hadoop import S3_JARS, SPARK_HOME, class_path, s3a_settings
 from tests.system.test_cluster import conf
 
 pytestmark = [pytest.mark.slow, pytest.mark.long, pytest.mark.timeout(1800)]

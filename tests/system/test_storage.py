@@ -15,10 +15,11 @@ from mgd_spark import pace
 from mgd_spark.base.locations import Location
 from mgd_spark.serving import AdServer, Plan
 from mgd_spark.storage.inputs.file_listing import file_system
-from tests.support.helpers import ROOT, SPARK_ENV, finished, free_port, running, runs, stored, wait_for_line
+from tests.support.buckets import bucket
+from tests.support.helpers import ROOT, SPARK_ENV, finished, runs, stored
 from tests.support.sites import publish_site, visit
 from tests.support.timed import hour, two_days
-from tests.system.hadoop import CLUSTER_JARS, S3_JARS, aws_environment, class_path, s3a_settings
+from tests.system.hadoop import CLUSTER_JARS, S3_JARS, class_path, s3a_settings
 
 pytestmark = [pytest.mark.slow, pytest.mark.platform]
 FORKED = """
@@ -35,20 +36,16 @@ sys.exit(worker.exitcode)
 @pytest.fixture
 def s3(tmp_path, monkeypatch):
     """A bucket with the input."""
-    address = f"http://127.0.0.1:{(port := free_port())}"
-    for name, value in aws_environment(address).items():
-        monkeypatch.setenv(name, value)
     supply, contracts, edges = two_days()
     (tmp_path / "in/edges/request_id=r").mkdir(parents=True)
     supply.to_parquet(tmp_path / "in/supply.parquet", coerce_timestamps="us")
     contracts.to_csv(tmp_path / "in/contracts.csv", sep=";", index=False)
     edges[["contract_id"]].to_csv(tmp_path / "in/edges/request_id=r/part.csv", index=False)
-    with running([sys.executable, ROOT / "tests/system/faulty_s3.py", port, tmp_path], tmp_path / "moto") as server:
-        wait_for_line(server, tmp_path / "moto", "Running on")
-        (client := boto3.client("s3")).create_bucket(Bucket="ads")
+    with bucket(tmp_path, monkeypatch) as environment:
+        client = boto3.client("s3")
         for file in filter(Path.is_file, (tmp_path / "in").rglob("*")):
             client.upload_file(str(file), "ads", str(file.relative_to(tmp_path)))
-        yield address
+        yield environment["AWS_ENDPOINT_URL"]
 
 
 def share(store):

@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from mgd_spark.base.errors import InputError
-from mgd_spark.base.locations import Location, replace_file
+from mgd_spark.base.errors import InputError, MissingTableError
+from mgd_spark.base.locations import Location
 from mgd_spark.storage.events.schema import check_version
 from mgd_spark.storage.inputs.file_listing import file_system
+from mgd_spark.storage.lake.whole_files import write_whole
 from mgd_spark.tables.plan_schemas import conform
 from mgd_spark.tables.timestamp_parsing import DAY, HOUR, as_datetime, instant
 
@@ -59,18 +60,14 @@ class EventFolder:
     def existing(cls, root: Location, storage_options: Mapping[str, str] | None = None) -> "EventFolder":
         folder = cls(root, storage_options)
         if folder._system.get_file_info(folder._path).type != fs.FileType.Directory:
-            raise InputError(f"table events: {root} does not exist")
+            raise MissingTableError("events", root)
         return folder
 
     def write(self, name: str, rows: pa.Table) -> None:
         """Write a Parquet file, or replace it."""
         sink = pa.BufferOutputStream()
         pq.write_table(rows, sink, compression="zstd", write_page_checksum=True)
-        if self.root.local:
-            replace_file(self.root.local / name, sink.getvalue())
-        else:
-            with self._system.open_output_stream(f"{self._path}/{name}") as stream:  # An upload is atomic by itself.
-                stream.write(sink.getvalue())
+        write_whole(self._system, f"{self._path}/{name}", sink.getvalue())
 
     def delete(self, name: str) -> None:
         with suppress(FileNotFoundError):

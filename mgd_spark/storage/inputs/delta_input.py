@@ -3,7 +3,7 @@
 from dataclasses import replace
 from urllib.parse import unquote
 
-from mgd_spark.base.errors import InputError
+from mgd_spark.base.errors import MissingTableError
 from mgd_spark.base.locations import Location
 from mgd_spark.spark.session import Session
 from mgd_spark.storage.inputs.file_reading import no_rows
@@ -20,7 +20,7 @@ def open_in_catalog(session: Session, table: Table, place: Location, source: Loc
     spark = session.spark
     name = place.sql
     if not spark.catalog.tableExists(name):
-        raise InputError(f"table {table.name}: {place} does not exist")
+        raise MissingTableError(table.name, place)
     delta = any(
         row[0] == "Provider" and row[1].lower() == "delta" for row in spark.sql(f"DESCRIBE EXTENDED {name}").collect()
     )

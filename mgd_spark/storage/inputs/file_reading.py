@@ -11,7 +11,7 @@ from typing import TypeGuard
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mgd_spark.base.errors import InputError
+from mgd_spark.base.errors import InputError, MissingTableError
 from mgd_spark.base.locations import Location
 from mgd_spark.storage.inputs.csv_parsing import CsvHints, notations_of, parse, with_plain_numbers
 from mgd_spark.storage.inputs.file_listing import ArrowFolder, File, Folder
@@ -78,7 +78,7 @@ def from_bytes(table: Table, content: bytes, hints: CsvHints) -> pa.Table:
 
 def data_files(table: Table, place: Location, folder: Folder) -> list[File]:
     if (files := folder.files()) is None:
-        raise InputError(f"table {table.name}: {place} does not exist")
+        raise MissingTableError(table.name, place)
     if not (files or table.may_be_blank):
         raise InputError(f"table {table.name}: empty (0 rows)")
     return files

@@ -170,6 +170,10 @@ class RemoteTable:
         return (table.metadata().id, table.version()) if (table := self._open()) else None
 
     @fork_safe
+    def writer_features(self) -> set[str]:
+        return set(table.protocol().writer_features or ()) if (table := self._open()) else set()
+
+    @fork_safe
     def keys(self) -> set[str]:
         return {partition[self._key] for partition in table.partitions()} if (table := self._open()) else set()
 

@@ -44,9 +44,10 @@ def _plain_defaults(spark: SparkSession) -> Iterator[None]:
 
 
 def _create(rows: DataFrame, place: Location, partitioned: bool) -> None:
-    # Some platforms turn deletion vectors on with no setting. Files are spread by hash, so statistics would skip
-    # none, and they are a third of the cost of writing.
-    properties = {"delta.enableDeletionVectors": "false", "delta.dataSkippingNumIndexedCols": "0"}
+    # Some platforms turn deletion vectors and row tracking on with no setting, and `pace` could not write such a table.
+    properties = {"delta.enableDeletionVectors": "false", "delta.enableRowTracking": "false"}
+    # Files are spread by hash, so statistics would skip none, and they are a third of the cost of writing.
+    properties["delta.dataSkippingNumIndexedCols"] = "0"
     writer = rows.limit(0).write.format("delta").mode("append").options(**properties)
     writer = writer.partitionBy("plan_id") if partitioned else writer
     with _plain_defaults(rows.sparkSession):
