@@ -23,12 +23,14 @@ from mgd_spark.workflows.finished_solve import FinishedSolve
 from mgd_spark.workflows.open_inputs import NamedInputs, PinnedInput, WholeInput
 from mgd_spark.workflows.prepared_input import PreparedInput
 from mgd_spark.workflows.prune import Pruning, prune
-from mgd_spark.workflows.publication import HeldBack, PublishedRun, Release, input_of, publish
+from mgd_spark.workflows.publication import HeldBack, PublishedRun, Release, input_of, problem_of, publish
 from mgd_spark.workflows.result import Result, finished_solve
 from mgd_spark.workflows.show import Overview, show, with_planned
 from mgd_spark.workflows.solve import Destination, solve_named
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mgd_spark.analysis.experiments.steps import Evaluation
     from mgd_spark.analysis.report.report import Report
     from mgd_spark.analysis.simulation.step import Simulation
@@ -209,6 +211,41 @@ class Store:
         if proof.held_back != HELD:
             self._held_inputs.pop(proof.plan_id, None)
         return proof
+
+    def explain(
+        self,
+        run_id: str | None = None,
+        *,
+        contract_id: str | int | None = None,
+        input: WholeInput | None = None,
+        supply: TableLike | None = None,
+        contracts: TableLike | None = None,
+        edges: TableLike | None = None,
+        where: Where | None = None,
+        column: Mapping[str, str] | None = None,
+        encoding: str | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+    ) -> "pd.DataFrame":
+        """Return why each contract is short, and what it displaces. It finds the plan's input as `verify` does.
+
+        For one contract, it also finds `priority_to_fill`, and the `losers` who would pay for that.
+        """
+        from mgd_spark.workflows.explain import explain
+
+        named = NamedInputs.of(input, where, column, encoding, decimal, supply=supply, contracts=contracts, edges=edges)
+        tables, run = self._with_input(run_id, named)
+        problem = problem_of(tables, run, named)
+        name = None if contract_id is None else str(contract_id)
+        return explain(problem, tables.rows("contract_duals", run.plan_id), run, name).to_pandas()
+
+    def diff(self, run_id: str | None = None, against: str | None = None, by: str | None = None) -> "pd.DataFrame":
+        """Compare a plan with another, by contract or by the column `by`. The largest changes come first.
+
+        `against` is by default the current plan. With neither named, the current plan is set against the one before.
+        """
+        from mgd_spark.workflows.diff import diff
+
+        return diff(self._tables(), run_id, against, by)
 
     def rollback(self, run_id: str | None = None) -> PublishedRun:
         """Make the plan before the current one current again, or else the one named, even if a gate held it back."""

@@ -21,6 +21,8 @@ def as_json(value: Any) -> Any:
         return [as_json(item) for item in value]
     if isinstance(value, date):
         return value.isoformat()
+    if hasattr(value, "dtype") and not hasattr(value, "iloc"):
+        return as_json(value.tolist())
     if hasattr(value, "to_pylist"):
         return as_json(value.to_pylist())
     return as_json(value.to_dict("records")) if hasattr(value, "iloc") else value

@@ -157,6 +157,7 @@ delivered = together(
 output = click.option("--output", metavar="DIR", required=True, help="The plan store: a path, a URI or catalog:SCHEMA.")
 which_plan = click.option("--run-id", metavar="ID", help="A run id or a plan id.  [default: the current plan]")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+limit = click.option("--limit", type=click.IntRange(0), help="Rows to print; 0 for all.  [default: 20; all in JSON]")
 seed = click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the random draws.")
 date_order = click.option(
     "--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read dates such as 03/04/2026."

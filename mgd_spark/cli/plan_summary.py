@@ -151,6 +151,8 @@ def shortfalls(run: Run, duals: pa.Table) -> Iterator[str]:
     if short:
         yield f"\n{len(short):,} of {len(contracts):,} contracts are short. The most short:"
         yield contract_table(short[:5]) + "\n"
+    if any(c["theta"] and not c.get("fairness") for c in short):
+        yield "The column `fairness` of contracts can spread a shortfall evenly, and `mgd explain` gives its causes."
     if capped := [c for c in short if c.get("filling_caps")]:
         yield f"Short because of a frequency cap ({len(capped):,}):"
         rows = ([c["contract_id"], _caps(c), c["filling_caps"], f"{c['open_share']:.0%}"] for c in capped[:5])

@@ -10,8 +10,6 @@ from mgd_spark.cli import options, plan_summary, terminal_output
 from mgd_spark.storage.store.runs import Run
 from mgd_spark.workflows.show import Overview
 
-ROWS = 20
-
 
 def _row(run: Run, serving: str | None) -> list[str]:
     standing = "current" if run.plan_id == serving else run.held_back or ""
@@ -36,7 +34,7 @@ def _lines(found: Overview, by: str | None, limit: int) -> Iterator[str]:
 @click.command()
 @options.output
 @options.which_plan
-@click.option("--limit", type=click.IntRange(0), help="Rows of each table; 0 for all.  [default: 20; all in JSON]")
+@options.limit
 @click.option("--by", metavar="COLUMN", help="Also add the plan up by this column of contracts.")
 @options.as_json
 @options.engine("auto")
@@ -46,4 +44,6 @@ def show(**given: Any) -> None:
     with options.session_of(given) as session:
         store = mgd_spark.Store(given["output"], engine=session)
         found = store.show(given["run_id"] or None, by=given["by"], limit=limit if given["as_json"] else None)
-    terminal_output.echo(found, _lines(found, given["by"], ROWS if limit is None else limit), given["as_json"])
+    terminal_output.echo(
+        found, _lines(found, given["by"], terminal_output.ROWS if limit is None else limit), given["as_json"]
+    )

@@ -2,13 +2,15 @@
 
 import json
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import click
 
 from mgd_spark.base.results import StepResult
 from mgd_spark.cli import outcome_file
+
+ROWS = 20  # By default, this many rows of a table are printed.
 
 
 def printable(text: str) -> str:
@@ -43,6 +45,10 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
+def figure(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
 def echo_json(value: Any) -> None:
     click.echo(json.dumps(value, indent=2, allow_nan=False))
 
@@ -54,3 +60,16 @@ def echo(result: StepResult, lines: Iterable[str], as_json: bool) -> None:
         echo_json(result.to_dict())
     else:
         click.echo("\n".join(lines))
+
+
+def echo_rows(
+    rows: list[dict[str, Any]], columns: Mapping[str, Callable[[Any], str]], left: int, limit: int | None, as_json: bool
+) -> None:
+    """Print some rows as JSON, or else as a table with these columns."""
+    if as_json:
+        echo_json(rows[: limit or None])
+        return
+    shown = rows[: ROWS if limit is None else limit or None]
+    click.echo(table(list(columns), ([cell(row) for cell in columns.values()] for row in shown), left))
+    if len(shown) < len(rows):
+        click.echo(f"{len(shown):,} of {len(rows):,} rows; see --limit")

@@ -114,6 +114,7 @@ class Contracts:
     eligibility: EligibleSupply
     group: Ints = field(default_factory=NO_GROUPS.copy)
     mean_yield: Floats = field(default_factory=NO_NUMBERS.copy)  # As in Prices.
+    fairness: Floats = field(default_factory=NO_NUMBERS.copy)  # phi, or empty where no contract has any.
 
     @property
     def has_goals(self) -> bool:
@@ -162,6 +163,30 @@ class Contracts:
         return np.where(self.live, np.maximum(self.smoothness + self.priority + self.eligibility.best_gain, 0), 0.0)
 
     @cached_property
+    def floor(self) -> Floats:
+        """The lowest alpha, which is that of a contract that gets nothing. It is 0 without fairness."""
+        return 0.0 - self.fairness * self.live if len(self.fairness) else np.zeros(len(self.demand))
+
+    @cached_property
+    def stiffness(self) -> Floats:
+        """The dual's own curvature below an alpha of 0, which is n / phi. It is 0 without fairness."""
+        return np.divide(self.need, -self.floor, out=np.zeros(len(self.need)), where=self.floor < 0)
+
+    def shortfall(self, alpha: Floats) -> Floats:
+        """Return the impressions that a negative alpha stands for being short by."""
+        return self.stiffness * np.maximum(-alpha, 0)
+
+    def fairness_gain(self, alpha: Floats, other: Floats) -> Floats:
+        """Return what the term of fairness adds to the dual as alpha moves to another."""
+        before, after = np.minimum(alpha, 0), np.minimum(other, 0)
+        return self.stiffness * (before - after) * (before + after) / 2
+
+    def fairness_cost(self, delivered: Floats) -> float:
+        """Return the objective's term of fairness."""
+        short = (self.need - delivered)[self.floor < 0]
+        return float(short @ (short / self.stiffness[self.floor < 0]) / 2)
+
+    @cached_property
     def ceiling(self) -> Floats:
         """An alpha at which a contract gets no more than its demand.
 
@@ -177,7 +202,9 @@ class Contracts:
     def least_smoothness(self, tolerance: float) -> Floats:
         """Return the smoothness below which a price's last digit may move a contract by more than the tolerance."""
         return np.where(
-            self.live, np.finfo(float).eps * np.maximum(self.priority + self.eligibility.best_gain, 0) / tolerance, 0.0
+            self.live,
+            np.finfo(float).eps * np.maximum(self.priority - self.floor + self.eligibility.best_gain, 0) / tolerance,
+            0.0,
         )
 
     @cached_property
@@ -190,13 +217,13 @@ class Contracts:
         return prices_at(alpha, self.theta, self.priority, self.smoothness, self.group, self.mean_yield)
 
     def excess(self, delivered: Floats) -> Floats:
-        """Return the gradient of the dual."""
+        """Return the gradient of the dual, but for the term of fairness."""
         return np.where(self.live, delivered - self.need, 0.0)
 
     def miss(self, alpha: Floats, delivered: Floats) -> Floats:
-        """Return the part by which each demand is missed. A shortfall counts only where alpha is positive."""
-        excess = self.excess(delivered) / np.where(self.live, self.need, 1.0)
-        return np.where(alpha > 0, np.abs(excess), np.maximum(excess, 0))
+        """Return the part by which each demand is missed. A shortfall that alpha stands for is no miss."""
+        excess = self.excess(delivered + self.shortfall(alpha)) / np.where(self.live, self.need, 1.0)
+        return np.where(alpha > self.floor, np.abs(excess), np.maximum(excess, 0))
 
     def residual(self, alpha: Floats, delivered: Floats) -> float:
         return float(np.max(self.miss(alpha, delivered), initial=0.0))

@@ -30,7 +30,7 @@ from mgd_spark.solver.misspelt_ids import warn_of_misspelt_ids, warn_of_split_gr
 from mgd_spark.solver.problem import Problem
 from mgd_spark.solver.solved_plan import SolvedPlan
 from mgd_spark.tables.book import SPONSORSHIP, Book
-from mgd_spark.tables.input_schemas import Column, Table, identifier, quoted
+from mgd_spark.tables.input_schemas import LARGEST, Column, Table, identifier, quoted
 from mgd_spark.tables.validate import checked
 
 NOTICEABLE = 1e-3  # A loss to the auction is named if it is over this part of a demand.
@@ -40,7 +40,9 @@ FEWEST_SAMPLED = 500_000  # A graph with a smaller sample is solved in a second 
 SAMPLED_PER_CONTRACT = 500  # With fewer edges, a contract's price is too noisy to spare a pass.
 SAMPLE_TOLERANCE = 3e-3  # The sample's own noise is several times this mean miss.
 SAMPLE_PASSES = 16  # These cost as much as one pass over all.
-WARM_START = Table("warm_start", (identifier("contract_id"), Column("alpha", required=True)), may_be_empty=True)
+WARM_START = Table(
+    "warm_start", (identifier("contract_id"), Column("alpha", required=True, low=-LARGEST)), may_be_empty=True
+)
 
 
 def align_warm_start(duals: Any, book: Book) -> Floats:
@@ -54,7 +56,8 @@ def contracts_of(engine: Engine) -> Contracts:
     """Return an engine's contracts as the arrays that the optimisers take."""
     book = engine.book
     mean_yield = engine.eligibility.mean_yield if book.has_goals else NO_NUMBERS
-    return Contracts(book.demand, book.priority, book.smoothness, engine.eligibility, book.group, mean_yield)
+    weights = book.priority, book.smoothness
+    return Contracts(book.demand, *weights, engine.eligibility, book.group, mean_yield, book.fairness)
 
 
 def delivered_at(engine: Engine, prices: Prices, layers: Layers | None) -> Floats:

@@ -31,9 +31,9 @@ def with_starting_prices(duals: pa.Table, horizon: Horizon | None) -> pa.Table:
 
 def starting_prices(book: Book, alpha: Floats, theta: Floats) -> tuple[Floats, Floats]:
     """Return the alpha and theta with which each contract would bid like the median contract that has a price."""
-    priced = (theta > 0) & (alpha > 0)
+    priced = (theta > 0) & (alpha != 0)
     if not priced.any():
         return np.zeros(len(book)), np.ones(len(book))
     markup = np.median((alpha - book.priority - book.smoothness)[priced])
     slope = np.median((theta / book.smoothness)[priced])
-    return np.maximum(book.priority + book.smoothness + markup, 0), slope * book.smoothness
+    return np.maximum(book.priority + book.smoothness + markup, -book.fairness), slope * book.smoothness

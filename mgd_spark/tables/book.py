@@ -73,6 +73,7 @@ TERMS = (
     Term(Column("priority", default=100, low=-LARGEST)),
     Term(Column("smoothness", default=1, low=1 / LARGEST)),
     Term(Column("interest_weight", default=100)),
+    Term(Column("fairness", default=0), feature="fairness"),
     *(Term(Column(name, low=1, high=1e9, whole=True), feature="caps", format_version=3) for name in CAPS),
     Term(label("paused", required=False), pa.bool_(), feature="pauses", words=YES_OR_NO),
     Term(label("goal", required=False), pa.string(), feature="goals", format_version=4, words=GOAL_WORDS),
@@ -215,6 +216,10 @@ class Book:
     @cached_property
     def interest_weight(self) -> Floats:
         return self._numbers("interest_weight")
+
+    @cached_property
+    def fairness(self) -> Floats:
+        return self._numbers("fairness")
 
     def _codes(self, name: str, words: Sequence[str]) -> Ints:
         """Return the place of each contract's word among some, of which the first is the default."""
@@ -464,6 +469,9 @@ class Book:
 
     def without_pauses(self) -> "Book":
         return self._without(["paused"])
+
+    def without_schedules(self) -> "Book":
+        return self._without(["schedule"])
 
     def without_groups(self) -> "Book":
         return self._without([GROUP])

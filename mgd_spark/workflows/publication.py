@@ -1,7 +1,7 @@
 """Publish a finished solve under a caller's rules, and say what became of it."""
 
 import time
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import date, datetime
 from typing import Any
 from weakref import WeakValueDictionary
@@ -23,7 +23,7 @@ from mgd_spark.storage.store.runs import Run
 from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Table, canonical, identifier, label
 from mgd_spark.tables.validate import checked
 from mgd_spark.workflows.finished_solve import FinishedSolve
-from mgd_spark.workflows.open_inputs import PinnedInput
+from mgd_spark.workflows.open_inputs import NamedInputs, PinnedInput, recorded_problem
 from mgd_spark.workflows.publish_plan import PublishOptions, publish_solved
 
 # Frames have no location for a run to record. So a plan's input is found here by its plan id, for as long as its Result
@@ -34,6 +34,14 @@ _inputs_in_memory: "WeakValueDictionary[str, PinnedInput]" = WeakValueDictionary
 def input_of(run: Run) -> PinnedInput:
     """Return the input of a plan: that which this process solved, or else that which the run recorded."""
     return _inputs_in_memory.get(run.plan_id) or PinnedInput.recorded_by(run)
+
+
+def problem_of(store: PlanStore, run: Run, named: NamedInputs) -> Problem:
+    """Open a plan's problem again, with any tables that the caller names in place of its own."""
+    inputs, sources = named.locate_for(store.session, input_of(run))
+    problem = recorded_problem(inputs, sources, replace(run.chosen, partitions=None), store, run)
+    inputs.refuse_unused_selection()
+    return problem
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -2,13 +2,11 @@
 
 import os
 import time
-from collections.abc import Collection
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -24,20 +22,18 @@ from mgd_spark.storage.store.plan_store import PlanStore
 from mgd_spark.storage.store.runs import Run, current, previous
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.page_partitions import Part
-from mgd_spark.workflows.open_inputs import NamedInputs, recorded_problem
+from mgd_spark.workflows.explain import explain
+from mgd_spark.workflows.open_inputs import NamedInputs
 from mgd_spark.workflows.pacing_state import source_of
 from mgd_spark.workflows.plan_calendar import DailySchedule, daily_schedule
-from mgd_spark.workflows.publication import input_of
-from mgd_spark.workflows.verification.edges import Edges
+from mgd_spark.workflows.publication import input_of, problem_of
 from mgd_spark.workflows.verification.map_pages import by_pages
 from mgd_spark.workflows.verification.optimality import audit
 from mgd_spark.workflows.verification.requests import INTERVAL, frame
 
 FACTORS = (0, 1 / 3, 1, 3, 10)  # The plan's own auction weight is multiplied by each of these.
 TOLERANCE = 1e-4  # This is far finer than a plot can show.
-# A report lists at most this many rivals of a contract, and this many positions.
-RIVALS = 3
-POSITIONS = 100
+POSITIONS = 100  # A report lists at most this many.
 
 
 class TradeOff(NamedTuple):
@@ -69,14 +65,14 @@ def trade_offs(problem: Problem, duals: pa.Table) -> list[TradeOff]:
     return found
 
 
-class ShortageSums(NamedTuple):
+class PositionSums(NamedTuple):
     """Two series, which add up by their indexes."""
 
     first: pd.Series
     second: pd.Series
 
-    def merge(self, other: "ShortageSums") -> "ShortageSums":
-        return ShortageSums(
+    def merge(self, other: "PositionSums") -> "PositionSums":
+        return PositionSums(
             *(
                 mine.add(theirs, fill_value=0) if len(mine) and len(theirs) else mine if len(mine) else theirs
                 for mine, theirs in zip(self, other, strict=True)
@@ -84,10 +80,10 @@ class ShortageSums(NamedTuple):
         )
 
 
-def _by_position(part: Part) -> ShortageSums:
+def _by_position(part: Part) -> PositionSums:
     requests = frame(part["supply"]).fillna({"position": -1}).astype({"position": int})
     shown = frame(part["allocation"]).merge(requests[[*INTERVAL, "position"]].drop_duplicates(), on=INTERVAL)
-    return ShortageSums(
+    return PositionSums(
         requests.groupby("position")["supply"].sum(), shown.groupby(["position", "contract_id"])["impressions"].sum()
     )
 
@@ -105,37 +101,6 @@ def slot_use(store: PlanStore, run: Run) -> list[dict[str, Any]]:
     return list(rows.fillna(0.0).sort_index()[:POSITIONS].reset_index().to_dict("records"))
 
 
-def contention(edges: Edges, short: Collection[str], page_exclusivity: bool) -> ShortageSums:
-    """Return what each short contract could get with no rivals, and each rival's impressions on its full requests."""
-    is_short = edges.contracts["contract_id"].isin(short).to_numpy()
-    own = edges.where(is_short[edges["j"]]).frame(
-        *("request", "view", "j", "contract_id", "yield", "through", "supply", "slots", "max_fill", "pv_cap", "beta")
-    )
-    own = own.assign(units=own["yield"] * own["supply"] / own["slots"]).sort_values("units", ascending=False)
-    room = own["slots"] * np.minimum(np.minimum(own["max_fill"], own["pv_cap"] / own["supply"]), 1 / own["slots"])
-    if page_exclusivity:  # On each page, the slots that bring most are taken first.
-        room = np.minimum(room, 1 - (room.groupby([own["j"], own["view"]]).cumsum() - room)).clip(lower=0)
-    others = edges.where(edges["impressions"] > 0).frame("request", "contract_id", "impressions")
-    others = others.rename(columns={"contract_id": "rival"})
-    taken = own.loc[own["beta"] > 0, ["request", "contract_id"]].merge(others, on="request")
-    taken = taken[taken["rival"] != taken["contract_id"]].groupby(["contract_id", "rival"])["impressions"].sum()
-    return ShortageSums((own["units"] * room * own["through"]).groupby(own["contract_id"]).sum(), taken)
-
-
-def shortages(found: ShortageSums) -> dict[str, dict[str, Any]]:
-    """Return, for each short contract with eligible supply, what it could get alone, and its largest rivals."""
-    rows: dict[str, dict[str, Any]] = {name: {"alone": alone, "rivals": []} for name, alone in found.first.items()}
-    for (name, rival), taken in (
-        found.second.sort_index()
-        .sort_values(ascending=False, kind="stable")
-        .groupby("contract_id")
-        .head(RIVALS)
-        .items()
-    ):
-        rows[name]["rivals"].append({"rival": rival, "n": taken})
-    return rows
-
-
 @dataclass
 class ReportData:
     """All that a report says of a plan."""
@@ -147,8 +112,8 @@ class ReportData:
     slots: list[dict[str, Any]]
     previous: tuple[Run, pa.Table] | None = None
     misses: dict[str, float] = field(default_factory=dict)  # Those of the optimality conditions.
-    shortages: dict[str, dict[str, Any]] | None = None  # None if the plan's input could not be had.
-    unchecked: str = ""  # Why `shortages` is None.
+    explained: dict[str, dict[str, Any]] = field(default_factory=dict)  # The rows of `explain`, by contract.
+    unchecked: str = ""  # Why there are none.
     calendar: DailySchedule | None = None
     pacing: pa.Table | None = None  # The latest call's rows.
     reach: ReachAndFrequency | None = None
@@ -162,12 +127,11 @@ class ReportData:
 def _recheck(data: ReportData, problem: Problem, store: PlanStore, with_trade_offs: bool) -> None:
     """Add the misses of the optimality conditions and, if the plan is optimal, the causes of its shortfalls."""
     run = data.run
-    rivalry = partial(contention, short=data.short, page_exclusivity=run.page_exclusivity)
-    data.misses, found = audit(problem, store, run, rivalry)
+    data.misses = audit(problem, store, run)
     if run.status != OPTIMAL or not all(miss <= run.allowance for miss in data.misses.values()):
         data.unchecked = "the plan is not optimal for its input as that is now."
         return
-    data.shortages = shortages(found)
+    data.explained = {row["contract_id"]: row for row in explain(problem, data.duals, run).to_pylist()}
     if run.record.auction and with_trade_offs:
         data.trade_offs = trade_offs(problem, data.duals)
 
@@ -191,10 +155,7 @@ def report_data(
     if before := previous(runs, run):
         data.previous = before, store.rows("contract_duals", before.plan_id)
     try:
-        inputs, sources = named.locate_for(store.session, input_of(run))
-        problem = recorded_problem(inputs, sources, replace(run.chosen, partitions=None), store, run)
-        inputs.refuse_unused_selection()
-        _recheck(data, problem, store, with_trade_offs)
+        _recheck(data, problem_of(store, run, named), store, with_trade_offs)
     except InputError as error:
         data.unchecked = f"its input cannot be read ({error})."
     if data.unchecked:

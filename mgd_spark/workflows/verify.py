@@ -52,7 +52,7 @@ def verify(
         inputs, sources = named.locate_for(store.session, input_of(run))
         problem = recorded_problem(inputs, sources, settings, store, run)
         inputs.refuse_unused_selection()
-        residuals = {name: float(miss) for name, miss in audit(problem, store, run)[0].items()}
+        residuals = {name: float(miss) for name, miss in audit(problem, store, run).items()}
         failed = [name for name, miss in residuals.items() if not miss <= allowed]
         if promote and failed:
             log.warning("run %r is not promoted, since it misses these conditions: %s", run.run_id, ", ".join(failed))

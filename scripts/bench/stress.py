@@ -14,7 +14,7 @@ import mgd_spark
 from mgd_spark.core.process_tuning import cores
 from scripts.bench.families import first_seed, print_table
 from tests.support.calendars import Calendar, calendar
-from tests.support.oracle import kkt_residuals, with_goals
+from tests.support.oracle import kkt_residuals, with_fairness, with_goals
 from tests.support.stress_problems import KINDS, problem
 
 ALLOWED = 2e-6
@@ -22,10 +22,11 @@ ALLOWED = 2e-6
 MILLION = {"calendar": 14.0, "market": 400.0, "market with pages": 400.0, "long tail": 26.0, "budgets": 10.0}
 
 
-def _outcome(seed: int, scale: float, large: bool, goals: bool) -> tuple[str, int, float]:
+def _outcome(seed: int, scale: float, large: bool, goals: bool, fair: bool) -> tuple[str, int, float]:
     tables = problem(seed, MILLION[KINDS[seed % len(KINDS)]] if large else scale, full_size=large)
     if goals and "goal" not in tables[1]:
         tables = with_goals(*tables, seed)
+    tables = with_fairness(*tables, seed) if fair else tables
     with mgd_spark.solve(*tables, partitions=1) as plan:
         return plan.status, plan.passes, max(kkt_residuals(*tables, plan).values())
 
@@ -36,11 +37,12 @@ def _outcome(seed: int, scale: float, large: bool, goals: bool) -> tuple[str, in
 @click.option("--scale", default=1.0, help="The largest problems have about 100,000 edges at 1.")
 @click.option("--large", is_flag=True, help="Every problem has about a million edges.")
 @click.option("--goals", is_flag=True, help="Half of the contracts buy clicks or conversions.")
-def stress(seed: int, problems: int, scale: float, large: bool, goals: bool) -> None:
+@click.option("--fair", is_flag=True, help="Contracts have fairness.")
+def stress(seed: int, problems: int, scale: float, large: bool, goals: bool, fair: bool) -> None:
     passes, wrong = defaultdict(list), 0
     suitable = (one for one in itertools.count(seed) if not large or KINDS[one % len(KINDS)] in MILLION)
     seeds = list(itertools.islice(suitable, problems))
-    outcome = partial(_outcome, scale=scale, large=large, goals=goals)
+    outcome = partial(_outcome, scale=scale, large=large, goals=goals, fair=fair)
     with ProcessPoolExecutor(cores()) as pool:
         for one, (status, count, miss) in zip(seeds, pool.map(outcome, seeds), strict=True):
             passes[KINDS[one % len(KINDS)]].append(count)

@@ -14,6 +14,7 @@ DEFAULTS = {
     "interest_weight": 100.0,
     "interest": 0.0,
     "auction_price": 0.0,
+    "fairness": 0.0,
 }
 KEYS = ["request_id", "contract_id"]
 
@@ -40,8 +41,15 @@ def with_columns(e, exclusive_by):
     return e.assign(column=e.page_id.fillna("own " + e.request_id.astype(str)).astype("string") + "|" + group)
 
 
+def shortfall_weights(e):
+    """Return phi n for each contract, in the order of their first edges."""
+    return (e.fairness * e.theta * e.supply).groupby(e.contract_id, sort=False).sum()
+
+
 def objective(e, x):
-    return float((e.supply * (e.smoothness / (2 * e.theta) * (x - e.theta) ** 2 - e.reward * x)).sum())
+    short = 1 - (e.supply * e.y * x / e.demand).groupby(e.contract_id, sort=False).sum()
+    of_edges = e.supply * (e.smoothness / (2 * e.theta) * (x - e.theta) ** 2 - e.reward * x)
+    return float(of_edges.sum() + shortfall_weights(e) @ short**2 / 2)
 
 
 def qp_optimum(supply, contracts, edges, page_exclusivity=True, exclusive_by="contract_id"):
@@ -71,13 +79,18 @@ def qp_optimum(supply, contracts, edges, page_exclusivity=True, exclusive_by="co
         bounds.append(np.ones(rows[-1].shape[0]))
     unit = np.minimum(e.theta, 1).to_numpy()
     linear = -(e.supply * (e.smoothness + e.reward)).to_numpy() * unit
+    quadratic = sparse.diags((e.supply * e.smoothness / e.theta).to_numpy() * unit**2)
+    if (weights := shortfall_weights(e).to_numpy()).any():
+        filled = rows[0] @ sparse.diags(unit)
+        quadratic = sparse.triu(quadratic + filled.T @ sparse.diags(weights) @ filled)
+        linear = linear - filled.T @ weights
     scale = np.abs(linear).max()
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     bound = np.concatenate(bounds).astype(float)
     solution = clarabel.DefaultSolver(
-        sparse.diags((e.supply * e.smoothness / e.theta).to_numpy() * unit**2 / scale, format="csc"),
+        sparse.csc_matrix(quadratic / scale),
         linear / scale,
         sparse.csc_matrix(sparse.vstack(rows) @ sparse.diags(unit)),
         bound,
@@ -99,16 +112,20 @@ def kkt_residuals(supply, contracts, edges, plan, page_exclusivity=True):
     price = e.alpha * e.r + e.beta + e.delta + e.slots * e.mu / e.supply
     closed_form = np.maximum(0, e.theta * (1 + (e.reward - price) / e.smoothness))
 
+    is_fair = e.fairness > 0
+    asked = (1 + e.alpha.clip(upper=0) / e.fairness).where(is_fair, 1)
+    digits = 1e-14 * (price - 2 * e.alpha.clip(upper=0) * e.r)
+
     def slack(keys, amount, limit, dual):
         excess = amount.groupby([e[key] for key in keys]).transform("sum") - limit
         return np.nanmax(np.where(dual > 0, excess.abs(), excess), initial=0)
 
     return {
         "stray": stray,
-        "sign": -min(0, e[["x", "alpha", "beta", "delta", "mu"]].min().min()),
+        "sign": -min(0, e[["x", "beta", "delta", "mu"]].min().min(), e.alpha.where(~is_fair, 0).min()),
         # The closed form itself cannot be evaluated more finely than this where theta is huge.
-        "closed form": ((e.x - closed_form).abs() - 1e-14 * price * e.theta / e.smoothness).max(),
-        "demand": slack(["contract_id"], e.supply * e.y * e.x / e.demand, 1, e.alpha),
+        "closed form": ((e.x - closed_form).abs() - digits * e.theta / e.smoothness).max(),
+        "demand": slack(["contract_id"], e.supply * e.y * e.x / e.demand, asked, e.alpha.where(~is_fair, 1)),
         "supply": slack(["request_id"], e.x, e.max_fill, e.beta),
         "cap": slack(KEYS, e.x, e.cap, e.delta),
         "page": slack(["page_id", "contract_id"], e.slots * e.x, 1, e.mu) if page_exclusivity else e.mu.max(),
@@ -135,6 +152,14 @@ def with_goals(supply, contracts, edges, seed, goals=("impressions", "impression
     )
     each = np.select([goal == "clicks", goal == "conversions"], [clicks, conversions], 1.0)
     return supply, contracts.assign(goal=goal, demand=contracts.demand * each), edges
+
+
+def with_fairness(supply, contracts, edges, seed):
+    """Give all the contracts, or about half, a fairness from a thirtieth of the usual priority to ten times as much."""
+    rng = np.random.default_rng([seed, 3])
+    usual = np.median(contracts.get("priority", 100.0)) + np.median(contracts.get("smoothness", 1.0))
+    has_some = rng.random(len(contracts)) < rng.choice([0.5, 1])
+    return supply, contracts.assign(fairness=usual * 10 ** rng.uniform(-1.5, 1) * has_some), edges
 
 
 def random_problem(

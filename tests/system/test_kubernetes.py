@@ -185,8 +185,12 @@ def test_what_the_dockerfile_installs_solves_with_no_name_no_home_and_a_read_onl
         for name, value in (variables | aws | {"SPARK_LOCAL_IP": "127.0.0.1"}).items():
             sandbox += ["--setenv", name, value]
         finished([*sandbox, "id", "--user", "--name"], code=1)
+        finished([*sandbox, "python3", "/opt/mgd/jobs/solve.py", "--input=/in", "--output=s3://ads/own", "--engine=process"])
+        # Hadoop cannot start without a name, so the image's entry point makes one up, whose home is read-only.
+        (tmp_path / "passwd").write_text("spark:x:54321:54321::/opt/spark:/bin/false\n")
+        sandbox += ["--ro-bind", tmp_path / "passwd", "/etc/passwd"]
         job = ["/opt/spark/bin/spark-submit", "--master=local[2]", *conf(s3a_settings(aws["AWS_ENDPOINT_URL"]))]
         job += ["/opt/mgd/jobs/solve.py", "--input=/in", "--output=s3a://ads/plans"]
         finished([*sandbox, *job])
-        assert current(runs("s3://ads/plans")).status == "optimal"
+        assert [current(runs(f"s3://ads/{name}")).status for name in ("own", "plans")] == ["optimal"] * 2
     assert not [*(tmp_path / "tmp").rglob("*.nbc")], "the job compiled kernels"

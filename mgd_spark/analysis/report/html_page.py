@@ -1,5 +1,6 @@
 """One self-contained HTML page for a plan."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import jinja2
@@ -14,48 +15,14 @@ from mgd_spark.storage.store.gates import change
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.scored_views import ENOUGH_VIEWS, thin_and_absent
 from mgd_spark.tables.timestamp_parsing import instant
+from mgd_spark.workflows.diff import contract_changes
 from mgd_spark.workflows.report_data import ReportData
 
+LARGEST_CHANGES = 10  # The report lists this many, and `mgd diff` all.
 BANDS = [
     f"{low}+" if not above else str(low) if above == low + 1 else f"{low}–{above - 1}"
     for low, above in zip(FREQUENCIES, (*FREQUENCIES[1:], 0), strict=True)
 ]
-
-
-def reason(contract: dict[str, Any], shortage: dict[str, Any] | None, margin: float) -> tuple[str, str, float]:
-    """Return the main cause, a sentence on it, and how many more units the contract could get if it came first.
-
-    `contract` is a row of contract_duals, and `shortage` its entry of ReportData.shortages.
-    """
-    demand = contract["demand"]
-    unit = contract.get("goal") or "impressions"
-    eligible = contract["eligible_supply"] * (contract["mean_yield"] if contract.get("goal") else 1)
-    if contract["eligible_supply"] and not eligible:
-        return "rates", "All its rates are 0.", 0.0
-    if not shortage:
-        return "supply", "No traffic is eligible.", 0.0
-    alone = shortage["alone"]
-    more = max(min(demand, alone) - contract["delivered"], 0.0)
-    causes = []
-    if eligible < margin * demand:
-        causes.append(("supply", f"Only {eligible:,.0f} {unit} are eligible."))
-    if filling := contract.get("filling_caps"):
-        part = f"Its frequency cap leaves it {contract['open_share']:.0%} of its views."
-        causes.append(("frequency", f"{part} It would take {filling} to fill it."))
-    elif alone < margin * min(demand, eligible):
-        causes.append(("caps", f"Caps and the limit of once a page allow {alone:,.0f} of {eligible:,.0f} eligible."))
-    if more <= (1 - margin) * demand and causes:
-        more = 0.0
-    elif shortage["rivals"]:
-        rivals = ", ".join(f"“{rival['rival']}” ({rival['n']:,.0f})" for rival in shortage["rivals"])
-        causes.append(("outbid", f"Outbid. Most impressions of its sold-out requests go to {rivals}."))
-    elif contract.get("auction_forgone") is not None:
-        causes.append(
-            ("auction", "Traffic is left, but its priority is too low beside the auction's prices to take it.")
-        )
-    else:
-        causes.append(("weights", "Traffic is left, but its priority is too low beside its smoothness to take it."))
-    return causes[0][0], " ".join(sentence for _, sentence in causes), more
 
 
 class Exhibit(NamedTuple):
@@ -65,7 +32,7 @@ class Exhibit(NamedTuple):
     picture: str
 
 
-def _contracts(data: ReportData, before: dict[str, float]) -> list[dict[str, Any]]:
+def _contracts(data: ReportData, changes: dict[str, float]) -> list[dict[str, Any]]:
     rows = []
     paced = {row["contract_id"]: row for row in data.pacing.to_pylist()} if data.pacing else {}
     for j, contract in enumerate(data.duals.to_pylist()):
@@ -89,12 +56,18 @@ def _contracts(data: ReportData, before: dict[str, float]) -> list[dict[str, Any
                     "why": "Some of its pages have too few slots for all their sponsorships.",
                 }
         row["schedule"] = contract.get("schedule")
-        if name in data.short and data.shortages is not None:
-            row["cause"], row["why"], row["more"] = reason(contract, data.shortages.get(name), data.run.margin)
+        if explained := data.explained.get(name):
+            row["displaces"] = explained["displaces"]
+            if explained["cause"]:
+                row |= {
+                    "cause": explained["cause"],
+                    "why": explained["reason"],
+                    "more": explained["could_get"] - planned,
+                }
         if data.run.record.auction:
             row["forgone"] = contract["auction_forgone"]
         if data.previous:
-            row["change"] = planned - before.get(name, 0)
+            row["change"] = changes[name]
         if data.reach and (users := data.reach.users[j].sum()):
             bands = zip(BANDS, data.reach.users[j] / users, strict=True)
             row["spread"] = ", ".join(f"{band}: {part:.0%}" for band, part in bands if part)
@@ -117,14 +90,21 @@ def _contracts(data: ReportData, before: dict[str, float]) -> list[dict[str, Any
     return sorted(rows, key=lambda row: (round(row["filled"], 5), -(row["demand"] or 0), row["id"]))
 
 
+def template(name: str) -> jinja2.Template:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("mgd_spark.analysis.report"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    templates.filters["as"] = lambda value, form: "–" if value is None else format(value, form)
+    return templates.get_template(name)
+
+
 def html_page(data: ReportData, simulation: Exhibit | None, evaluation: Exhibit | None) -> str:
-    before = {}
+    changes: list[dict[str, Any]] = []
     moved = None
     if data.previous:
-        before = {c["contract_id"]: c["delivered"] for c in data.previous[1].to_pylist()}
+        changes = as_json(contract_changes(data.previous[1], data.duals))
         moved = change(data.previous[1], data.duals, data.run.takes_over_at)
-    contracts = _contracts(data, before)
-    names = {row["id"] for row in contracts}
+    contracts = _contracts(data, {row["contract_id"]: row["change"] for row in changes})
     pictures = {
         "convergence": plots.convergence(data.passes.sort_by("pass_number").to_pylist(), data.run.tolerance),
         "fulfilment": plots.fulfilment([row["filled"] for row in contracts]),
@@ -141,11 +121,7 @@ def html_page(data: ReportData, simulation: Exhibit | None, evaluation: Exhibit 
         pictures["trade_off"] = plots.trade_off(data.trade_offs, data.run.chosen.auction_weight)
     if data.reach:
         pictures["frequency"] = plots.frequency(BANDS, data.reach.users.sum(axis=0))
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("mgd_spark.analysis.report"), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    templates.filters["as"] = lambda value, form: "–" if value is None else format(value, form)
-    return templates.get_template("report.html").render(
+    return template("report.html").render(
         **vars(data) | {"short": data.short},
         contracts=as_json(contracts),
         failed=[name for name, miss in data.misses.items() if not miss <= data.run.allowance],
@@ -156,8 +132,8 @@ def html_page(data: ReportData, simulation: Exhibit | None, evaluation: Exhibit 
         book=Book(data.duals),
         thin_and_absent=thin_and_absent(data.duals) if data.run.record.scored else None,
         enough_views=ENOUGH_VIEWS,
-        added=len(names - before.keys()),
-        removed=len(before.keys() - names),
+        presence=Counter(row["presence"] for row in changes),
+        changes=[row for row in changes[:LARGEST_CHANGES] if abs(row["change"]) > data.run.allowance * row["planned"]],
         measures=MEASURES,
         forms=FORMS,
         metrics=METRICS,

@@ -28,7 +28,7 @@ KINK_DISTANCE = 0.12  # A kink is one request's, and so is nearer than the contr
 CORNER_WIDTH = 10  # Without the barrier, a contract's corners are about this many times its smoothness wide.
 REWEIGHTINGS = 5  # This many bring a step near its radius. With 2, more corrections overshoot.
 HELD_BACK = 0.5  # A correction that leaves this part of the slope was too short, so the radius doubles.
-TO_BOUNDARY = 0.98  # A step goes at most this part of the way to alpha = 0, as in other interior-point methods.
+TO_BOUNDARY = 0.98  # A step goes at most this part of the way to alpha's floor, as in interior-point methods.
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,18 @@ class BarrierPoint:
     leeway: float
 
     @cached_property
+    def _root(self) -> Floats:
+        """The root of the discriminant in `slack`. It is alpha itself without fairness."""
+        c = self.exact.contracts
+        per_impression = np.divide(1, c.stiffness, out=np.zeros(len(c.floor)), where=c.floor < 0)
+        return np.hypot(self.exact.alpha, 2 * np.sqrt(self.tau * self.mass * per_impression))
+
+    @cached_property
     def slack(self) -> Floats:
-        """The shortfall that the barrier on alpha stands for."""
-        return self.tau * self.mass / self.exact.alpha
+        """The shortfall s that the barrier stands for, which solves alpha + phi s / n = tau mass / s."""
+        alpha = self.exact.alpha
+        if_negative = self.exact.contracts.stiffness * (self._root - alpha) / 2
+        return np.where(alpha > 0, 2 * self.tau * self.mass / (self._root + np.abs(alpha)), if_negative)
 
     @cached_property
     def ratio(self) -> Floats:
@@ -74,7 +83,7 @@ class BarrierPoint:
     @cached_property
     def drift(self) -> Floats:
         """The derivative of the gradient in log(tau)."""
-        return self.exact.sums.smoothed[1] + self.slack * self.exact.contracts.live
+        return self.exact.sums.smoothed[1] + self.tau * self.mass / self._root * self.exact.contracts.live
 
     @cached_property
     def _network(self) -> BarrierSystem:
@@ -83,7 +92,7 @@ class BarrierPoint:
     @cached_property
     def _plain_step(self) -> Operator:
         """Solves for Newton's step with no link stiffened. The correction and the tangent both begin with that."""
-        return self._network.solver(self._network.weight, self.exact.sums.ground + self.slack / self.exact.alpha)
+        return self._network.solver(self._network.weight, self.exact.sums.ground + self.slack / self._root)
 
     @cached_property
     def _reach(self) -> tuple[Floats, Floats]:
@@ -102,21 +111,21 @@ class BarrierPoint:
         So clusters that are far apart move freely, where one radius for all would hold them still. On pages of
         several requests, links and grounds may be negative.
         """
-        net, ground, alpha = self._network, self.exact.sums.ground, self.exact.alpha
+        net, ground, room = self._network, self.exact.sums.ground, self.exact.alpha - self.exact.contracts.floor
         step = self._plain_step(right)
         strength, hold = np.abs(net.weight), np.abs(ground)
         if min(net.weight.min(initial=0), ground.min()) < 0:
             # A link that stores more energy than the whole step is cancelled by others, and stands for no kink.
             strength = strength * (strength * (step[net.row] - step[net.column]) ** 2 <= step @ right)
             hold = hold * (hold * step**2 <= step @ right)
-        by_link, by_ground, by_bound = np.ones(len(strength)), np.ones(len(alpha)), np.ones(len(alpha))
+        by_link, by_ground, by_bound = np.ones(len(strength)), np.ones(len(room)), np.ones(len(room))
         for _ in range(REWEIGHTINGS):
             stretch = _stiffen(net.row, net.column, step / radius, self._reach[0], by_link)
-            shift, fall = np.abs(step) / (radius * self._reach[1]), -step / (TO_BOUNDARY * alpha)
+            shift, fall = np.abs(step) / (radius * self._reach[1]), -step / (TO_BOUNDARY * room)
             if max(stretch, shift.max(), fall.max()) <= self.leeway:
                 break
             by_ground, by_bound = np.maximum(1, by_ground * shift), np.maximum(1, by_bound * fall)
-            own = ground + hold * (by_ground - 1) + self.slack / alpha * by_bound
+            own = ground + hold * (by_ground - 1) + self.slack / self._root * by_bound
             step = net.solver(net.weight + strength * (by_link - 1), own)(right)
         return step
 
@@ -148,8 +157,9 @@ class CentralPath:
         self._c, self._evaluate, self._start = c, evaluate, start
         self._weight = np.minimum(WIDENING * c.theta, 1)
         self._widening = np.where(c.live, self._weight / np.minimum(c.theta, 1), 1.0)
+        self._largest_price = float((c.top_reward - c.floor).max())
         # Prices have no digits to show a smaller tau than this.
-        self._finest_tau = np.finfo(float).eps * float(c.top_reward.max())
+        self._finest_tau = np.finfo(float).eps * self._largest_price
         self._last_tau = LAST_TAU * float((c.smoothness / self._widening)[c.live].min())
         self._coupling, self._radius = np.zeros(len(c.demand)), 1.0
         self._following = CLOSELY if c.has_goals and c.yield_variance.any() else LOOSELY
@@ -175,7 +185,7 @@ class CentralPath:
         c, at, corrections = self._c, self._at, 0
         if at is None:
             # The path is joined beside the best alpha so far, and the lower down the nearer that is to the optimum.
-            tau = max(FIRST_TAU * float(c.top_reward.max()) * self._start.mean_miss, self._finest_tau)
+            tau = max(FIRST_TAU * self._largest_price * self._start.mean_miss, self._finest_tau)
             at = self._visit(np.where(c.live, self._start.alpha + tau * self._widening, 1.0), tau)
             yield at.exact, True
         while True:
@@ -189,13 +199,13 @@ class CentralPath:
                 at, corrections = trial, corrections + 1
             elif at.tau > max(self._last_tau, self._finest_tau):
                 step = correction + self._tangent(at, TAU_FACTOR)
-                at, corrections = self._visit(_inside(at.exact.alpha, step), at.tau * TAU_FACTOR), 0
+                at, corrections = self._visit(_inside(at.exact, step), at.tau * TAU_FACTOR), 0
                 yield at.exact, True
             else:
                 break
         alpha = at.exact.alpha + correction + self._tangent(at, 0)
-        # An alpha that falls in step with tau is held up by its barrier alone, and is 0 at the optimum.
-        self.estimate = np.where(c.live & (alpha > LAST_TAU * at.exact.alpha), alpha, 0.0)
+        # An alpha that falls to its floor in step with tau is held up by its barrier alone.
+        self.estimate = np.where(c.live & (alpha - c.floor > LAST_TAU * (at.exact.alpha - c.floor)), alpha, c.floor)
         self._at, self._last_tau, self._following = at, at.tau * LAST_TAU**2, CLOSELY
 
     def _tangent(self, at: BarrierPoint, factor: float) -> Floats:
@@ -209,7 +219,7 @@ class CentralPath:
         """
         first_slope, length = float(at.gradient @ step), 1.0
         while True:
-            trial = self._visit(_inside(at.exact.alpha, length * step), at.tau)
+            trial = self._visit(_inside(at.exact, length * step), at.tau)
             slope_left = float(trial.gradient @ step) / first_slope
             if length == 1:
                 self._radius = max(self._radius * (2 if slope_left > HELD_BACK else 1 / 2), 1)
@@ -219,5 +229,6 @@ class CentralPath:
             length *= max(1 / (1 - slope_left), 1 / RADIUS_FACTOR)  # The secant of the slopes is 0 there.
 
 
-def _inside(alpha: Floats, step: Floats) -> Floats:
-    return np.maximum(alpha + step, (1 - TO_BOUNDARY) * alpha)
+def _inside(at: DualPoint, step: Floats) -> Floats:
+    floor = at.contracts.floor
+    return np.maximum(at.alpha + step, floor + (1 - TO_BOUNDARY) * (at.alpha - floor))

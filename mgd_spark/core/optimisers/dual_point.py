@@ -20,8 +20,13 @@ class DualPoint:
     borrowed: Hessian | None = None  # from the point before, where the pass measured none
 
     @cached_property
-    def gradient(self) -> Floats:
+    def excess(self) -> Floats:
+        """The gradient but for the term of fairness, which the driver knows exactly."""
         return self.contracts.excess(self.sums.delivered)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return self.excess + self.contracts.shortfall(self.alpha)
 
     @cached_property
     def curvature(self) -> Hessian:
@@ -47,7 +52,11 @@ class DualPoint:
     def values(self) -> Floats:
         """The dual's value, in parts that add up by market."""
         c = self.contracts
-        return self.sums.value + c.live * c.need * (c.smoothness / 2 - self.alpha)
+        return (
+            self.sums.value
+            + c.live * c.need * (c.smoothness / 2 - self.alpha)
+            + c.shortfall(self.alpha) * self.alpha / 2
+        )
 
     @cached_property
     def dual_value(self) -> float:
@@ -76,6 +85,8 @@ class DualPoint:
         return DualPoint(self.contracts, placed(self.alpha, part.alpha), self.sums._replace(**sums))
 
     def outcome(self, status: str) -> Outcome:
-        objective = self.dual_value - float(self.alpha @ self.gradient)
-        delivered = self.contracts.in_units(self.sums.delivered)
+        c = self.contracts
+        objective = self.dual_value - float(self.alpha @ (self.excess + c.shortfall(self.alpha) / 2))
+        objective += c.fairness_cost(self.sums.delivered)
+        delivered = c.in_units(self.sums.delivered)
         return Outcome(status, self.alpha, delivered, self.sums.impressions, objective, self.dual_value, self.residual)

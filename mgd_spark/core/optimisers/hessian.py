@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -55,6 +56,14 @@ class SparseLinks:
         return product
 
 
+class Bounds(NamedTuple):
+    """The steps that bring each alpha to 0 and to its ceiling. With fairness, the first is a spring and no wall."""
+
+    lowest: Floats
+    highest: Floats
+    stiffness: Floats  # That of the spring, or 0 for a wall.
+
+
 @dataclass(frozen=True)
 class Hessian:
     """The negated Hessian of the dual, H = diag(diagonal) - links."""
@@ -87,31 +96,31 @@ class Hessian:
         terms = [part._replace(contract=number[part.contract].astype(np.uint32)) for part in kept if len(part.v)]
         return Hessian(self.diagonal[rows], SparseLinks(Pairs(number[row], number[column], weight), terms))
 
-    def step(
-        self, gradient: Floats, damping: Floats, lowest: Floats, highest: Floats, accuracy: Floats, iterations: int
-    ) -> Floats:
+    def step(self, gradient: Floats, damping: Floats, bounds: Bounds, accuracy: Floats, iterations: int) -> Floats:
         """Maximise gradient'd - d'(H + diag(damping))d / 2 for d between two bounds, to each row's own accuracy.
 
         This is a primal-dual active set method. Among many contracts, each of its rounds
         takes at most this many iterations.
         """
-        damped = Hessian(self.diagonal + damping, self.links)
-        low, high = (lowest == 0) & (gradient <= 0), (highest == 0) & (gradient > 0)
-        d, pull = np.zeros(len(gradient)), gradient
-        for _ in range(ACTIVE_SET_ROUNDS):
-            free = ~(low | high)
-            d = d + damped.solve(pull * free, free, accuracy, iterations)
-            pull = gradient - damped @ d
-            now_low, now_high = (
-                np.where(low, pull <= accuracy, d < lowest),
-                np.where(high, pull >= -accuracy, d > highest),
-            )
+        lowest, highest, stiffness = bounds
+        is_wall = stiffness == 0
+        low = (lowest > 0) | ((lowest == 0) & (gradient <= 0))
+        high = (highest == 0) & (gradient > 0)
+        d = np.zeros(len(gradient))
+        for turn in range(ACTIVE_SET_ROUNDS):
+            spring = stiffness * low
+            damped = Hessian(self.diagonal + damping + spring, self.links)
+            right = gradient + spring * lowest
+            free = ~(low & is_wall | high)
+            d = d + damped.solve((right - damped @ d if turn else right) * free, free, accuracy, iterations)
+            pull = right - damped @ d
+            now_low = np.where(low & is_wall, pull <= accuracy, d < lowest)
+            now_high = np.where(high, pull >= -accuracy, d > highest)
             if np.array_equal(low, now_low) and np.array_equal(high, now_high):
                 break
             low, high = now_low, now_high
-            d = np.where(low, lowest, np.where(high, highest, d))
-            pull = gradient - damped @ d
-        return np.clip(d, lowest, highest)
+            d = np.where(low & is_wall, lowest, np.where(high, highest, d))
+        return d
 
     def solve(self, right: Floats, free: Flags, accuracy: Floats, iterations: int) -> Floats:
         """Solve H x = right on the free rows, and leave x at 0 on the others."""

@@ -55,4 +55,5 @@ def some_contracts(c: Contracts, rows: Ints) -> Contracts:
         eligibility=EligibleSupply._make(sums[rows] for sums in c.eligibility),
         group=group,
         mean_yield=c.mean_yield[rows] if c.has_goals else c.mean_yield,
+        fairness=-c.floor[rows],
     )

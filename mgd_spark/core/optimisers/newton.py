@@ -104,7 +104,7 @@ def ascend(
         is_few = markets.edges @ is_open <= (FEWER_EDGES if has_stalled else FEW_EDGES) * markets.edges.sum()
         if is_few and not is_last and (solved := _solve_apart(point, region, is_open, edges, progress)):
             return solved
-        alpha = np.maximum(point.alpha + region.step(point, is_open[markets.of]), 0)
+        alpha = np.maximum(point.alpha + region.step(point, is_open[markets.of]), c.floor)
         if has_stalled or np.array_equal(alpha, point.alpha):
             break
         # Curvature is most of a pass's work, so it is not measured if quadratic convergence will end the solve here.
@@ -170,6 +170,10 @@ def maximise(c: Contracts, edges: Edges, progress: Progress, given: Floats | Non
 
     A warm start is taken to be near the optimum, so its first steps are short.
     """
-    alpha = first_guess(c) if given is None else np.where(np.isnan(given), first_guess(c), np.clip(given, 0, c.ceiling))
+    alpha = (
+        first_guess(c)
+        if given is None
+        else np.where(np.isnan(given), first_guess(c), np.clip(given, c.floor, c.ceiling))
+    )
     point, status = _solve(*start(c, edges, progress, alpha, is_warm), edges, progress, is_warm)
     return point.outcome(status)

@@ -105,15 +105,18 @@ def ascend(
     alpha = c.priority + c.eligibility.best_gain
     if warm is not None:
         alpha = np.where(np.isnan(warm), alpha, warm)
-    alpha = np.where(c.live, np.maximum(alpha, 0), 0.0)
+    alpha = np.where(c.live, np.maximum(alpha, c.floor), 0.0)
     while True:
         now = evaluate(c.prices(alpha))
         gradient = c.excess(now.delivered)
         objective = now.value + float(c.live * c.need @ c.smoothness / 2 - alpha @ now.delivered)
-        dual_value = objective + float(alpha @ gradient) + now.slack
+        dual_value = objective + float(alpha @ (gradient + c.shortfall(alpha) / 2)) + now.slack
+        objective += c.fairness_cost(now.delivered)
         residual = float(np.maximum(c.residual(alpha, now.delivered), now.violation))
         progress.record(residual, dual_value, True, alpha)
         if status := progress.termination_status(residual, dual_value):
             return Outcome(status, alpha, c.in_units(now.delivered), now.impressions, objective, dual_value, residual)
         steepest = np.where(c.live, c.need, 1.0) * (1 + c.yield_variance)
-        alpha = np.maximum(alpha + c.smoothness * gradient / steepest, 0)
+        alpha = alpha + c.smoothness * gradient / steepest
+        # This is the proximal step of the term of fairness. Without fairness it is the paper's projection on 0.
+        alpha = np.maximum(alpha, np.maximum(alpha / (1 + c.smoothness * c.stiffness / steepest), c.floor))

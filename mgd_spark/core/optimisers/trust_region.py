@@ -15,6 +15,7 @@ import numpy as np
 from mgd_spark.core.model import ROUNDING, Contracts, Flags, Floats, Ints
 from mgd_spark.core.optimisers.break_even import break_even
 from mgd_spark.core.optimisers.dual_point import DualPoint
+from mgd_spark.core.optimisers.hessian import Bounds
 from mgd_spark.core.optimisers.markets import Markets
 
 # The first three follow Nocedal and Wright, Numerical Optimization, section 3.1 and Algorithm 4.1.
@@ -29,11 +30,12 @@ FIRST_ITERATIONS = 4  # Conjugate gradients get one more at each step, so only a
 def gain_ratio(start: DualPoint, end: DualPoint, markets: Markets) -> Floats:
     """Return what each market's dual gained between two points, over what the model at the first predicted."""
     d = end.alpha - start.alpha
-    slope = markets.total(start.gradient * d)
+    known = start.contracts.fairness_gain(start.alpha, end.alpha)
+    slope = markets.total(start.excess * d + known)
     predicted = np.maximum(slope - markets.total(d * (start.curvature @ d)) / 2, slope / 2)
     size = np.abs(markets.total(start.sums.value)) + np.abs(markets.total(start.values))
     # Gradients keep their digits, so for a small gain the trapezoid rule does better.
-    trapezoid = (slope + markets.total(end.gradient * d)) / 2
+    trapezoid = (slope + markets.total(end.excess * d + known)) / 2
     gain = np.where(predicted < ROUNDING * size, trapezoid, markets.total(end.values - start.values))
     return np.divide(gain, predicted, out=np.full(len(gain), -np.inf), where=predicted > 0)
 
@@ -75,12 +77,14 @@ class TrustRegion:
         own_radius = np.maximum(self.own_radius, c.smoothness * miss)
         own_damping = np.maximum(c.size * miss / own_radius - at.curvature.diagonal, 0)
         damping = c.size * common_miss / self.shared_radius + own_damping
-        bounds = -at.alpha, np.maximum(c.ceiling - at.alpha, 0)
-        gradient = at.gradient * moves
-        step = at.curvature.step(gradient, damping, *bounds, FORCING * common_miss * c.size, self.iterations)
+        bounds = Bounds(-at.alpha, np.maximum(c.ceiling - at.alpha, 0), c.stiffness * moves)
+        limits = c.floor - at.alpha, bounds.highest
+        step = at.curvature.step(at.excess * moves, damping, bounds, FORCING * common_miss * c.size, self.iterations)
+        step = np.clip(step, *limits) * moves
         # If the step was cut off at its bounds, that may have spoilt it. A scaled gradient always ascends.
-        ascends = (markets.total(gradient * step) > 0)[markets.of]
-        step = np.where(ascends, step, np.clip(gradient / (at.curvature.diagonal + damping), *bounds))
+        ascends = (markets.total(at.excess * step + c.fairness_gain(at.alpha, at.alpha + step)) > 0)[markets.of]
+        scaled = at.gradient * moves / (at.curvature.diagonal + damping + c.stiffness)
+        step = np.where(ascends, step, np.clip(scaled, *limits))
         length = self._length(step)
         return step * np.divide(self.longest_step, length, out=np.ones(len(step)), where=length > self.longest_step)
 

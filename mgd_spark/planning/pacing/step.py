@@ -100,6 +100,8 @@ class _Rest:
             demand=demand / layers.through * planned_ratio,
             eligibility=engine.eligibility.scaled(planned_ratio / eligible_ratio),
             mean_yield=book.mean_yield,
+            # Fairness goes by the part of the whole booking that will be missing, and not by that of the rest.
+            fairness=book.fairness * np.maximum(1 - self.delivered / np.maximum(book.booked, 1), 0),
         )
         rough = PACING.mean_tolerance_of_risk if urgency is None else PACING.mean_tolerance
         progress = replace(self.limits, passes=[], mean_tolerance=rough * (len(book) > PACING.many_contracts))

@@ -15,7 +15,7 @@ import numpy as np
 
 from mgd_spark.core.kernels.sweep import DualEvaluation, PassRequest, sweep
 from mgd_spark.core.layout.sponsorships import after_sponsors
-from mgd_spark.core.model import Block, Contracts, Floats, Prices
+from mgd_spark.core.model import NO_NUMBERS, Block, Contracts, Floats, Prices
 from mgd_spark.core.optimisers.termination import Outcome
 from mgd_spark.solver.engines.interface import Blocks
 
@@ -74,7 +74,7 @@ def free_share(
 
     `shown` turns a share into the part of the views that the proposal then takes, as an array by contract.
     """
-    c = replace(c, demand=kept, eligibility=c.eligibility.without_gains())
+    c = replace(c, demand=kept, eligibility=c.eligibility.without_gains(), fairness=NO_NUMBERS)
     smoothness = SOFTNESS[1] * np.where(c.live, c.theta, 1)
     c = replace(c, priority=FIRST_WORTH * WORTH_STEP - smoothness, smoothness=smoothness)
     allowed = ENOUGH / 4 * c.eligibility.supply[proposal]
@@ -101,7 +101,12 @@ def available(engine: Blocks, c: Contracts, kept: Floats, proposal: int, most: f
     own = np.arange(len(kept)) == proposal
     matched = c.eligibility.supply[proposal]
     unit = c.in_units(np.ones(len(kept)))[proposal]
-    c = replace(c, demand=np.where(own, 2 * matched * unit, kept), eligibility=c.eligibility.without_gains())
+    c = replace(
+        c,
+        demand=np.where(own, 2 * matched * unit, kept),
+        eligibility=c.eligibility.without_gains(),
+        fairness=NO_NUMBERS,
+    )
     theta = c.theta
     kept = c.in_impressions(kept)
     most = most / unit

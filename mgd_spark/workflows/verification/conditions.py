@@ -1,6 +1,5 @@
 """The optimality conditions that a part of the pages can show by itself."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,20 +13,16 @@ from mgd_spark.tables.page_partitions import Part
 from mgd_spark.workflows.verification.edges import Edges, join
 from mgd_spark.workflows.verification.like_rows import first_like
 
-Inspection = Callable[[Edges], Any]
-
 
 class Findings(NamedTuple):
     worst: dict[str, float]
     sums: dict[str, Any]
-    more: Any  # What the caller's own function found.
 
     def merge(self, other: "Findings") -> "Findings":
         worst = {name: float(np.maximum(miss, other.worst[name])) for name, miss in self.worst.items()}
         return Findings(
             worst,
             {name: one + other.sums[name] for name, one in self.sums.items()},
-            self.more and self.more.merge(other.more),
         )
 
 
@@ -90,17 +85,16 @@ def _closed_form(e: Edges, auction_weight: float) -> tuple[float, float]:
     relative = e["yield"] / e["mean_yield"]
     cost = auction_weight * e["price"]
     reward = e["priority"] * relative + e["interest_weight"] * e["interest"] - cost
-    price = e["alpha"] * relative + e["beta"] + e["delta"] + e["slots"] * e["mu"] / s
+    of_page = e["beta"] + e["delta"] + e["slots"] * e["mu"] / s
+    price = e["alpha"] * relative + of_page
     closed_form = np.maximum(0, theta * (1 + (reward - price) / smoothness))
     # This is the rounding error of the closed form itself, which counts where theta is huge.
-    rounding = 1e-14 * (price + cost) * theta / smoothness
+    rounding = 1e-14 * (np.abs(e["alpha"]) * relative + of_page + cost) * theta / smoothness
     cost_of_edge = smoothness / (2 * theta) * (x - theta) ** 2 - reward * x
     return largest(np.abs(x - closed_form) - rounding), float((s * cost_of_edge).sum())
 
 
-def check(
-    part: Part, contracts: pd.DataFrame, rules: PackingRules, settings: Settings, also: Inspection | None
-) -> Findings:
+def check(part: Part, contracts: pd.DataFrame, rules: PackingRules, settings: Settings) -> Findings:
     """Check one part, and add up by contract what the conditions on whole contracts need."""
 
     def by_contract(values: Floats) -> Floats:
@@ -121,7 +115,7 @@ def check(
     impressions = taken * e["through"]
     unlike = np.flatnonzero(e["impressions"] != impressions)
     worst = {
-        "signs": largest([-e[name].min(initial=0.0) for name in ("x", "alpha", "beta", "delta", "mu")]),
+        "signs": largest([-e[name].min(initial=0.0) for name in ("x", "beta", "delta", "mu")]),
         "closed form": distance,
         "pv cap": slack(e["x"] - e["cap"], e["delta"]),
         "impressions": apart(e["impressions"][unlike], impressions[unlike]),
@@ -131,4 +125,4 @@ def check(
     if contracts["share"].any():
         worst["sponsorships"] = _sponsorships(e.where(~is_solved), settings.page_exclusivity)
     sums |= {"delivered": by_contract(taken * e["yield"]), "forgone": by_contract(impressions * e["price"])}
-    return Findings(worst, {**sums, "stray": stray, "changed": changed, "objective": objective}, also and also(e))
+    return Findings(worst, {**sums, "stray": stray, "changed": changed, "objective": objective})

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,15 +22,15 @@ from mgd_spark.tables.book import CAPPED_SHARE, CONTRACTS, Book
 from mgd_spark.tables.page_partitions import Part
 from mgd_spark.tables.plan_schemas import LARGE, plan_schema
 from mgd_spark.tables.validate import numbers
-from mgd_spark.workflows.verification.conditions import Findings, Inspection, apart, check, largest, slack
+from mgd_spark.workflows.verification.conditions import Findings, apart, check, largest, slack
 from mgd_spark.workflows.verification.map_pages import by_pages
 from mgd_spark.workflows.verification.side_by_side import side_by_side
 
-WEIGHTS = ["demand", "priority", "smoothness", "interest_weight"]
+WEIGHTS = ["demand", "priority", "smoothness", "interest_weight", "fairness"]
 
 
 def _weights(book: Book) -> Floats:
-    return np.array([book.demand, book.priority, book.smoothness, book.interest_weight])
+    return np.array([book.demand, book.priority, book.smoothness, book.interest_weight, book.fairness])
 
 
 def _contracts(given: Book, duals: pa.Table, capped: bool) -> tuple[Book, pd.DataFrame, float]:
@@ -108,8 +107,8 @@ def _shuffled(
         return by_pages(tables, task, size, len(contracts)), shares
 
 
-def audit(problem: Problem, store: PlanStore, run: Run, also: Inspection | None = None) -> tuple[dict[str, float], Any]:
-    """Return the worst miss of each optimality condition, and the merged results of `also` on the joined edges.
+def audit(problem: Problem, store: PlanStore, run: Run) -> dict[str, float]:
+    """Return the worst miss of each optimality condition.
 
     Misses that are all near zero prove the plan optimal. If a plan has only its duals, the solver's kernels compute the
     other tables, and the conditions are checked on those.
@@ -118,9 +117,9 @@ def audit(problem: Problem, store: PlanStore, run: Run, also: Inspection | None 
         problem.book, store.rows("contract_duals", run.plan_id), run.format_version >= 3
     )
     problem = replace(problem, book=book)
-    task = partial(check, contracts=contracts, rules=problem.rules(), settings=problem.settings, also=also)
+    task = partial(check, contracts=contracts, rules=problem.rules(), settings=problem.settings)
     found = side_by_side(problem, store, run, task)
-    (worst, sums, more), shares = (found, {}) if found else _shuffled(problem, store, run, contracts, task)
+    (worst, sums), shares = (found, {}) if found else _shuffled(problem, store, run, contracts, task)
     alpha, theta, through, demand, mean_yield = (
         contracts[name].to_numpy(float) for name in ("alpha", "theta", "through", "demand", "mean_yield")
     )
@@ -132,11 +131,18 @@ def audit(problem: Problem, store: PlanStore, run: Run, also: Inspection | None 
     excess = (delivered - demand)[live]
     is_rounding = np.abs(excess) <= ROUNDING * (sums["units"] * through)[live]
     excess[is_rounding & (theta[live] < TINY_SHARE)] = 0.0
+    # With fairness, a negative alpha stands for a shortfall, which the objective counts.
+    fairness = contracts["fairness"].to_numpy(float)[live]
+    is_fair = fairness > 0
+    stood_for = np.divide(np.maximum(-alpha[live], 0), fairness, out=np.zeros(len(fairness)), where=is_fair)
+    need = (demand / through / mean_yield)[live]
+    objective = sums["objective"] + float(fairness * need @ (excess * per_demand) ** 2 / 2)
+    worst["signs"] = largest([worst["signs"], largest(-alpha[live][~is_fair])])
     return {
         "stray rows": float(sums["stray"]),
         **worst,
-        "objective": abs(run.objective - sums["objective"]) / max(1.0, abs(sums["objective"])),
-        "demand": slack(excess * per_demand, alpha[live]),
+        "objective": abs(run.objective - objective) / max(1.0, abs(objective)),
+        "demand": slack(excess * per_demand + stood_for, np.where(is_fair, 1.0, alpha[live])),
         "delivered": largest(np.abs(delivered - contracts["delivered"])[live] * per_demand),
         **_sponsored(contracts, delivered),
         "requests as given": float(sums["changed"]),
@@ -149,4 +155,4 @@ def audit(problem: Problem, store: PlanStore, run: Run, also: Inspection | None 
             if run.record.auction
             else {}
         ),
-    }, more
+    }

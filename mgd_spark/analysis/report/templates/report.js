@@ -13,6 +13,7 @@ const formats = {
   expected: whole,
   reach: whole,
   forgone: new Intl.NumberFormat("en", { maximumSignificantDigits: 4 }),
+  displaces: new Intl.NumberFormat("en", { minimumFractionDigits: 2, maximumFractionDigits: 2 }),
   frequency: new Intl.NumberFormat("en", { minimumFractionDigits: 1, maximumFractionDigits: 1 }),
   filled: new Intl.NumberFormat("en", { style: "percent", minimumFractionDigits: 1 }),
   change: new Intl.NumberFormat("en", { maximumFractionDigits: 0, signDisplay: "exceptZero" }),
