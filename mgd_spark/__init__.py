@@ -7,6 +7,7 @@ from mgd_spark.base.version import VERSION
 
 __version__ = VERSION
 __all__ = [
+    "Backtest",
     "HeldBack",
     "InputError",
     "Pacing",
@@ -18,6 +19,7 @@ __all__ = [
     "Source",
     "Store",
     "TooManyAtRisk",
+    "backtest",
     "delivery",
     "doctor",
     "evaluate",
@@ -33,6 +35,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from mgd_spark import serving as serving
+    from mgd_spark.analysis.backtesting.step import Backtest, backtest
     from mgd_spark.analysis.experiments.steps import evaluate, split
     from mgd_spark.analysis.simulation.step import simulate
     from mgd_spark.spark.session import session
@@ -55,6 +58,7 @@ else:
     # Executors and ad servers import this package too, and need neither the solver nor SciPy, so each name is loaded
     # when it is first used. A type checker does not see this branch, and so still refuses a misspelt name.
     _MODULES = {
+        "analysis.backtesting.step": ("Backtest", "backtest"),
         "analysis.experiments.steps": ("evaluate", "split"),
         "analysis.simulation.step": ("simulate",),
         "spark.session": ("session",),

@@ -52,7 +52,7 @@ def pairs(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) ->
     return dict(_split(pair, param) for pair in given)
 
 
-def _values_by_name(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> dict[str, list[str]]:
+def values_by_name(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> dict[str, list[str]]:
     values: dict[str, list[str]] = {}
     for name, value in (_split(pair, param, may_be_empty=True) for pair in given):
         values.setdefault(name, []).append(value)
@@ -128,7 +128,7 @@ reading = together(
         "--where",
         metavar="COLUMN=VALUE",
         multiple=True,
-        callback=_values_by_name,
+        callback=values_by_name,
         help="Keep these rows of each input table that has the column. Repeat it for more columns, or more values.",
     ),
     click.option(

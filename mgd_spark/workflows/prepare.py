@@ -62,7 +62,7 @@ def _check_combination(given: set[str]) -> None:
         raise InputError("--time needs --horizon-days or --period, or else --user")
 
 
-def _options(given: Mapping[str, Any]) -> PrepareOptions:
+def checked_options(given: Mapping[str, Any]) -> PrepareOptions:
     """Check the arguments of `prepare`, and return those that describe the log."""
     is_given = {name: value is not None if name in TABLES else bool(value) for name, value in given.items()}
     _check_combination({name for name in is_given if is_given[name]})
@@ -156,7 +156,7 @@ def prepare(
     docs/analysis.md explains the keywords, which are the flags of `mgd prepare`.
     """
     given = dict(locals())
-    spec = _options(given)
+    spec = checked_options(given)
     settings = {name: given[name] for name in ("time_zone", "date_order", "exclusive_by") if given[name]}
     Settings(**settings)  # Making the settings checks them.
     frames = [frame_of(given[name]) for name in TABLES]

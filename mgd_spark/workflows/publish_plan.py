@@ -112,7 +112,7 @@ def _candidates(solved: SolvedPlan, store: PlanStore, plan_id: str) -> Any:
         return UncommittedFiles(schema, list(chain.from_iterable(written)))
 
 
-def _pacing_tables(solved: SolvedPlan) -> tuple[dict[str, Any], bool]:
+def pacing_tables(solved: SolvedPlan) -> tuple[dict[str, Any], bool]:
     """Return the tables on which a plan with periods is paced, and whether they are only a sample of its pages."""
     problem = solved.problem
     room = max(page_sample.ROWS, page_sample.ROWS_PER_CONTRACT * len(problem.book))
@@ -183,7 +183,7 @@ def publish_solved(finished: FinishedSolve, store: PlanStore, how: PublishOption
     elif targeting:
         tables["contract_duals"] = with_starting_prices(solved.duals, problem.horizon)
     if problem.horizon and not views:
-        for_pacing, is_sampled = _pacing_tables(solved)
+        for_pacing, is_sampled = pacing_tables(solved)
         tables |= for_pacing
     if problem.horizon and solved.caps:
         tables["cap_curves"] = curve_rows(solved.caps.curves, problem.book.ids)

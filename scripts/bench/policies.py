@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from mgd_spark.analysis.simulation.policies import KINDS, Market
+from mgd_spark.analysis.simulation.market import KINDS, Market
 from mgd_spark.analysis.simulation.simulate import FORMS, MEASURES, Scenario, compare
 from mgd_spark.planning.preparation.synthetic import InstanceSpec, instance
 from scripts.bench.families import first_seed, folders, from_folder, print_table

@@ -13,8 +13,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mgd_spark.analysis.simulation.scored_policies import REPLAYS, Paced, Replay, ScoredMarket
-from mgd_spark.analysis.simulation.scored_simulation import open_market
+from mgd_spark.analysis.simulation.policies import REPLAYS, Paced, Replay
+from mgd_spark.analysis.simulation.scored_simulation import ScoredMarket, open_market
+from mgd_spark.analysis.simulation.sites import Traffic
 from mgd_spark.base.settings import Settings
 from mgd_spark.planning.preparation.synthetic import InstanceSpec, names
 from mgd_spark.planning.preparation.synthetic_views import HISTORY_DAYS, Marketplace, ViewsSpec
@@ -97,7 +98,7 @@ def _fresh(world: Marketplace, market: ScoredMarket, hour: int, rng: np.random.G
     for chunk in world.chunks(hour, hour + 1):
         if market.screens.bidwords:
             rows = market.screens.applied(checked_views(SCORED_VIEWS, world.rows(*chunk)), rng)
-            parts.append(ViewSample.from_rows(rows, market.book, Clock()))
+            parts.append(ViewSample.from_rows(rows, market.plan.book, Clock()))
             continue
         drawn = world.drawn(*chunk)
         views, positions, candidates = drawn.score.shape
@@ -117,11 +118,11 @@ def _fresh(world: Marketplace, market: ScoredMarket, hour: int, rng: np.random.G
 
 
 def outcomes(world: Marketplace, market: ScoredMarket, policies: Sequence[str], change: Change) -> dict[str, Outcome]:
-    book = market.book
+    book = market.plan.book
     hours = 24 * world.spec.instance.days
     world = Marketplace(replace(world.spec, views=round(world.spec.views * change.traffic)))
     replays: dict[str, Replay] = {
-        name: REPLAYS[name.removesuffix(UNSTOPPED)](market, recall=None, stop_when_full=not name.endswith(UNSTOPPED))
+        name: REPLAYS[name.removesuffix(UNSTOPPED)](market.plan, stop_when_full=not name.endswith(UNSTOPPED))
         for name in policies
     }
     rng = np.random.default_rng(world.spec.instance.seed)
@@ -131,9 +132,9 @@ def outcomes(world: Marketplace, market: ScoredMarket, policies: Sequence[str], 
         views = _fresh(world, market, hour, rng)
         if hour >= hours / 2:
             views = replace(views, interest=views.interest**change.power)
-        seed = rng.random()
+        traffic, seed = Traffic.of_sample(views.by_time()), int(rng.integers(2**62))
         for replay in replays.values():
-            replay.serve(views, START + hour * HOUR, START + (hour + 1) * HOUR, seed)
+            replay.serve(traffic, START + hour * HOUR, START + (hour + 1) * HOUR, seed)
             if isinstance(replay, Paced) and replay.step:
                 was_at_risk = np.where(quarter_to_go == hour, replay.step.at_risk, was_at_risk)
 
@@ -150,7 +151,7 @@ def outcomes(world: Marketplace, market: ScoredMarket, policies: Sequence[str], 
 
 def _rows(case: str, market: ScoredMarket, found: dict[str, Outcome]) -> Iterator[list[str]]:
     for name, one in found.items():
-        said = f"{market.planned_fulfilment:.2%} / {market.held_out.fulfilment:.2%}" * name.endswith(UNSTOPPED)
+        said = f"{market.plan.fulfilment:.2%} / {market.plan.held_out_fulfilment:.2%}" * name.endswith(UNSTOPPED)
         warned = "" if one.warned is None else f"{one.warned:.0%} of {one.short:,}"
         yield [case, name, said, f"{one.fulfilment:.2%}", f"{one.filled:.1%}", f"{one.score:.4f}", warned]
 

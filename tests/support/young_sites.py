@@ -5,13 +5,14 @@ merchant's share of the candidates and its scores both come in runs.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mgd_spark.analysis.simulation.scored_policies import REPLAYS, ScoredMarket
+from mgd_spark.analysis.simulation.plans import ReplayedPlan
+from mgd_spark.analysis.simulation.policies import REPLAYS, spans
+from mgd_spark.analysis.simulation.sites import Traffic
 from mgd_spark.base.settings import Settings
 from mgd_spark.planning.preparation.synthetic_users import BY_HOUR
 from mgd_spark.planning.preparation.view_tables import edge_rows, suited_smoothness, supply_rows
@@ -90,7 +91,7 @@ class YoungSite:
         supply = supply_rows(planned, book, forecast, weight, False)
         problem = Problem.pose(supply, contracts, edge_rows(planned), None, Settings())
         held_out = ViewSample.from_rows(pa.Table.from_pandas(rows[is_held_out]), book, Clock())
-        return ScoredMarket(problem, PreparedViews(forecast, held_out, Screens(0.0, None)))
+        return ReplayedPlan.of(problem, PreparedViews(forecast, held_out, Screens(0.0, None)))
 
     def outcomes(self, seed, policies):
         """Return, for each policy, the part of the contracts that it fills to 99%, and the mean score of its ads."""
@@ -100,12 +101,12 @@ class YoungSite:
         market = self.market(self.contracts(rng, popularity, log), log[log.hour < 0])
         rows = log[log.hour >= 0].assign(time=lambda rows: hour(rows.hour.to_numpy()).floor("us"))
         views = ViewSample.from_rows(pa.Table.from_pandas(rows), market.book, Clock())
-        marks = market.source.horizon.first + HOUR * np.arange(24 * self.days + 1)
+        traffic = Traffic.of_sample(views)
         found = {}
         for name in policies:
-            replay = REPLAYS[name](market, recall=None, stop_when_full=True)
-            for since, until in pairwise(marks):
-                replay.serve(views.between(*np.searchsorted(views.time, [since, until])), since, until, rng.random())
+            replay = REPLAYS[name](market)
+            for since, until in spans(market.source.horizon, 1):
+                replay.serve(traffic, since, until, rng.integers(2**62))
             delivered = replay.tally.delivered
             found[name] = (delivered >= 0.99 * market.book.demand).mean(), replay.tally.clicks.sum() / delivered.sum()
         return found

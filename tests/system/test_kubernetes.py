@@ -78,7 +78,8 @@ def cluster(tmp_path):
         "--tls-cert-file=server.pem --tls-private-key-file=key.pem --token-auth-file=tokens.csv "
         "--authorization-mode=RBAC --service-account-issuer=test --service-account-key-file=key.pem "
         "--service-account-signing-key-file=key.pem --service-cluster-ip-range=10.0.0.0/24 "
-        "--audit-policy-file=audit.yaml --audit-log-path=audit.log"
+        "--audit-policy-file=audit.yaml --audit-log-path=audit.log "
+        "--feature-gates=WatchList=false"  # That feature needs a newer etcd than conda-forge may have.
     )
     client = [PROGRAMS / "kubectl", f"--server={address}", f"--certificate-authority={tmp_path}/ca.pem"]
     client += ["--token=admin", "--namespace=mgd", f"--cache-dir={tmp_path}/cache"]
@@ -148,7 +149,7 @@ def test_the_api_server_takes_the_pods_and_each_role_allows_just_what_spark_does
             set_status(first, {"phase": "Failed"})
             wait_until(lambda: pods("executor").keys() - {first}, 60)
             driving.stdin.close()
-            assert driving.wait(120) == 0
+            assert driving.wait(60) == 0
         assert pods("executor") == {}
         finished([*submitter, "--kill", f"mgd:{name}"], env=ENV, cwd=RECIPE)
         assert pods("driver") == {}
@@ -185,7 +186,9 @@ def test_what_the_dockerfile_installs_solves_with_no_name_no_home_and_a_read_onl
         for name, value in (variables | aws | {"SPARK_LOCAL_IP": "127.0.0.1"}).items():
             sandbox += ["--setenv", name, value]
         finished([*sandbox, "id", "--user", "--name"], code=1)
-        finished([*sandbox, "python3", "/opt/mgd/jobs/solve.py", "--input=/in", "--output=s3://ads/own", "--engine=process"])
+        finished(
+            [*sandbox, "python3", "/opt/mgd/jobs/solve.py", "--input=/in", "--output=s3://ads/own", "--engine=process"]
+        )
         # Hadoop cannot start without a name, so the image's entry point makes one up, whose home is read-only.
         (tmp_path / "passwd").write_text("spark:x:54321:54321::/opt/spark:/bin/false\n")
         sandbox += ["--ro-bind", tmp_path / "passwd", "/etc/passwd"]

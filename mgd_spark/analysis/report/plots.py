@@ -150,3 +150,27 @@ def evaluation(metrics: Mapping[str, Mapping[str, Any]]) -> str:
     grid[0].set_yticks(range(len(METRICS)), [title for title, *_ in METRICS.values()])
     grid[0].invert_yaxis()
     return _address(grid)
+
+
+def backtest_runs(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Draw a bar for each run and figure. Runs go by their numbers in the page's table."""
+    titles = {"fulfilment": "fulfilment", "filled": "filled to 99%", "worst": "worst contract", "score": "mean score"}
+    axes = _axes(1, len(titles), (10.4, 0.9 + 0.22 * len(rows)), sharey=True)
+    numbers = range(1, len(rows) + 1)
+    for one, (key, title) in zip(axes, titles.items(), strict=True):
+        one.barh(numbers, [row[key] or 0 for row in rows], color=[f"C{k - 1}" for k in numbers])
+        one.set(title=title, yticks=numbers, ylim=(len(rows) + 0.6, 0.4))
+        if key != "score":
+            one.xaxis.set_major_formatter(PercentFormatter(1))
+    return _address(axes)
+
+
+def backtest_timelines(timelines: Sequence[Any]) -> str:
+    axes = _axes(size=(10.4, 3.6))
+    for number, rows in enumerate(timelines, 1):
+        axes.plot(rows["at"], rows["fulfilment"], label=str(number))
+    axes.set(xlabel="UTC", ylabel="delivered / demand", ylim=(0, 1.02))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(title="run", frameon=False, ncols=1 + len(timelines) // 8)
+    return _address(axes)

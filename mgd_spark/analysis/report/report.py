@@ -2,14 +2,16 @@
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mgd_spark.base.errors import InputError, SetupError
+from mgd_spark.base.locations import replace_file
 from mgd_spark.base.log import collected_warnings
-from mgd_spark.base.results import StepResult
+from mgd_spark.base.results import StepResult, as_json
 from mgd_spark.storage.store.plan_store import PlanStore
 from mgd_spark.storage.store.runs import Run
 from mgd_spark.workflows.open_inputs import NamedInputs
@@ -21,6 +23,15 @@ class Report(StepResult):
     html: str  # The file that was written.
     plan_id: str
     run_id: str
+
+
+@contextmanager
+def _needing_the_extra() -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        advice = "Install the extra: pip install 'mgd_spark[report]'"
+        raise SetupError(f"the report needs {error.name}. {advice}") from error
 
 
 def _exhibit(given: StepResult | str | os.PathLike[str] | None, command: str, plot: Callable[[Any], str]) -> Any:
@@ -46,16 +57,23 @@ def report(
     events: str | os.PathLike[str] | None,
     trade_off: bool,
 ) -> Report:
-    try:
+    with _needing_the_extra():
         from mgd_spark.analysis.report import plots
         from mgd_spark.analysis.report.html_page import html_page
-    except ModuleNotFoundError as error:
-        advice = "Install the extra: pip install 'mgd_spark[report]'"
-        raise SetupError(f"the report needs {error.name}. {advice}") from error
     simulated = _exhibit(simulation, "simulate", lambda results: plots.simulation(results["policies"]))
     evaluated = _exhibit(evaluation, "evaluate", plots.evaluation)
     with collected_warnings() as warnings:
         page = html_page(report_data(store, run, named, events, trade_off), simulated, evaluated)
-    html.parent.mkdir(parents=True, exist_ok=True)
-    html.write_text(page, encoding="utf-8")
+    replace_file(html, page.encode())
     return Report(html=str(html), plan_id=run.plan_id, run_id=run.run_id, warnings=warnings)
+
+
+def write_backtest(summary: Any, timelines: Sequence[Any], html: Path) -> None:
+    """Write a page that sets a backtest's runs side by side. `summary` has a row for each timeline."""
+    with _needing_the_extra():
+        from mgd_spark.analysis.report import plots
+        from mgd_spark.analysis.report.html_page import template
+    rows = as_json(summary)
+    names = list(summary.columns[: summary.columns.get_loc("fulfilment")])
+    pictures = {"runs": plots.backtest_runs(rows), "timelines": plots.backtest_timelines(timelines)}
+    replace_file(html, template("backtest.html").render(rows=rows, names=names, pictures=pictures).encode())

@@ -1,192 +1,155 @@
-"""The policies that a simulation compares: how each plans, given what is left of the demand and the horizon."""
+"""The policies that react over time, or serve one plan throughout. Each runs on any traffic."""
 
-from contextlib import closing
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mgd_spark.analysis.simulation import replay
-from mgd_spark.analysis.simulation.replay import RATE, TURN
-from mgd_spark.analysis.simulation.replay_timeline import written_out
-from mgd_spark.base.errors import InputError
-from mgd_spark.base.log import log
-from mgd_spark.base.settings import Settings
-from mgd_spark.core.model import Floats, Ints
-from mgd_spark.core.optimisers.termination import OPTIMAL
-from mgd_spark.serving.page import MAX_FILL, SHARE_CAP, SLOTS, SUPPLIES
-from mgd_spark.serving.page_grids import PageGrids
-from mgd_spark.serving.page_solver import FIRST, OFFSET, price_list
-from mgd_spark.solver.optimise import optimise
-from mgd_spark.solver.problem import Problem
+from mgd_spark.analysis.simulation.plans import ReplayedPlan
+from mgd_spark.analysis.simulation.replay import BIDDING, EXACT, ROULETTE, Bids, Policy
+from mgd_spark.analysis.simulation.server import ReplayServer
+from mgd_spark.analysis.simulation.sites import Traffic
+from mgd_spark.core.model import Floats
+from mgd_spark.core.optimisers.termination import OPTIMAL, Progress
+from mgd_spark.planning.pacing.count_checks import Observations
+from mgd_spark.planning.pacing.page_source import PageSource
+from mgd_spark.planning.pacing.seen_views import SeenViews
+from mgd_spark.planning.pacing.settings import PACING
+from mgd_spark.planning.pacing.step import PacingStep, pacing_step
+from mgd_spark.serving.page import SLOTS
+from mgd_spark.serving.page_solver import price_list
 from mgd_spark.tables.book import Book
-from mgd_spark.tables.delivery_state import DeliveryState
-from mgd_spark.tables.id_lookup import lookup, page_hashes
-from mgd_spark.tables.input_schemas import AUCTION, EDGES, SUPPLY
-from mgd_spark.tables.validate import checked, numbers
+from mgd_spark.tables.cumulative_traffic import CumulativeTraffic
+from mgd_spark.tables.scored_views import ViewSample
+from mgd_spark.tables.time_columns import Horizon
+from mgd_spark.tables.timestamp_parsing import HOUR
 
-KINDS = {
-    "exact": replay.EXACT,
-    "roulette": replay.ROULETTE,
-    "auaf": replay.SLOT_BY_SLOT,
-    "hwm": replay.HIGH_WATER_MARK,
-    "greedy": replay.GREEDY,
-}
+# An online rule aims this far ahead of its schedule. Dual descent's step is STEP mean scores over the square root of
+# the demand. Both were tuned for dual descent on real scored views.
+LEAD = 1.1
+STEP = 0.6
 
 
-def _with(rows: pa.Table, **columns: Floats) -> pa.Table:
-    return pa.table({name: rows[name] for name in rows.column_names} | columns)
+def spans(horizon: Horizon, hours: float) -> Iterator[tuple[float, float]]:
+    """Give the start and the end of each time between two pacings."""
+    return pairwise(np.r_[np.arange(*horizon, hours * HOUR), horizon.last].tolist())
 
 
-def check_replayable(book: Book) -> None:
-    """Refuse a book that the policies which are compared cannot serve."""
-    if book.has_goals:
-        raise InputError("table contracts, column goal: a simulation replays only goals in impressions")
-    if book.kind.any() or book.week:
-        raise InputError("table contracts: a simulation replays only standard contracts with no schedule")
+def without_prices(book: Book) -> Policy:
+    """Return the policy under which the best score goes first. The other rules that have no prices start from it."""
+    zeros = np.zeros(len(book))
+    return Policy(BIDDING, price_list(book, zeros, zeros), Bids(1.0, 0.0, zeros, zeros, zeros, 0.0, -np.inf))
 
 
-class Market:
-    """A checked problem, laid out for replay. Its supply is the forecast, and auction prices play no part."""
+class Replay:
+    """One policy's run. This one serves the plan's own duals, unpaced."""
 
     def __init__(
-        self, supply: Any, contracts: Any, edges: Any, settings: Settings | None = None, user_views: Any = None
+        self, plan: ReplayedPlan, recall: int | None = None, stop_when_full: bool = True, kind: int = EXACT
     ) -> None:
-        problem = Problem.pose(supply, contracts, edges, None, settings or Settings()).with_users(user_views)
-        check_replayable(problem.book)
-        unpriced = problem.supply.select([name for name in problem.supply_columns if name not in AUCTION])
-        problem = replace(problem, supply=unpriced)
-        self.caps = problem.book.caps
-        self.timed = bool(problem.horizon)
-        self.has_users = problem.book.has_caps and bool(problem.user_views)
-        if problem.book.has_caps and not self.has_users:
-            log.warning("there is no table user_views, so views have no users, and frequency caps play no part")
-            problem = replace(problem, book=problem.book.without_caps())
-        self.problem = problem
-        # The replay's own edges keep to the flights, and its users to the caps.
-        self.book = problem.book.without_flights().without_caps().without_pauses()
-        supply = problem.supply
-        edges = problem.edges
-        if self.timed:
-            supply, edges, self.calendar = written_out(problem)
-        else:
-            problem.engine().close()  # Packing the graph applies the input rules to it.
-        self.supply = checked(SUPPLY, supply)
-        self.edges = checked(EDGES.without(()), edges)
-        self.demand: Floats = self.book.demand
-        pages = self.pages = PageGrids(self.supply, self.edges, self.book.ids)
-        # These are in the order of the grids' rows.
-        self.order = pc.index_in(pages.request_id, self.supply["request_id"].combine_chunks()).to_numpy()
-        views = pages.requests.terms[SUPPLIES] / pages.requests.slots
-        self.views: Floats = np.maximum.reduceat(views, pages.row_start[:-1])
-        presence = views / np.repeat(np.where(self.views > 0, self.views, 1), np.diff(pages.row_start))
-        interest, ctr, cvr = (numbers(EDGES, self.edges, name) for name in ("interest", "ctr", "cvr"))
-        self.site = replay.Site(
-            pages.row_start,
-            pages.column_start,
-            pages.cell_start,
-            pages.contract,
-            pages.requests.slots,
-            presence,
-            pages.cells(interest, np.nan),
-            pages.cells(np.where(np.isnan(ctr), interest, ctr), 0.0),
-            pages.cells(np.nan_to_num(ctr * cvr), 0.0),
+        self.plan = plan
+        self._server = ReplayServer(plan.book, plan.source.zone, stop_when_full)
+        self.tally = self._server.tally
+        self._last = plan.source.as_planned
+        self._in_force: tuple[float, Policy] | None = None
+        self._unpriced = without_prices(plan.book)
+        self._priced = self._unpriced._replace(kind=kind, recall=recall or 0, auction_weight=plan.auction_weight)
+
+    def _policy(self, since: float, until: float) -> Policy:
+        last = self._last
+        return self._priced._replace(listed=price_list(self.plan.book, last.alpha, last.theta, last.impression_cost))
+
+    def serve(self, traffic: Traffic, since: float, until: float, seed: int) -> None:
+        """Serve the views that come between one pacing and the next, or some more of them."""
+        if not self._in_force or self._in_force[0] != since:
+            self._in_force = since, self._policy(since, until)
+        self._server.serve(traffic.between(since, until), self._in_force[1], np.random.default_rng(seed))
+
+
+class Paced(Replay):
+    """The step of `mgd pace`, with no store."""
+
+    def __init__(self, plan: ReplayedPlan, recall: int | None = None, stop_when_full: bool = True) -> None:
+        super().__init__(plan, recall, stop_when_full)
+        self._state = plan.source.told
+        self._views = SeenViews(plan.sample or ViewSample.empty())
+        self._came: dict[tuple[float, float], Floats] = {}  # By span of time and request.
+        self.step: PacingStep | None = None
+
+    def _traffic(self, at: float) -> CumulativeTraffic:
+        source = self.plan.source
+        if not isinstance(source, PageSource):
+            source.follow(self._views.sample)
+            return self._views.traffic(at)
+        self._came = {span: came for span, came in self._came.items() if span[1] > at - PACING.memory_hours * HOUR}
+        requests = len(source.request_id)
+        first, last = (np.tile([span[end] for span in self._came], requests).astype(float) for end in (0, 1))
+        supply = np.ravel([*self._came.values()], order="F").astype(float)
+        return CumulativeTraffic.of_sorted(len(self._came) * np.arange(requests + 1), first, last, supply)
+
+    def _policy(self, since: float, until: float) -> Policy:
+        source = self.plan.source
+        seen = Observations.of_counts(self.tally.delivered.copy(), self._traffic(since), source)._replace(
+            is_record=True
         )
+        self.step = pacing_step(source, self._state, self._last, seen, since, Progress(source.tolerance, 300))
+        if self.step.status == OPTIMAL:
+            self._state = self.step.state
+            self._last = self.step.call
+        return super()._policy(since, until)
 
-    def page_hashes(self) -> Ints:
-        """Return the hash of the id that each page has in the input."""
-        first = self.order[self.pages.row_start[:-1]]
-        supply = self.supply
-        if self.timed:
-            supply = checked(SUPPLY, self.problem.supply)
-            first = lookup(pa.chunked_array([self.calendar.request_id]), supply["request_id"])[
-                self.calendar.request[first]
-            ]
-        return page_hashes(supply)[first]
+    def serve(self, traffic: Traffic, since: float, until: float, seed: int) -> None:
+        super().serve(traffic, since, until, seed)
+        source, site, views = self.plan.source, traffic.site, traffic.views.between(since, until)
+        if isinstance(source, PageSource) and traffic.request_ids is not None:
+            by_page = np.bincount(views.page, views.weight, len(site.row_start) - 1)
+            offered = np.repeat(by_page, np.diff(site.row_start)) * site.presence * site.terms[SLOTS]
+            request = pc.index_in(traffic.request_ids.cast(pa.large_string()), source.request_id).fill_null(-1)
+            came = np.bincount(request.to_numpy() + 1, offered, len(source.request_id) + 1)[1:]
+            self._came[since, until] = self._came.get((since, until), 0.0) + came * source.weight
+        elif traffic.sample and len(views.page):
+            came_views = traffic.sample.between(views.page[0], views.page[-1] + 1)
+            self._views = self._views.counting(came_views).sampling(came_views, source.book)
 
-    def unpriced(self) -> Floats:
-        """Return a price list that holds only the exclusion groups."""
-        ones = np.ones(len(self.demand))
-        listed = price_list(self.book, ones, ones)[:-1]
-        listed[:, :FIRST] = 0
-        return listed
 
-    def policy(self, kind: int, listed: Floats, recall: int | None = None) -> replay.Policy:
-        terms = self.pages.requests.terms.copy()
-        if kind == replay.SLOT_BY_SLOT:
-            terms[SLOTS] = 1.0
-            terms[SHARE_CAP] = np.inf
-        return replay.Policy(
-            kind, listed, terms, recall or 0, np.zeros(len(self.site.interest)), np.ones(len(self.views), bool)
-        )
+class Greedy(Replay):
+    """The best score goes first."""
 
-    def plan(
-        self, name: str, demand: Floats, horizon: Floats | float, recall: int | None, tick: int = 0
-    ) -> replay.Policy:
-        """Plan this demand on this part of each request's forecast, which is what is left at this tick."""
-        horizon = np.broadcast_to(horizon, len(self.supply))
-        if name == "greedy":
-            listed = self.unpriced()
-        elif name == "hwm":
-            listed = self._high_water_marks(demand, horizon)
-        elif name == "exact" and self.has_users:
-            listed = self._within_caps(demand, horizon, tick)
-        else:
-            listed = self._prices(name, demand, horizon)
-        listed[: len(demand)][demand <= 0, OFFSET] = -np.inf
-        return self.policy(KINDS[name], listed, recall)
+    def _policy(self, since: float, until: float) -> Policy:
+        return self._unpriced
 
-    def _supply_left(self, horizon: Floats) -> pa.Table:
-        pv_cap = numbers(SUPPLY, self.supply, "pv_cap", np.inf)
-        np.multiply(pv_cap, horizon, out=pv_cap, where=np.isfinite(pv_cap))
-        return _with(self.supply, supply=horizon * numbers(SUPPLY, self.supply, "supply"), pv_cap=pv_cap)
 
-    def _within_caps(self, demand: Floats, horizon: Floats, tick: int) -> Floats:
-        """Return the price list of a plan within frequency caps.
+class MostBehindFirst(Replay):
+    """The rule of ordinary ad servers: the contract that is furthest behind its schedule goes first."""
 
-        Caps go by the clock and by the input's own pages, so this plans on the problem as it was given.
-        """
-        book = self.problem.book.with_demand(demand)
-        problem = replace(self.problem, book=book, state=DeliveryState.of_counts(book, self.demand - demand))
-        if problem.horizon:
-            problem = replace(problem, horizon=problem.horizon._replace(first=self.calendar.marks[tick]))
-        else:
-            problem = replace(problem, supply=self._supply_left(horizon))
-        return self._solved(problem)
+    def _bids(self, since: float, until: float) -> Bids:
+        due, due_then = (LEAD * self.plan.book.demand * self.plan.source.elapsed(at) for at in (since, until))
+        return Bids(0.0, 0.0, 1 / np.maximum(due_then, 1e-9), due, (due_then - due) / (until - since), since)
 
-    def _solved(self, problem: Problem) -> Floats:
-        """Return the price list of a problem's optimum."""
-        with closing(problem.engine()) as engine:
-            solved = optimise(problem, engine, 0.0)
-        if solved.outcome.status != OPTIMAL:
-            log.warning("a simulated plan stopped short, with %s", solved.outcome.status)
-        return price_list(problem.book.without_flights(), solved.outcome.alpha, solved.contracts.theta)
+    def _policy(self, since: float, until: float) -> Policy:
+        return self._unpriced._replace(bids=self._bids(since, until))
 
-    def _prices(self, name: str, demand: Floats, horizon: Floats) -> Floats:
-        supply = self._supply_left(horizon)
-        if name == "auaf":
-            supply = supply.select([c for c in supply.column_names if c not in ("pv_cap", "slots")])
-        book = self.book.with_demand(demand)
-        book = book if name == "exact" else book.without_groups()
-        settings = Settings(page_exclusivity=name == "exact")
-        return self._solved(Problem(supply, book, self.edges, settings, None, 0, DeliveryState.of_counts(book)))
 
-    def _high_water_marks(self, demand: Floats, horizon: Floats) -> Floats:
-        """Return each contract's turn and rate (Chen et al., "Ad Serving Using a Compact Allocation Plan", 2012)."""
-        i = self.pages.edge_request
-        j = self.pages.edge_contract
-        supply = horizon[self.order] * self.pages.requests.terms[SUPPLIES]
-        left = self.pages.requests.terms[MAX_FILL].copy()
-        requests = np.split(i[np.argsort(j, kind="stable")], np.cumsum(np.bincount(j, minlength=len(demand)))[:-1])
-        listed = self.unpriced()
-        for turn, contract in enumerate(np.argsort(np.bincount(j, supply[i], len(demand)), kind="stable")):
-            own = requests[contract][np.argsort(left[requests[contract]])]
-            # Impressions are concave and piecewise linear in the rate, so the rate is the largest of its pieces'.
-            beyond = np.cumsum(supply[own][::-1])[::-1]
-            below = np.cumsum(supply[own] * left[own]) - supply[own] * left[own]
-            rate = min(np.max((demand[contract] - below)[beyond > 0] / beyond[beyond > 0], initial=0.0), 1.0)
-            left[own] -= np.minimum(left[own], rate)
-            listed[contract, [TURN, RATE]] = turn, rate
-        return listed
+class DualDescent(MostBehindFirst):
+    """Online dual descent (Balseiro, Lu and Mirrokni, 2020), on exact counts at each view.
+
+    A contract bids its score, less a price that rises with each impression and falls along its schedule.
+    """
+
+    def _bids(self, since: float, until: float) -> Bids:
+        mean = self.plan.mean_score
+        step = STEP * abs(mean) / np.sqrt(np.maximum(self.plan.book.demand, 1))
+        return super()._bids(since, until)._replace(score_weight=1.0, base=-mean, step=step)
+
+
+REPLAYS: dict[str, Callable[..., Replay]] = {
+    "paced": Paced,
+    "descent": DualDescent,
+    "behind": MostBehindFirst,
+    "exact": Replay,
+    "roulette": partial(Replay, kind=ROULETTE),
+    "greedy": Greedy,
+}

@@ -1,100 +1,103 @@
-"""Serve a run of page views with the serving library's kernels, and count what was shown."""
+"""The one replay: serve a run of page views with the serving library's kernels, and count what was shown."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from mgd_spark.analysis.simulation.simulated_users import SeenAds, count_impression, is_at_cap
+from mgd_spark.analysis.simulation.sites import Site, Views
 from mgd_spark.core.compiler.jit import kernel
 from mgd_spark.core.model import Flags, Floats, Ints
-from mgd_spark.serving.page import MAX_FILL, SHARE_CAP, SLOTS
+from mgd_spark.serving.house_ads import house_cells, with_house_ads
+from mgd_spark.serving.page import MAX_FILL, PRICE, SHARE_CAP, SLOTS
 from mgd_spark.serving.page_sampler import round_page, stream, uniform
-from mgd_spark.serving.page_solver import OFFSET, SLOPE, page_groups, solve_page
+from mgd_spark.serving.page_solver import FIRST, GOAL, KIND, is_running, keep_accounts, page_groups, solve_page
 from mgd_spark.serving.roulette import spin_page
+from mgd_spark.tables.book import HOUSE, SPONSORSHIP, STANDARD
 
-EXACT, ROULETTE, SLOT_BY_SLOT, HIGH_WATER_MARK, GREEDY, BEHIND = range(6)
-# A policy that has no prices keeps these in their columns of its price list.
-TURN = OFFSET
-RATE = SLOPE
+# A policy draws from the plan's shares in one of the first three ways, or has shares or bids of its own.
+EXACT, ROULETTE, SLOT_BY_SLOT, HIGH_WATER_MARK, BIDDING = range(5)
 
 
-class Site(NamedTuple):
-    """The arrays of PageGrids."""
+class Bids(NamedTuple):
+    """An online rule. A contract bids score_weight * score + base + step * (what is due by now, less what it has)."""
 
-    row_start: Ints
-    column_start: Ints
-    cell_start: Ints
-    contract: Ints
-    slots: Ints
-    presence: Floats  # by request: the part of its page's views in which it appears
-    interest: Floats  # by cell, as are the next two
-    clicks: Floats
-    score: Floats
+    score_weight: float
+    base: float
+    step: Floats  # By contract, as are the next two.
+    due: Floats  # At the instant `since`.
+    due_rate: Floats
+    since: float
+    reserve: float = 0.0  # A bid must be above this.
 
 
 class Policy(NamedTuple):
     kind: int
-    listed: Floats  # by contract: a price_list, or else one whose first columns hold a turn and a rate
-    terms: Floats  # by request, as the policy's model sees them
-    recall: int
-    x: Floats  # by cell
-    stale: Flags  # by page: x is yet to be computed
+    listed: Floats  # A price_list. That of a rule with no prices still has flights, groups and sponsorships.
+    bids: Bids
+    auction_weight: float = 0.0
+    recall: int = 0  # The roulette's.
+    turns: Ints = np.empty(0, np.int64)  # By contract, for high-water marks, as is the next.
+    rates: Floats = np.empty(0)
 
 
 class Tally(NamedTuple):
-    delivered: Floats  # by contract, as are the next two
-    clicks: Floats
-    top: Floats  # impressions in a page's first slot
-    slots: Floats  # offered, left empty, and left empty because the draw was a duplicate
+    """All but the last are by contract."""
+
+    delivered: Floats  # In the units of its goal.
+    impressions: Floats
+    interest: Floats
+    clicks: Floats  # Those that the model expects.
+    real_clicks: Floats
+    top: Floats  # Impressions in a page's first slot.
+    slots: Floats  # Offered, left empty, and left empty because the draw was a duplicate.
+
+    @classmethod
+    def empty(cls, contracts: int) -> "Tally":
+        return cls._make([*np.zeros((6, contracts)), np.zeros(3)])
+
+
+class KeptShares(NamedTuple):
+    """The shares of pages that come again. Both are empty where pages do not, or where each draw moves the shares."""
+
+    x: Floats  # By cell.
+    is_known: Flags  # By page.
 
 
 @kernel
-def _high_water_mark(listed: Floats, contract: Ints, interest: Floats, max_fill: Floats) -> Floats:
-    x = np.zeros(interest.shape)
-    order = np.argsort(listed[:, TURN][contract])
+def _add_high_water_marks(policy: Policy, contract: Ints, interest: Floats, max_fill: Floats, x: Floats) -> None:
+    order = np.argsort(policy.turns[contract])
     for i in range(len(x)):
-        left = max_fill[i]
+        left = max_fill[i] - x[i].sum()
         for j in order:
-            if np.isfinite(listed[contract[j], TURN]) and not np.isnan(interest[i, j]):
-                x[i, j] = min(left, listed[contract[j], RATE])
-                left -= x[i, j]
-    return x
+            if not np.isnan(interest[i, j]):
+                share = max(min(left, policy.rates[contract[j]]), 0.0)
+                x[i, j] += share
+                left -= share
 
 
 @kernel
-def _in_turn(listed: Floats, contract: Ints, interest: Floats, terms: Floats, group: Ints) -> Floats:
-    """Give each contract in turn its rate, as far as caps and the limit of once a page allow."""
-    x = np.zeros(interest.shape)
-    left = terms[MAX_FILL].copy()
-    room = np.ones(len(contract))
-    for j in np.argsort(listed[:, TURN][contract]):
-        column = group[j] if len(group) else np.uint32(j)
-        for i in range(len(x)):
-            if np.isfinite(listed[contract[j], TURN]) and not np.isnan(interest[i, j]):
-                x[i, j] = max(
-                    min(left[i], listed[contract[j], RATE], terms[SHARE_CAP, i], room[column] / terms[SLOTS, i]), 0.0
-                )
-                left[i] -= x[i, j]
-                room[column] -= x[i, j] * terms[SLOTS, i]
-    return x
-
-
-@kernel
-def _greedy(listed: Floats, contract: Ints, interest: Floats, slots: Ints, offered: Flags) -> Ints:
-    shown = np.full(slots.sum(), -1, np.int64)
-    taken = np.zeros(len(contract), np.bool_)
-    slot = 0
-    for i in range(len(slots)):
-        for _ in range(slots[i]):
-            best = -np.inf
-            for j in range(len(contract)):
-                if offered[i] and interest[i, j] > best and not taken[j] and np.isfinite(listed[contract[j], TURN]):
-                    shown[slot] = j
-                    best = interest[i, j]
-            if shown[slot] >= 0:
-                taken[shown[slot]] = True
-            slot += 1
-    return shown
+def _add_best_bids(
+    policy: Policy, contract: Ints, scores: Floats, request: Ints, owner: Ints, done: Floats, at: float, shown: Ints
+) -> None:
+    """Give each free slot in turn to the highest bid, among the contracts and groups not yet on the page."""
+    bids = policy.bids
+    is_taken = np.zeros(len(contract), np.bool_)
+    for k in shown:
+        if k >= 0:
+            is_taken[owner[k]] = True
+    for slot in range(len(shown)):
+        if shown[slot] >= 0:
+            continue
+        best = bids.reserve
+        for k, j in enumerate(contract):
+            lag = bids.due[j] + bids.due_rate[j] * (at - bids.since) - done[j]
+            bid = bids.score_weight * scores[request[slot], k] + bids.base + bids.step[j] * lag
+            if bid > best and not is_taken[owner[k]] and policy.listed[j, KIND] == STANDARD:
+                best = bid
+                shown[slot] = k
+        if shown[slot] >= 0:
+            is_taken[owner[shown[slot]]] = True
 
 
 @kernel
@@ -114,92 +117,140 @@ def _slot_by_slot(x: Floats, slots: Ints, state: Ints) -> Ints:
 
 
 @kernel
-def _shares(policy: Policy, contract: Ints, interest: Floats, terms: Floats, group: Ints) -> Floats:
+def _shares(
+    policy: Policy, contract: Ints, interest: Floats, yields: Floats, terms: Floats, group: Ints, at: float
+) -> Floats:
+    """Return a page's shares. Those of a rule with no prices start from the sponsorships' alone."""
+    rows, columns = interest.shape
+    rates = np.ones((2 if len(yields) else 0, rows, columns))
+    for cell in range(len(yields)):
+        rates[0, cell // columns, cell % columns] = yields[cell]
+    if policy.kind == SLOT_BY_SLOT:  # Its model knows neither slots nor caps.
+        terms = terms.copy()
+        for i in range(rows):
+            terms[SLOTS, i] = 1.0
+            terms[SHARE_CAP, i] = np.inf
+    exclusive = policy.kind not in (ROULETTE, SLOT_BY_SLOT)
+    x = solve_page(policy.listed, contract, interest, rates, terms, exclusive, at, group, policy.auction_weight)
     if policy.kind == HIGH_WATER_MARK:
-        return _high_water_mark(policy.listed, contract, interest, terms[MAX_FILL])
-    if policy.kind == BEHIND:
-        return _in_turn(policy.listed, contract, interest, terms, group)
-    return solve_page(
-        policy.listed, contract, interest, np.empty((0, 0, 0)), terms, policy.kind == EXACT, 0.0, group, 0.0
-    )
+        _add_high_water_marks(policy, contract, interest, terms[MAX_FILL], x)
+    return x
 
 
 @kernel
-def _under_caps(seen: SeenAds, user: int, contract: Ints, interest: Floats) -> tuple[Floats, bool]:
-    """Return the interest without the contracts that are at a cap for this user, and whether there are any."""
-    left = interest
-    some = False
-    for j in range(len(contract)):
-        if is_at_cap(seen, user, contract[j]):
-            left = left if some else interest.copy()
-            some = True
-            for i in range(len(left)):
-                left[i, j] = np.nan
-    return left, some
+def _blank(grid: Floats, is_kept: Flags, value: float) -> Floats:
+    """Return a grid with this value in the rows that are not kept."""
+    grid = grid.copy()
+    for i in range(len(grid)):
+        for j in range(grid.shape[1] * (not is_kept[i])):
+            grid[i, j] = value
+    return grid
 
 
 @kernel
-def replay(views: Ints, users: Ints, seen: SeenAds, site: Site, policy: Policy, tally: Tally, seed: float) -> None:
-    """Serve these pages in order. The seed gives every policy the same requests on each view. `users` may be empty."""
+def _spun(
+    policy: Policy, contract: Ints, x: Floats, slots: Ints, score: Floats, group: Ints, owner: Ints, state: Ints
+) -> Ints:
+    """Spin the roulette. It would give a sponsorship every free slot, so those are drawn exactly, and go first."""
+    sponsored, others = np.zeros(x.shape), x.copy()
+    for k, j in enumerate(contract):
+        for i in range(len(x) * (policy.listed[j, KIND] == SPONSORSHIP)):
+            sponsored[i, k], others[i, k] = x[i, k], 0.0
+    shown = spin_page(others, slots, score, owner, policy.recall or slots.sum(), state)
+    if sponsored.any():
+        for slot, k in enumerate(round_page(sponsored, slots, group, state)):
+            shown[slot] = k if k >= 0 else shown[slot]
+    return shown
+
+
+@kernel
+def replay(
+    site: Site, views: Views, policy: Policy, limit: Floats, seen: SeenAds, kept: KeptShares, tally: Tally, seed: float
+) -> None:
+    """Serve these views in order. The seed gives every policy the same requests on each view.
+
+    A contract is closed in the policy's price list once it has its limit.
+    """
     traffic = stream(seed)
     state = stream(1 - seed)
-    for view, page in enumerate(views):
-        first = site.row_start[page]
-        last = site.row_start[page + 1]
+    listed = policy.listed
+    for view, page in enumerate(views.page):
+        at = views.time[view]
+        first, rows = site.row_start[page], site.row_start[page + 1] - site.row_start[page]
         contract = site.contract[site.column_start[page] : site.column_start[page + 1]]
-        slots = site.slots[first:last]
-        lo = site.cell_start[page]
-        hi = site.cell_start[page + 1]
-        shape = (last - first, len(contract))
-        interest = site.interest[lo:hi].reshape(shape)
-        x = policy.x[lo:hi].reshape(shape)
-        group = page_groups(policy.listed, contract)
-        some_closed = False
-        if len(users):
-            interest, some_closed = _under_caps(seen, users[view], contract, interest)
-        if (some_closed or policy.stale[page]) and policy.kind != GREEDY:
-            x = _shares(policy, contract, interest, policy.terms[:, first:last].copy(), group)
-            if not some_closed:
-                for k, value in enumerate(x.ravel()):
-                    policy.x[lo + k] = value
-                policy.stale[page] = False
+        lo, hi, columns = site.cell_start[page], site.cell_start[page + 1], len(contract)
+        terms = site.terms[:, first : first + rows].copy()
+        interest = site.interest[lo:hi].copy().reshape((rows, columns))
+        group = page_groups(listed, contract)
+        owner = np.empty(columns, np.int64)
+        is_usual = len(kept.is_known) > 0  # Whether the page has the shares that it has for most users.
+        has_sponsors = has_house_ads = False
+        for k, j in enumerate(contract):
+            owner[k] = group[k] if len(group) else np.uint32(k)
+            has_sponsors |= listed[j, KIND] == SPONSORSHIP
+            has_house_ads |= listed[j, KIND] == HOUSE
+            is_capped = len(views.user) > 0 and is_at_cap(seen, views.user[view], j)
+            is_usual &= not is_capped
+            for i in range(rows * (is_capped or not is_running(listed, j, at))):
+                interest[i, k] = np.nan
 
-        present = np.empty(shape[0], np.bool_)
-        offered = np.empty(shape[0], np.bool_)
-        for i in range(shape[0]):
+        slots = np.empty(rows, np.int64)
+        present = np.empty(rows, np.bool_)
+        offered = np.empty(rows, np.bool_)  # The roulette and bids fill every slot, so max_fill withholds some.
+        for i in range(rows):
+            slots[i] = terms[SLOTS, i]
+            terms[PRICE, i] = views.price[view] if len(views.price) else terms[PRICE, i]
             present[i] = uniform(traffic) < site.presence[first + i]
-            # The roulette and greedy fill every slot that they are given, so max_fill withholds some.
-            within = uniform(traffic) < policy.terms[MAX_FILL, first + i]
-            offered[i] = present[i] and (within or policy.kind not in (ROULETTE, GREEDY))
-        if policy.kind in (EXACT, BEHIND):
-            shown = round_page(x, slots, group, state)
-        elif policy.kind == ROULETTE:
-            weights = x.copy()
-            score = site.score[lo:hi].reshape(shape)
-            for i in range(shape[0]):
-                for j in range(shape[1]):
-                    weights[i, j] *= offered[i]
-            shown = spin_page(weights, slots, score, np.arange(shape[1]), policy.recall or slots.sum(), state)
-        elif policy.kind == GREEDY:
-            shown = _greedy(policy.listed, contract, interest, slots, offered)
-        else:
-            shown = _slot_by_slot(x, slots, state)
+            offered[i] = (uniform(traffic) < terms[MAX_FILL, i]) & present[i]
+        request = np.repeat(np.arange(rows), slots)
 
-        slot = -1
-        taken = np.zeros(shape[1], np.bool_)
-        for i in range(shape[0]):
-            for _ in range(slots[i]):
-                slot += 1
-                j = shown[slot]
-                if not present[i]:
-                    continue
-                tally.slots[0] += 1
-                if j < 0 or taken[j]:
-                    tally.slots[1 if j < 0 else 2] += 1
-                    continue
-                taken[j] = True
-                if len(users):
-                    count_impression(seen, users[view], contract[j])
-                tally.delivered[contract[j]] += 1
-                tally.clicks[contract[j]] += site.clicks[lo + i * shape[1] + j]
-                tally.top[contract[j]] += slot == 0
+        if is_usual and kept.is_known[page]:
+            x = kept.x[lo:hi].reshape((rows, columns))
+        elif policy.kind == BIDDING and not has_sponsors:
+            x = np.zeros((rows, columns))
+        else:
+            x = _shares(policy, contract, interest, site.yields[lo:hi], terms, group, at)
+            for cell in range((hi - lo) * is_usual):
+                kept.x[lo + cell] = x[cell // columns, cell % columns]
+            if is_usual:
+                kept.is_known[page] = True
+
+        if policy.kind == ROULETTE:
+            score = site.score[lo:hi].reshape((rows, columns))
+            shown = _spun(policy, contract, _blank(x, offered, 0.0), slots, score, group, owner, state)
+        elif policy.kind in (SLOT_BY_SLOT, HIGH_WATER_MARK):
+            shown = _slot_by_slot(x, slots, state)
+        else:
+            shown = round_page(x, slots, group, state)
+        if has_sponsors:
+            keep_accounts(listed, contract, x, slots, shown)
+        if policy.kind == BIDDING:
+            _add_best_bids(
+                policy, contract, _blank(interest, offered, np.nan), request, owner, tally.delivered, at, shown
+            )
+        if has_house_ads:
+            cells = house_cells(listed, contract, interest, terms, at)
+            shown = with_house_ads(shown, cells, slots, group, uniform(state))
+
+        weight = views.weight[view]
+        is_shown = np.zeros(columns, np.bool_)
+        for slot, k in enumerate(shown):
+            if not present[request[slot]]:
+                continue
+            tally.slots[0] += weight
+            if k < 0 or is_shown[k]:
+                tally.slots[1 if k < 0 else 2] += weight
+                continue
+            is_shown[k] = True
+            j, cell = contract[k], lo + request[slot] * columns + k
+            if len(views.user):
+                count_impression(seen, views.user[view], j)
+            tally.delivered[j] += weight * (site.outcomes[cell] if listed[j, GOAL] else 1.0)
+            tally.impressions[j] += weight
+            tally.interest[j] += weight * site.interest[cell]
+            tally.clicks[j] += weight * site.clicks[cell]
+            tally.real_clicks[j] += weight * site.real_clicks[cell] if len(site.real_clicks) else 0.0
+            tally.top[j] += weight * (slot == 0)
+            if tally.delivered[j] >= limit[j]:
+                listed[j, FIRST] = np.inf
+                kept.is_known[:] = False

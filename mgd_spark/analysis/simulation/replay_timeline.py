@@ -50,9 +50,8 @@ def written_out(problem: Problem) -> tuple[pa.Table, pa.Table, ReplayTimeline]:
     rows, row, edge = by_interval(graph, problem.rules())
     first = micros(rows["starts_at"])
     ids = given["request_id"].unique()
-    columns = {
-        name: rows[name] for name in ("supply", "pv_cap", "slots", "max_fill", "position") if name in rows.column_names
-    }
+    terms = ("supply", "pv_cap", "slots", "max_fill", "position", "auction_price")
+    columns = {name: rows[name] for name in terms if name in rows.column_names}
     if "page_id" in rows.column_names:
         columns["page_id"] = pc.binary_join_element_wise(
             rows["page_id"].cast(pa.string()), pa.array(first).cast(pa.string()), "@"

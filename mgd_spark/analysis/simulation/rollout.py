@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from mgd_spark.analysis.experiments.treatment_split import in_treatment
-from mgd_spark.analysis.simulation.policies import Market
+from mgd_spark.analysis.simulation.market import Market
 from mgd_spark.analysis.simulation.simulate import Scenario, draw_traffic, serve
 from mgd_spark.base.spreadsheets import as_cell
 from mgd_spark.tables.date_parsing import Period
@@ -44,15 +44,16 @@ def rollout_log(market: Market, scenario: Scenario, rollout: Rollout, seed: int)
     treated = np.array([in_treatment(one, rollout.share) for one in poi])
     rng = np.random.default_rng([seed, 0, 1])
     order_value = ORDER_VALUE * rng.lognormal(0, 0.4, len(poi))
+    demand = market.book.in_impressions(market.demand)
     days = []
     for day in range(2 * rollout.days):
-        traffic = draw_traffic(market, scenario, [seed, day + 1])
-        old = serve(market, rollout.control, scenario, traffic)
-        new = serve(market, rollout.treatment, scenario, traffic) if day >= rollout.days else old
-        impressions = np.round(np.where(treated, new.delivered, old.delivered))
+        drawn = draw_traffic(market, scenario, [seed, day + 1])
+        old = serve(market, rollout.control, scenario, drawn)
+        new = serve(market, rollout.treatment, scenario, drawn) if day >= rollout.days else old
+        impressions = np.round(np.where(treated, new.impressions, old.impressions))
         clicks = np.minimum(rng.poisson(np.clip(np.where(treated, new.clicks, old.clicks), 0, 1e15)), impressions)
         payments = rng.binomial(clicks.astype(np.int64), CONVERSION)
-        views = traffic.weight * np.bincount(np.concatenate(traffic.ticks), minlength=len(market.views))
+        views = np.bincount(drawn.traffic.views.page, drawn.traffic.views.weight, len(market.views))
         audience = np.bincount(market.site.contract, np.repeat(views, np.diff(market.site.column_start)), len(poi))
         columns = {
             "poi_id": poi,
@@ -61,11 +62,11 @@ def rollout_log(market: Market, scenario: Scenario, rollout: Rollout, seed: int)
             "impressions": impressions,
             "clicks": clicks,
             "payments": payments,
-            "ad_spend": PRICE_PER_IMPRESSION * np.minimum(impressions, market.demand),
+            "ad_spend": PRICE_PER_IMPRESSION * np.minimum(impressions, demand),
             "revenue": REVENUE_PER_PAYMENT_REVENUE * order_value * payments,
             "payment_revenue": order_value * payments,
             "users": np.round(audience),
-            "demand": market.demand,
+            "demand": demand,
         }
         days.append(pd.DataFrame(columns).groupby(["poi_id", "date", "group"], as_index=False).sum())
     return pd.concat(days, ignore_index=True).round(2)

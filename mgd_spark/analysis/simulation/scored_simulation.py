@@ -1,17 +1,18 @@
 """Replay the same scored views under each policy, and measure what is delivered."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from mgd_spark.analysis.simulation.policies import check_replayable
-from mgd_spark.analysis.simulation.scored_policies import REPLAYS, Replay, ScoredMarket
+from mgd_spark.analysis.simulation.plans import ReplayedPlan
+from mgd_spark.analysis.simulation.policies import REPLAYS, spans
 from mgd_spark.analysis.simulation.simulate import Scenario, measure, spreads, traffic_factors
+from mgd_spark.analysis.simulation.sites import Traffic
 from mgd_spark.base.errors import InputError
+from mgd_spark.base.log import log
 from mgd_spark.base.settings import Settings
 from mgd_spark.solver.problem import Problem, clock_of
 from mgd_spark.storage.inputs.opening import Inputs
@@ -19,8 +20,14 @@ from mgd_spark.storage.inputs.source import Located
 from mgd_spark.tables.book import CONTRACTS, with_group
 from mgd_spark.tables.input_schemas import EDGES, SUPPLY
 from mgd_spark.tables.scored_views import MAX_SCORED_ROWS, SCORED_VIEWS, ViewSample, checked_views
-from mgd_spark.tables.timestamp_parsing import DAY, HOUR
+from mgd_spark.tables.targeting.screens import Screens
+from mgd_spark.tables.timestamp_parsing import DAY
 from mgd_spark.workflows.prepared_targeting import open_views
+
+
+class ScoredMarket(NamedTuple):
+    plan: ReplayedPlan
+    screens: Screens
 
 
 def open_market(inputs: Inputs, sources: dict[str, Located], settings: Settings) -> ScoredMarket:
@@ -28,27 +35,27 @@ def open_market(inputs: Inputs, sources: dict[str, Located], settings: Settings)
     tables = SUPPLY, with_group(CONTRACTS, settings.exclusive_by), EDGES
     supply, contracts, edges = (inputs.whole(table, sources[table.name], MAX_SCORED_ROWS) for table in tables)
     problem = Problem.pose(supply, contracts, edges, None, settings)
-    check_replayable(problem.book)
+    if problem.book.has_caps:
+        log.warning("simulated scored views have no users, so frequency caps play no part")
+        problem = replace(problem, book=problem.book.without_caps())
     if not problem.horizon:
         raise InputError("scored views are replayed on a forecast with periods, which `mgd prepare --period` makes")
-    return ScoredMarket(problem, open_views(inputs, sources["supply"], problem))
+    views = open_views(inputs, sources["supply"], problem)
+    return ScoredMarket(ReplayedPlan.of(problem, views), views.screens)
 
 
-def _spans(
-    market: ScoredMarket, rows: pa.Table, scenario: Scenario, rng: np.random.Generator
-) -> Iterator[tuple[ViewSample, float, float]]:
-    """Give the views that come between one pacing and the next, in order of time, and the two instants."""
-    first, last = market.source.horizon
-    views = ViewSample.from_rows(market.screens.applied(rows, rng), market.book, clock_of(market.source.settings))
+def _traffic(market: ScoredMarket, rows: pa.Table, scenario: Scenario, rng: np.random.Generator) -> Traffic:
+    """Return the views that come within the forecast."""
+    source = market.plan.source
+    first, last = source.horizon
+    views = ViewSample.from_rows(market.screens.applied(rows, rng), source.book, clock_of(source.settings))
     views = views.only((first <= views.time) & (views.time < last))
     if not len(views):
         raise InputError("table scored_views, column time: no view lies within the forecast")
     day = ((views.time - first) // DAY).astype(int)
     factor = traffic_factors(scenario, rng, day.max() + 1)[day]
     views = replace(views, weight=views.weight * np.maximum(factor, 1)).only(rng.random(len(day)) < factor).by_time()
-    marks = np.r_[np.arange(first, last, scenario.pace_hours * HOUR), last]
-    for since, until in pairwise(marks):
-        yield views.between(*np.searchsorted(views.time, [since, until])), since, until
+    return Traffic.of_sample(views)
 
 
 def compare_on_views(
@@ -59,13 +66,11 @@ def compare_on_views(
     runs: dict[str, list[dict[str, float]]] = {name: [] for name in policies}
     for seed in seeds:
         rng = np.random.default_rng(seed)
-        replays: dict[str, Replay] = {
-            name: REPLAYS[name](market, recall=scenario.recall, stop_when_full=scenario.stop_when_full) for name in runs
-        }
-        for views, since, until in _spans(market, rows, scenario, rng):
-            draws = rng.random()
-            for replay in replays.values():
-                replay.serve(views, since, until, draws)
-        for name, replay in replays.items():
-            runs[name].append(measure(market.book.demand, replay.tally))
+        traffic = _traffic(market, rows, scenario, rng)
+        draws = int(rng.integers(2**62))
+        for name, measured in runs.items():
+            replay = REPLAYS[name](market.plan, scenario.recall, scenario.stop_when_full)
+            for number, (since, until) in enumerate(spans(market.plan.source.horizon, scenario.pace_hours)):
+                replay.serve(traffic, since, until, draws + number)
+            measured.append(measure(market.plan.book, replay.tally))
     return spreads(runs)

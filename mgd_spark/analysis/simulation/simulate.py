@@ -1,26 +1,30 @@
-"""Replay the same seeded traffic under each policy, and measure what is delivered."""
+"""Turn a forecast into seeded views, replay them under each policy, and measure what is delivered."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import tzinfo
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mgd_spark.analysis.simulation.pacing_policies import MostBehindFirst, Paced
-from mgd_spark.analysis.simulation.policies import Market
-from mgd_spark.analysis.simulation.replay import Tally, replay
-from mgd_spark.analysis.simulation.simulated_users import SeenAds, draw_users
+from mgd_spark.analysis.simulation.market import Market
+from mgd_spark.analysis.simulation.policies import REPLAYS, spans
+from mgd_spark.analysis.simulation.replay import Tally
+from mgd_spark.analysis.simulation.server import ReplayServer
+from mgd_spark.analysis.simulation.simulated_users import draw_users
+from mgd_spark.analysis.simulation.sites import Traffic, Views
 from mgd_spark.core.layout.cap_windows import FIRST_MONDAY, WindowEnds
 from mgd_spark.core.model import Floats, Ints
-from mgd_spark.serving.page_solver import OFFSET
-from mgd_spark.solver.problem import clock_of
+from mgd_spark.serving.page import SLOTS
 from mgd_spark.solver.user_sample import supply_days
+from mgd_spark.tables.book import Book
 from mgd_spark.tables.fulfilment import fulfilment
-from mgd_spark.tables.timestamp_parsing import DAY, HOUR, SECOND, Clock
+from mgd_spark.tables.time_columns import Horizon
+from mgd_spark.tables.timestamp_parsing import DAY, SECOND, Clock
 
-PACERS: dict[str, type[Paced | MostBehindFirst]] = {"paced": Paced, "behind": MostBehindFirst}
-TICKS = 500  # In a horizon without periods, serving learns this many times which contracts are full.
+PACERS = ("paced", "behind")
+TICKS = 500  # A horizon without periods is cut into this many, over which users come as they did in the log.
 MEASURES = {
     "fulfilment": "fulfilment",
     "worst_tenth": "worst tenth",
@@ -45,12 +49,11 @@ class Scenario:
     pace_hours: float = 1.0
 
 
-class Traffic(NamedTuple):
-    ticks: list[Ints]  # a page for each view, in order
-    weight: float  # how many real views each stands for
-    seeds: Floats  # by tick, as are the next two, which are empty unless contracts have frequency caps
-    users: Sequence[Ints] = ()
-    windows: Sequence[WindowEnds] = ()
+class DrawnTraffic(NamedTuple):
+    traffic: Traffic
+    horizon: Horizon
+    zone: tzinfo
+    seed: int  # That of the policies' own draws.
 
 
 def traffic_factors(scenario: Scenario, rng: np.random.Generator, shape: Any) -> Floats:
@@ -62,102 +65,77 @@ def _views(true: Floats, rng: np.random.Generator) -> Ints:
     return rng.permutation(np.repeat(np.arange(len(true)), np.floor(true + rng.random(len(true))).astype(np.int64)))
 
 
-def draw_traffic(market: Market, scenario: Scenario, seed: Sequence[int]) -> Traffic:
+def draw_traffic(market: Market, scenario: Scenario, seed: Sequence[int]) -> DrawnTraffic:
     rng = np.random.default_rng(seed)
     problem = market.problem
-    traffic = _draw_views(market, scenario, rng)
-    if not market.has_users:
-        return traffic
-    starts = (
-        market.calendar.marks[:-1]
-        if market.timed
-        else FIRST_MONDAY * SECOND + np.linspace(0, supply_days(problem.user_views) * DAY, TICKS, endpoint=False)
-    )
-    clock = clock_of(problem.settings) if market.timed else Clock()
-    windows = [WindowEnds.around(start / SECOND, clock.zone) for start in starts]
-    users = draw_users(problem.user_views, market.page_hashes(), traffic.ticks, windows, rng)
-    return traffic._replace(users=list(users), windows=windows)
+    ticks, weight = _draw_views(market, scenario, rng)
+    if market.timed:
+        marks, zone = market.calendar.marks, problem.zone
+        request_ids = market.calendar.request_id.take(market.calendar.request[market.order])
+    else:
+        days = supply_days(problem.user_views) if market.has_users else 1
+        marks, zone, request_ids = FIRST_MONDAY * SECOND + np.linspace(0, days * DAY, TICKS + 1), Clock().zone, None
+    times = [np.linspace(*ends, len(own), endpoint=False) for own, ends in zip(ticks, pairwise(marks), strict=True)]
+    page = np.concatenate(ticks)
+    views = Views(page, np.concatenate(times), np.full(len(page), weight))
+    if market.has_users:
+        windows = [WindowEnds.around(start / SECOND, zone) for start in marks[:-1]]
+        views = views._replace(
+            user=np.concatenate([*draw_users(problem.user_views, market.page_hashes(), ticks, windows, rng)])
+        )
+    traffic = Traffic(market.site, views, request_ids=request_ids, has_steady_pages=True)
+    return DrawnTraffic(traffic, Horizon(marks[0], marks[-1]), zone, int(rng.integers(2**62)))
 
 
-def _draw_views(market: Market, scenario: Scenario, rng: np.random.Generator) -> Traffic:
-    """Draw each tick's page views. With periods, a page's error is drawn anew for each day."""
+def _draw_views(market: Market, scenario: Scenario, rng: np.random.Generator) -> tuple[list[Ints], float]:
+    """Draw each tick's pages, and say how many views each stands for. A page's error is drawn anew for each day."""
     if not market.timed:
         true = market.views * traffic_factors(scenario, rng, len(market.views))
         weight = max(1.0, true.sum() / scenario.max_views)
-        return Traffic(np.array_split(_views(true / weight, rng), TICKS), weight, rng.random(TICKS))
+        return np.array_split(_views(true / weight, rng), TICKS), weight
     calendar = market.calendar
     site = market.site
     ticks: list[Ints] = []
     busiest = np.flatnonzero(site.presence == 1)  # A page's views are those of its most viewed request.
     page, first = np.unique(np.searchsorted(site.row_start, busiest, "right") - 1, return_index=True)
     rows = market.order[busiest[first]]
-    slots = site.slots[busiest[first]]
+    slots = site.terms[SLOTS, busiest[first]]
     weight = max(1.0, scenario.traffic * market.views.sum() / scenario.max_views)
     day = ((calendar.marks - calendar.marks[0]) // DAY).astype(int)
     for tick, (begin, end) in enumerate(pairwise(calendar.marks)):
         if tick == 0 or day[tick] != day[tick - 1]:
             noise = traffic_factors(scenario, rng, len(calendar.request_id))[calendar.request[rows]]
         ticks.append(page[_views(calendar.during(calendar.forecast, begin, end, rows) / slots * noise / weight, rng)])
-    return Traffic(ticks, weight, rng.random(len(ticks)))
+    return ticks, weight
 
 
-def _still_to_come(market: Market, tick: int) -> Floats:
-    """Return the part of each request's forecast."""
-    if not market.timed:
-        return np.full(len(market.supply), 1 - tick / TICKS)
-    calendar = market.calendar
-    left, whole = (calendar.during(calendar.forecast, begin, np.inf) for begin in (calendar.marks[tick], -np.inf))
-    return np.divide(left, whole, out=np.zeros(len(left)), where=whole > 0)
+def serve(market: Market, name: str, scenario: Scenario, drawn: DrawnTraffic) -> Tally:
+    """Return what a policy delivers over the horizon."""
+    if name in PACERS:
+        replay = REPLAYS[name](market.replayed_plan, stop_when_full=scenario.stop_when_full)
+        for number, (since, until) in enumerate(spans(drawn.horizon, scenario.pace_hours)):
+            replay.serve(drawn.traffic, since, until, drawn.seed + number)
+        return replay.tally
+    server = ReplayServer(market.book, drawn.zone, scenario.stop_when_full)
+    rng = np.random.default_rng(drawn.seed)
+    plans = scenario.replans + 1
+    for number, (since, until) in enumerate(pairwise(np.linspace(*drawn.horizon, plans + 1))):
+        left = np.maximum(market.demand - server.tally.delivered, 0)
+        server.serve(drawn.traffic.between(since, until), market.plan(name, left, number / plans, scenario.recall), rng)
+    return server.tally
 
 
-def _impressions(market: Market, views: Ints) -> Floats:
-    """Return what these views offer, by timeless request."""
-    site = market.site
-    calendar = market.calendar
-    offered = (
-        np.repeat(np.bincount(views, minlength=len(market.views)), np.diff(site.row_start)) * site.presence * site.slots
-    )
-    return np.bincount(calendar.request[market.order], offered, len(calendar.request_id)).astype(float)
-
-
-def serve(market: Market, name: str, scenario: Scenario, traffic: Traffic) -> Tally:
-    """Return what a policy delivers over the horizon, in real impressions."""
-    contracts = len(market.demand)
-    demand = market.demand
-    ticks = len(traffic.ticks)
-    tally = Tally(np.zeros(contracts), np.zeros(contracts), np.zeros(contracts), np.zeros(3))
-    plans = {ticks * k // (scenario.replans + 1) for k in range(scenario.replans + 1)}
-    pacer = PACERS[name](market) if name in PACERS else None
-    every = max(round(scenario.pace_hours * HOUR / np.diff(market.calendar.marks)[0]), 1) if pacer else 0
-    came: list[Floats] = []
-    slots = np.add.reduceat(market.site.slots, market.site.row_start[:-1])
-    seen = SeenAds.empty(market.caps, sum(int(slots[views].sum()) for views in traffic.ticks) * market.has_users)
-    for tick, views in enumerate(traffic.ticks):
-        left = np.maximum(demand - traffic.weight * tally.delivered, 0)
-        if pacer and tick % every == 0:
-            policy = pacer.policy(tick, min(tick + every, ticks), traffic.weight * tally.delivered, came)
-        elif not pacer and tick in plans:
-            policy = market.plan(name, left, _still_to_come(market, tick), scenario.recall, tick)
-        offset = policy.listed[:contracts, OFFSET]
-        if scenario.stop_when_full and (full := (left == 0) & np.isfinite(offset)).any():
-            offset[full] = -np.inf
-            policy.stale[:] = True
-        if traffic.windows and tick:
-            seen.move_on(traffic.windows[tick - 1], traffic.windows[tick])
-        users = traffic.users[tick] if traffic.users else np.empty(0, np.int64)
-        replay(views, users, seen, market.site, policy, tally, traffic.seeds[tick])
-        came += [traffic.weight * _impressions(market, views)] if pacer else []
-    return Tally(*(traffic.weight * counts for counts in tally))
-
-
-def measure(demand: Floats, tally: Tally) -> dict[str, float]:
-    filled = np.sort(np.minimum(tally.delivered[demand > 0] / demand[demand > 0], 1)) if demand.any() else np.ones(1)
+def measure(book: Book, tally: Tally) -> dict[str, float]:
+    """Return MEASURES. Contracts that have no demand count in those of clicks and slots alone."""
+    has_demand = book.demand > 0
+    demand, delivered = (book.in_impressions(units)[has_demand] for units in (book.demand, tally.delivered))
+    filled = np.sort(np.minimum(delivered / demand, 1)) if demand.any() else np.ones(1)
     offered, empty, duplicate = tally.slots
     figures = {
-        "fulfilment": fulfilment(tally.delivered, demand),
+        "fulfilment": fulfilment(delivered, demand),
         "worst_tenth": filled[: -(-len(filled) // 10)].mean(),
         "worst": filled[0],
-        "over_delivery": np.maximum(tally.delivered - demand, 0).sum() / (demand.sum() or 1),
+        "over_delivery": np.maximum(delivered - demand, 0).sum() / (demand.sum() or 1),
         "clicks": tally.clicks.sum(),
         "duplicate_slots": duplicate / (offered or 1),
         "empty_slots": empty / (offered or 1),
@@ -181,5 +159,5 @@ def compare(market: Market, policies: Sequence[str], scenario: Scenario, seeds: 
     for seed in seeds:
         traffic = draw_traffic(market, scenario, [seed])
         for name, measured in runs.items():
-            measured.append(measure(market.demand, serve(market, name, scenario, traffic)))
+            measured.append(measure(market.book, serve(market, name, scenario, traffic)))
     return spreads(runs)

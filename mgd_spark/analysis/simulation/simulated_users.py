@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from mgd_spark.core.compiler.jit import leaf, signed
+from mgd_spark.core.compiler.jit import entry, leaf, signed
 from mgd_spark.core.layout.cap_windows import PER_FLIGHT, WINDOWS, WindowEnds
 from mgd_spark.core.model import Floats, Ints
 from mgd_spark.solver.user_sample import UserSample
@@ -25,9 +25,17 @@ class SeenAds(NamedTuple):
     counts: Ints  # By window and seat.
 
     @classmethod
-    def empty(cls, caps: Floats, most: int) -> "SeenAds":
-        size = most + most // 2 + 1
+    def empty(cls, caps: Floats, size: int = 1) -> "SeenAds":
         return cls(caps, np.zeros(size, np.uint64), np.zeros((WINDOWS, size), np.int32))
+
+    def with_room(self, more: int) -> "SeenAds":
+        """Return a table that is at most two thirds full with this many more keys."""
+        needed = int(np.count_nonzero(self.keys)) + more
+        if 3 * needed < 2 * len(self.keys):
+            return self
+        larger = SeenAds.empty(self.caps, 3 * needed + 1)
+        _copy(self, larger)
+        return larger
 
     def move_on(self, before: WindowEnds, now: WindowEnds) -> None:
         """Forget the counts of the windows that have ended."""
@@ -37,12 +45,26 @@ class SeenAds(NamedTuple):
 
 
 @leaf
-def _seat(seen: SeenAds, user: int, contract: int) -> tuple[int, np.uint64]:
-    key = (np.uint64(user) * np.uint64(MIX) + np.uint64(contract)) * np.uint64(MIX) | np.uint64(1 << 63)
+def _key(user: int, contract: int) -> np.uint64:
+    return (np.uint64(user) * np.uint64(MIX) + np.uint64(contract)) * np.uint64(MIX) | np.uint64(1 << 63)
+
+
+@leaf
+def _seat(seen: SeenAds, key: np.uint64) -> int:
     seat = signed((key >> np.uint64(8)) % np.uint64(len(seen.keys)))
     while seen.keys[seat] != 0 and seen.keys[seat] != key:
         seat = (seat + 1) % len(seen.keys)
-    return seat, key
+    return seat
+
+
+@entry
+def _copy(seen: SeenAds, larger: SeenAds) -> None:
+    for old, key in enumerate(seen.keys):
+        if key != 0:
+            seat = _seat(larger, key)
+            larger.keys[seat] = key
+            for window in range(WINDOWS):
+                larger.counts[window, seat] = seen.counts[window, old]
 
 
 @leaf
@@ -54,7 +76,7 @@ def _is_capped(seen: SeenAds, j: int) -> bool:
 def is_at_cap(seen: SeenAds, user: int, contract: int) -> bool:
     if not _is_capped(seen, contract):
         return False
-    seat = _seat(seen, user, contract)[0]
+    seat = _seat(seen, _key(user, contract))
     closed = user == NOBODY
     for window in range(WINDOWS):
         closed |= seen.counts[window, seat] >= seen.caps[contract, window]
@@ -64,7 +86,8 @@ def is_at_cap(seen: SeenAds, user: int, contract: int) -> bool:
 @leaf
 def count_impression(seen: SeenAds, user: int, contract: int) -> None:
     if _is_capped(seen, contract):
-        seat, key = _seat(seen, user, contract)
+        key = _key(user, contract)
+        seat = _seat(seen, key)
         seen.keys[seat] = key
         for window in range(WINDOWS):
             seen.counts[window, seat] += 1

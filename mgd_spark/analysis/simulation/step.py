@@ -7,9 +7,9 @@ from datetime import date
 from pathlib import Path
 from typing import Any, Literal
 
-from mgd_spark.analysis.simulation.policies import Market
+from mgd_spark.analysis.simulation.market import Market
+from mgd_spark.analysis.simulation.policies import REPLAYS
 from mgd_spark.analysis.simulation.rollout import Rollout, rollout_log, write_log
-from mgd_spark.analysis.simulation.scored_policies import REPLAYS
 from mgd_spark.analysis.simulation.scored_simulation import compare_on_views, open_market
 from mgd_spark.analysis.simulation.simulate import PACERS, Scenario, compare
 from mgd_spark.base.arguments import check_choice, check_number, check_positive, utc_time
@@ -59,7 +59,7 @@ def _forecast_market(inputs: Inputs, sources: Mapping[str, Located], settings: S
 def _forecast_policies(chosen: Sequence[str], market: Market) -> Sequence[str]:
     if not market.timed and set(chosen) & set(PACERS):
         raise InputError("the policies paced and behind need a supply with periods (starts_at and ends_at)")
-    return chosen or tuple(PACERS) * market.timed + POLICIES
+    return chosen or PACERS * market.timed + POLICIES
 
 
 def simulate(

@@ -111,6 +111,12 @@ class TrafficSource(ABC):
         """Return the traffic between two instants that falls in each contract's flight and schedule."""
         return traffic.while_open(self.week, np.clip(self.book.flights, since, max(since, until)))
 
+    def elapsed(self, at: float) -> Floats:
+        """Return the part of each flight's forecast traffic that has come by some time."""
+        first, last = self.horizon
+        so_far, whole = (self.flight_traffic(self.forecast.total, first, end) for end in (min(at, last), last))
+        return np.divide(so_far, whole, out=np.zeros(len(whole)), where=whole > 0)
+
     def corrected(self, correction: Correction, since: float) -> TrafficCurve:
         """Return the traffic that is expected from some instant on."""
         flow = self.forecast

@@ -58,12 +58,6 @@ class ViewSource(TrafficSource):
     def edges_of(self, contracts: Flags) -> tuple[Ints, Ints]:
         return np.zeros(contracts.sum(), np.int64), np.flatnonzero(contracts)
 
-    def elapsed(self, at: float) -> Floats:
-        """Return the part of each flight's forecast traffic that has come by some time."""
-        first, last = self.horizon
-        so_far, whole = (self.flight_traffic(self.forecast.total, first, end) for end in (min(at, last), last))
-        return np.divide(so_far, whole, out=np.zeros(len(whole)), where=whole > 0)
-
     def scheduled(self, at: float) -> Floats:
         planned = self.duals["delivered"].to_numpy()
         return np.asarray(self.told.delivered + self.elapsed(at) * np.where(planned > 0, planned, self.book.demand))

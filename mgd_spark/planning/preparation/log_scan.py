@@ -102,14 +102,17 @@ def _with_lists(given: DataFrame, spec: PrepareOptions, rules: pa.Table) -> tupl
     return rows.toDF(*given.columns), tuple(lists)
 
 
-def open_log(given: DataFrame, spec: PrepareOptions, clock: Clock, rules: pa.Table) -> TrafficLog:
-    """Give a user's log the columns of its roles, and mark the rows that may break an input rule."""
+def open_log(given: DataFrame, spec: PrepareOptions, clock: Clock | None, rules: pa.Table) -> TrafficLog:
+    """Give a user's log the columns of its roles, and mark the rows that may break an input rule.
+
+    With a clock, times are rounded to its hours.
+    """
     table = log_table(spec)
     given, lists = _with_lists(given, spec, rules)
     rows = numbered(given)
     places = table.match(given.columns)
     columns = {name: F.col(f"_{k}") for name, k in places.items()} | {EXACT_TIME.name: F.lit(0)}
-    if spec.time and spec.columns["day"].time:
+    if clock and spec.time and spec.columns["day"].time:
         time = columns[spec.time]
         kind = given.schema[places[spec.time]].dataType
         columns |= {spec.time: _rounded(time, kind, clock), EXACT_TIME.name: F.xxhash64(time)}

@@ -31,7 +31,7 @@ from mgd_spark.planning.preparation.log_scan import (
     with_ids,
 )
 from mgd_spark.planning.preparation.prepare_options import PrepareOptions
-from mgd_spark.planning.preparation.view_sampling import POSITION_NAME, sampled_views
+from mgd_spark.planning.preparation.view_sampling import sampled_views
 from mgd_spark.planning.preparation.view_tables import Eligibility, suited_smoothness
 from mgd_spark.planning.preparation.write_tables import files_for
 from mgd_spark.spark.dataframes import among, to_spark
@@ -43,7 +43,6 @@ from mgd_spark.tables.input_schemas import BIDWORDS, MAX_CONTRACTS, Table
 from mgd_spark.tables.plan_schemas import SERVING_TABLES, VIEW_TABLES
 from mgd_spark.tables.targeting import lists
 from mgd_spark.tables.targeting.creatives import CREATIVES, MAX_CREATIVES, checked_creatives, size_attribute, size_rules
-from mgd_spark.tables.targeting.index import TargetingIndex
 from mgd_spark.tables.targeting.rules import MAX_RULES, TARGETING, attribute_rules, bidword_rules, with_untargeted
 from mgd_spark.tables.targeting.screens import Screens
 from mgd_spark.tables.timestamp_parsing import Clock
@@ -175,8 +174,7 @@ def _scored_tables(
 ) -> dict[str, Any]:
     """Return the tables of a log of scored views."""
     book = Book(contracts)
-    attributes = spec.page_fields | ({spec.position: POSITION_NAME} if spec.position else {})
-    eligibility = Eligibility(book, TargetingIndex(rules, book.ids), attributes, screens)
+    eligibility = Eligibility.of(book, rules, spec, screens)
     found = sampled_views(log, spec, eligibility, Clock(spec.time_zone, spec.date_order), held)
     suited = suited_smoothness(book.interest_weight, found.scores.spread, found.scores.slots_per_edge)
     smoothness = pc.coalesce(contracts["smoothness"], suited)

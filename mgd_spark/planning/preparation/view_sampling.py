@@ -23,7 +23,7 @@ from mgd_spark.planning.preparation.log_scan import TrafficLog, log_table, refus
 from mgd_spark.planning.preparation.period_forecast import LocalHours, page_forecast, supply_scale
 from mgd_spark.planning.preparation.prepare_options import PrepareOptions
 from mgd_spark.planning.preparation.view_batches import ScoreSummary, ViewBatches
-from mgd_spark.planning.preparation.view_tables import Eligibility, edge_rows, supply_rows
+from mgd_spark.planning.preparation.view_tables import POSITION_NAME, Eligibility, edge_rows, supply_rows
 from mgd_spark.planning.preparation.write_tables import files_for
 from mgd_spark.spark.dataframes import refuse_rows, to_spark
 from mgd_spark.spark.versions import to_arrow
@@ -37,7 +37,6 @@ HELD_OUT = 0.2  # The plan is not made on this part of the sample.
 BIN_RATIO = 1.1  # The sample is sized on a histogram of the views' importance, whose bins grow by this ratio.
 MOST_BROADCAST = 5_000_000  # The keys of this many views take some 200 MB on each executor.
 MOST_HALF_LIVES = 100  # Older views weigh as these do, which keeps their weights above 0.
-POSITION_NAME = "position_name"
 NAMED_POSITIONS = 500_000_000  # A position that is a name gets a number from here on, by its hash.
 
 
@@ -168,6 +167,11 @@ def _user_views(chosen: DataFrame, has_pages: bool, spec: PrepareOptions) -> pa.
     return conform(user_sampling.SCHEMA, columns)
 
 
+def position_number() -> Column:
+    named = NAMED_POSITIONS + F.pmod(F.xxhash64("position"), F.lit(NAMED_POSITIONS))
+    return F.coalesce(F.expr("try_cast(position as int)"), named.cast("int"))
+
+
 def _sampled_rows(log: TrafficLog, rows: DataFrame, draw: _Draw, spec: PrepareOptions) -> tuple[DataFrame, list[str]]:
     """Return the log's rows of the views that were drawn, and the columns that are needed after targeting."""
     chosen = draw.views.select("key", "weight", AGE.name, "held_out")
@@ -180,8 +184,7 @@ def _sampled_rows(log: TrafficLog, rows: DataFrame, draw: _Draw, spec: PrepareOp
     described = {name: F.col(name) for name in ("key", "held_out", *spec.page_fields.values())}
     if spec.position:
         described[POSITION_NAME] = F.col("position")
-        named = NAMED_POSITIONS + F.pmod(F.xxhash64("position"), F.lit(NAMED_POSITIONS))
-        kept["position"] = F.coalesce(F.expr("try_cast(position as int)"), named.cast("int"))
+        kept["position"] = position_number()
     if spec.query:
         described["query"] = F.col(spec.field(spec.query))
     return rows.select(*(value.alias(name) for name, value in (kept | described).items())), list(kept)

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from mgd_spark.core.kernels.solution import owners
 from mgd_spark.core.model import Floats, Ints
+from mgd_spark.planning.preparation.prepare_options import PrepareOptions
 from mgd_spark.tables.book import Book
 from mgd_spark.tables.id_lookup import offsets
 from mgd_spark.tables.scored_views import (
@@ -26,6 +27,7 @@ from mgd_spark.tables.validate import numbers
 # A candidate's share of a slot goes from none to all over about this part of the spread of the scores. In replays,
 # three times as much cost up to 2% of the score, and a third as much took half as many passes again.
 RAMP = 0.2
+POSITION_NAME = "position_name"  # The column with a position as the log has it, which rules may name.
 
 
 class Eligibility(NamedTuple):
@@ -35,6 +37,11 @@ class Eligibility(NamedTuple):
     targeting: TargetingIndex
     attributes: dict[str, str]  # The column of the rows that has each attribute.
     screens: Screens
+
+    @classmethod
+    def of(cls, book: Book, rules: pa.Table, spec: PrepareOptions, screens: Screens) -> "Eligibility":
+        attributes = spec.page_fields | ({spec.position: POSITION_NAME} if spec.position else {})
+        return cls(book, TargetingIndex(rules, book.ids), attributes, screens)
 
     def applied(self, rows: pa.Table, rng: np.random.Generator) -> pa.Table:
         """Return the rows that can be shown. A request that has none keeps one row, with no contract_id."""

@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 
 from mgd_spark import solve
-from mgd_spark.analysis.simulation.policies import KINDS, Market
+from mgd_spark.analysis.simulation.market import KINDS, Market
 from mgd_spark.analysis.simulation.simulate import Scenario, compare, draw_traffic, serve
 from mgd_spark.planning.preparation.synthetic import InstanceSpec, instance
 from tests.support.helpers import read_input, two_contracts, write_input
 from tests.support.oracle import KEYS, random_problem
+from tests.support.timed import hour
 from tests.support.worlds import World
 
 
@@ -50,7 +51,8 @@ def test_high_water_marks_on_paper():
     supply = pd.DataFrame({"request_id": ["r", "s"], "supply": 100})
     contracts = pd.DataFrame({"contract_id": ["a", "b"], "demand": [90, 80]})
     market = Market(supply, contracts, pd.DataFrame([("r", "a"), ("s", "a"), ("s", "b")], columns=KEYS))
-    assert market.plan("hwm", market.demand, 1, None).listed[:, :2] == pytest.approx(np.array([[1, 0.7], [0, 0.8]]))
+    policy = market.plan("hwm", market.demand, 0, None)
+    assert [*policy.turns, *policy.rates] == pytest.approx([1, 0, 0.7, 0.8])
 
 
 def served_and_planned(supply, contracts, edges, scale):
@@ -80,7 +82,7 @@ def test_every_policy_meets_the_same_traffic():
 
 def test_forecast_error_and_what_limits_its_harm():
     market = Market(*instance(InstanceSpec(edges=3000, contracts=20, slots=3, sell_through=0.6)))
-    views = np.bincount(np.concatenate(draw_traffic(market, Scenario(forecast_error=0.2), [0]).ticks))
+    views = np.bincount(draw_traffic(market, Scenario(forecast_error=0.2), [0]).traffic.views.page)
     assert np.std(views / market.views) == pytest.approx(0.2, abs=0.04)
     assert means(market, "exact", traffic=0.8)["fulfilment"] == pytest.approx(0.8, abs=0.02)
     assert means(market, "exact", traffic=0.8, replans=9)["fulfilment"] > 0.9
@@ -100,7 +102,9 @@ def test_the_command_writes_a_log_that_evaluate_reads(mgd, tmp_path):
 def test_pacing_beside_the_usual_rule(mgd, tmp_path):
     world = World.draw(2, "daily noise alone", days=2, requests=12, contracts=10)
     given = ["simulate", "--input", write_input(tmp_path, *world.tables(world.forecast)), "--json", "--traffic", 0.8]
-    found = json.loads(mgd(*given, "--forecast-error", 0.1, "--pace-hours", 2, "--replans", 1).out)["policies"]
+    found = json.loads(mgd(*given, "--forecast-error", 0.1, "--pace-hours", 2, "--replans", 1, "--seeds", 3).out)[
+        "policies"
+    ]
     filled, clicks = ({name: own[key]["mean"] for name, own in found.items()} for key in ("fulfilment", "clicks"))
     assert filled["paced"] > max(filled["exact"] + 0.02, filled["behind"])
     assert (clicks["paced"] > clicks["behind"], found["behind"]["duplicate_slots"]["max"], len(found)) == (
@@ -112,3 +116,29 @@ def test_pacing_beside_the_usual_rule(mgd, tmp_path):
         "need a supply with periods"
         in mgd("simulate", "--input", write_input(tmp_path, *two_contracts()), "--policy=paced", code=2).err
     )
+
+
+@pytest.mark.parametrize("policy", ["paced", "behind", "exact", "roulette", "auaf", "hwm", "greedy"])
+def test_every_policy_knows_goals_sponsorships_schedules_and_house_ads(policy):
+    """One slot has 1,000 views an hour for a day. The sponsor takes a tenth, and the house ad all that is left."""
+    supply = pd.DataFrame({"request_id": ["r"], "supply": 24_000, "starts_at": hour(0), "ends_at": hour(24)})
+    contracts = pd.DataFrame(
+        [
+            {"contract_id": "clicks", "demand": 100, "goal": "clicks"},
+            {"contract_id": "evening", "demand": 50_000, "schedule": "22:00-24:00"},
+            {"contract_id": "sponsor", "kind": "sponsorship", "share": 0.1},
+            {"contract_id": "house", "kind": "house"},
+        ]
+    )
+    edges = contracts[["contract_id"]].assign(request_id="r", interest=0.05)
+    market, scenario = Market(supply, contracts, edges), Scenario()
+    tally = serve(market, policy, scenario, draw_traffic(market, scenario, [0]))
+    assert [tally.delivered[0], *tally.impressions[:3]] == pytest.approx([100, 2000, 1800, 2400], rel=0.06)
+    assert tally.impressions.sum() == pytest.approx(24_000, rel=0.002)
+
+
+def test_a_plan_leaves_the_dear_slots_to_the_auction():
+    supply = pd.DataFrame({"request_id": ["cheap", "dear"], "supply": 1e4, "auction_price": [1, 50]})
+    edges = supply[["request_id"]].assign(contract_id="a", interest=[0.1, 0.2])
+    market = Market(supply, pd.DataFrame({"contract_id": ["a"], "demand": 5000}), edges)
+    assert means(market, "exact")["clicks"] == pytest.approx(500, rel=0.03)

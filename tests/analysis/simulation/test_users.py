@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mgd_spark.analysis.simulation.policies import Market
+from mgd_spark.analysis.simulation.market import Market
 from mgd_spark.analysis.simulation.simulate import Scenario, compare, draw_traffic, serve
 from mgd_spark.planning.preparation.synthetic import InstanceSpec, instance
 from mgd_spark.planning.preparation.synthetic_users import page_views, user_views
