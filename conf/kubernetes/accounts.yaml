@@ -1,5 +1,5 @@
 # A namespace, an account for the driver, and one for whatever runs spark-submit. Each has the least role that will do.
-# The executors get neither.
+# The executors get neither. A driver that keeps or decommissions its executors' pods must also be allowed to patch them.
 apiVersion: v1
 kind: Namespace
 metadata:
@@ -14,7 +14,7 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata: {name: mgd-driver, namespace: mgd}
 rules:
-  - {apiGroups: [""], resources: [pods], verbs: [create, get, list, watch, patch, delete, deletecollection]}
+  - {apiGroups: [""], resources: [pods], verbs: [create, get, list, watch, delete, deletecollection]}
   - {apiGroups: [""], resources: [configmaps], verbs: [create, deletecollection]}
   - {apiGroups: [""], resources: [services], verbs: [deletecollection]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, deletecollection]}
@@ -34,7 +34,7 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata: {name: mgd-submitter, namespace: mgd}
 rules:
-  - {apiGroups: [""], resources: [pods], verbs: [create, get, list, watch, delete]}
+  - {apiGroups: [""], resources: [pods], verbs: [create, get, watch, delete]}
   - {apiGroups: [""], resources: [configmaps, services], verbs: [create, patch]}
   - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [create, patch]}
 ---

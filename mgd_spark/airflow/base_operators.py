@@ -131,7 +131,7 @@ class SparkStep(Step, SparkSubmitOperator):
         before = self.look_before(by_name)
         failure = None
         with outcome_file() as outcome, tempfile.TemporaryDirectory() as scratch:
-            self.application = self.application or self._job_file(scratch)
+            self.application: str = self.application or self._job_file(scratch)
             self.application_args = flags
             try:
                 super().execute(context)

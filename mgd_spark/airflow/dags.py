@@ -61,7 +61,7 @@ def planning_dags(
     """
     pool = pool or os.environ.get("MGD_POOL")
     writing: dict[str, Any] = {"output": output} | ({"pool": pool} if pool else {})
-    job = writing | dict(spark or {}) | {"engine": engine}
+    job: dict[str, Any] = writing | dict(spark or {}) | {"engine": engine}
     counts = {"events": events, "delivered": delivered}
     zone = time_zone or "UTC"
 

@@ -36,13 +36,14 @@ from tests.system.hadoop import SPARK_HOME, s3a_settings
 pytestmark = [pytest.mark.slow, pytest.mark.long]
 PROGRAMS, RECIPE = ROOT / ".kubernetes/bin", ROOT / "conf/kubernetes"
 ENV = os.environ | SPARK_ENV | {"no_proxy": "*", "KUBECONFIG": os.devnull}
-# This driver asks for an executor, gives one up when its input ends, and stops.
+# This driver asks for an executor, gives one up when the file `stop` comes, and stops.
 DRIVER = """
-import sys, time
+import pathlib, time
 from pyspark import SparkContext
 context = SparkContext()
 print("started", flush=True)
-sys.stdin.read()
+while not pathlib.Path(__file__).with_name("stop").exists():
+    time.sleep(0.2)
 context._jsc.sc().killExecutor("2")
 time.sleep(3)
 context.stop()
@@ -99,9 +100,11 @@ def cluster(tmp_path):
         """Return each resource and verb that an account has used, with whether it was allowed."""
         events = map(json.loads, (tmp_path / "audit.log").read_text().splitlines())
         return {
-            (event["objectRef"]["resource"], event["verb"], event["annotations"]["authorization.k8s.io/decision"])
+            (event["objectRef"]["resource"], verb, event["annotations"]["authorization.k8s.io/decision"])
             for event in events
             if event["user"].get("username", "").endswith(name) and "objectRef" in event and "annotations" in event
+            # A patch that makes a new object needs the right to create it too.
+            for verb in [event["verb"], *["create"] * (event.get("responseStatus", {}).get("code") == 201)]
         }
 
     def allowed(name):
@@ -142,19 +145,20 @@ def test_the_api_server_takes_the_pods_and_each_role_allows_just_what_spark_does
         (tmp_path / "driver.py").write_text(DRIVER)
         settings = DRIVER_SETTINGS | {"spark.kubernetes.driver.pod.name": name} | cluster.as_account("mgd-driver")
         driver = [*submit, "--deploy-mode=client", *conf(settings), tmp_path / "driver.py"]
-        with running(driver, tmp_path / "driver.log", env=ENV, cwd=RECIPE, stdin=subprocess.PIPE) as driving:
+        with running(driver, tmp_path / "driver.log", env=ENV, cwd=RECIPE) as driving:
             wait_for_line(driving, tmp_path / "driver.log", "started\n")
             ((first, executor),) = wait_until(lambda: pods("executor"), 60).items()
             assert executor["serviceAccountName"] == "default"
             set_status(first, {"phase": "Failed"})
             wait_until(lambda: pods("executor").keys() - {first}, 60)
-            driving.stdin.close()
+            (tmp_path / "stop").touch()
             assert driving.wait(60) == 0
         assert pods("executor") == {}
         finished([*submitter, "--kill", f"mgd:{name}"], env=ENV, cwd=RECIPE)
         assert pods("driver") == {}
     accounts = "mgd-driver", "mgd-submitter"
-    assert [cluster.requests(one) ^ cluster.allowed(one) for one in accounts] == [set(), set()]
+    for account in accounts:
+        assert cluster.requests(account) == cluster.allowed(account)
 
 
 def test_what_the_dockerfile_installs_solves_with_no_name_no_home_and_a_read_only_root(tmp_path, monkeypatch):

@@ -17,7 +17,7 @@ def _of_full(curvature: Hessian, spring: Floats, is_pinned: Flags) -> Floats:
     """
     free = ~is_pinned
     system = Hessian(curvature.diagonal + spring, curvature.links)
-    right = (spring - curvature @ (1.0 * is_pinned)) * free
+    right = (spring - curvature @ is_pinned.astype(np.float64)) * free
     return conjugate_gradients(
         lambda x: (system @ x) * free,
         lambda error: error / system.diagonal,

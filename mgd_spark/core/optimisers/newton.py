@@ -84,7 +84,7 @@ def start(
 
 
 def ascend(
-    point: DualPoint, region: TrustRegion, edges: Edges, progress: Progress, is_warm: bool, grace: float = 0
+    point: DualPoint, region: TrustRegion, edges: Edges, progress: Progress, is_warm: bool, grace: int = 0
 ) -> tuple[DualPoint, str | None]:
     """Take Newton steps. Return the last accepted point, and its status, or None if the ascent stalls.
 
