@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from typing_extensions import Unpack
 
-from mgd_spark.base.arguments import check_choice, check_number
+from mgd_spark.base.arguments import check_choice, check_number, takes_decimals
 from mgd_spark.base.locations import Location
 from mgd_spark.base.settings import SettingKeywords
 from mgd_spark.spark.session import EngineChoice, Session
@@ -96,6 +96,7 @@ class Store:
         frame = tables.frame(name, plan_id)
         return frame.withColumn("planned", frame["delivered"]) if name == "contract_duals" else frame
 
+    @takes_decimals
     def show(self, run_id: str | None = None, *, by: str | None = None, limit: int | None = None) -> Overview:
         """Return the runs, and a plan by contract and by the column `by`, the most short first."""
         return show(self._tables(), run_id, by, limit)
@@ -109,6 +110,7 @@ class Store:
             raise HeldBack(run)
         return run
 
+    @takes_decimals
     def publish(
         self,
         result: Result,
@@ -135,6 +137,7 @@ class Store:
         release.check_store(tables, problem, bool(finished.targeting))
         return self._publish(finished, tables, release)
 
+    @takes_decimals
     def solve(
         self,
         supply: TableLike | PreparedInput | None = None,
@@ -180,6 +183,7 @@ class Store:
         with closing(finished.solved.engine):
             return self._publish(finished, tables, release)
 
+    @takes_decimals
     def verify(
         self,
         run_id: str | None = None,
@@ -251,6 +255,7 @@ class Store:
         """Make the plan before the current one current again, or else the one named, even if a gate held it back."""
         return PublishedRun(**roll_back(self._tables(), run_id).row())
 
+    @takes_decimals
     def prune(
         self,
         keep: int = 14,
@@ -268,6 +273,7 @@ class Store:
 
         return export(StoreReader(self._root, self.storage_options), Location.parse(to), run_id)
 
+    @takes_decimals
     def report(
         self,
         html: str | os.PathLike[str] = "report.html",

@@ -4,11 +4,12 @@ import math
 from array import array
 from collections.abc import Mapping, Sequence
 from itertools import chain, repeat
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mgd_spark.base.arguments import is_number
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.compiler.jit import entry
 from mgd_spark.core.model import Flags, Floats, Ints
@@ -68,9 +69,7 @@ def _checked_values(given: Any, what: str) -> str:
 
 
 def checked_price(price: Any) -> float | None:
-    if (type(price) is float or (isinstance(price, Real) and not isinstance(price, bool))) and 0 <= float(
-        price
-    ) <= LARGEST:
+    if (type(price) is float or is_number(price)) and 0 <= float(price) <= LARGEST:
         return float(price)
     if isinstance(price, Sequence) or not is_missing(price):
         raise InputError(f"auction_price must be a number from 0 to {LARGEST:g}, not {price!r:.80}")
@@ -187,18 +186,26 @@ def _texts(attributes: Any, what: str) -> dict[str, tuple[str, str]]:
     return texts
 
 
-def _position(text: str, slot: int) -> str:
-    """Return a slot's position as `prepare` writes it. A slot that names no position has its place in the list."""
+def _position(text: str, default: int) -> str:
+    """Return a slot's position as `prepare` writes it."""
     try:
-        number = float(text or slot + 1)
+        number = float(text or default)
     except ValueError:
         return text
     return str(int(number)) if math.isfinite(number) and number.is_integer() else text
 
 
-def slot_attributes(attributes: Any, slots: Any, columns: LogColumns) -> list[dict[str, tuple[str, str]]]:
-    """Return each slot's attributes: the view's, with its own over them, and without the user's id."""
+def slot_attributes(
+    attributes: Any, slots: Any, columns: LogColumns, positions: tuple[int, int]
+) -> list[dict[str, tuple[str, str]]]:
+    """Return each slot's attributes: the view's, with its own over them, and without the user's id.
+
+    Slots that name no position count from the first of the log's `positions`, which are its first and its last.
+    """
     count = slot_count(slots)
+    first, last = positions
+    if count >= last:  # These slots include any at the top of the page that the log leaves out.
+        first = min(first, 1)
     shared = _texts(attributes, "attributes")
     merged = []
     for k in range(count):
@@ -207,6 +214,6 @@ def slot_attributes(attributes: Any, slots: Any, columns: LogColumns) -> list[di
             own.pop(canonical(columns.user), None)
         if columns.position:
             key = canonical(columns.position)
-            own[key] = columns.position, _position(own.get(key, ("", ""))[1], k)
+            own[key] = columns.position, _position(own.get(key, ("", ""))[1], first + k)
         merged.append(own)
     return merged

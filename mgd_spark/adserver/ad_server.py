@@ -22,6 +22,7 @@ from mgd_spark.adserver.ad_request import (
     checked_text,
     slot_count,
 )
+from mgd_spark.adserver.charges import NOT_BOOKED
 from mgd_spark.adserver.counters.backends import IN_MEMORY, folder_for, open_counters
 from mgd_spark.adserver.counters.failover import Failover
 from mgd_spark.adserver.counters.limits import (
@@ -323,12 +324,12 @@ class AdServer:
         verdict = counters.outcome(receipt, kind, now) if kind else counters.show(receipt, now, plan.windows(now))
         if verdict != REPEAT and self._events:
             user = receipt.user.hex() or None
-            cpm = plan.inventory.cpm.get(contract_id)
+            charge = plan.inventory.charges.get(contract_id, NOT_BOOKED)[kind]
             server = receipt.server.hex()
             ends = receipt.ends * SECOND if receipt.ends < NEVER else None
             booking = GOALS[receipt.goal], ends, receipt.decided_at * SECOND
             self._events.add_beacon(
-                (event, instant, server, receipt.serial, user, contract_id, verdict == DOUBTFUL, cpm, *booking)
+                (event, instant, server, receipt.serial, user, contract_id, verdict == DOUBTFUL, charge, *booking)
             )
         return verdict != REPEAT
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.adserver.ad_request import Candidates, slot_attributes
+from mgd_spark.adserver.charges import charges_of
 from mgd_spark.adserver.creatives import Creative, Creatives
 from mgd_spark.adserver.request_terms import RequestTerms
 from mgd_spark.base.errors import InputError
@@ -23,6 +24,7 @@ from mgd_spark.serving.page_sampler import draw
 from mgd_spark.serving.page_solver import GROUP, keep_accounts, page_groups, solve_page
 from mgd_spark.serving.plan_snapshot import PlanSnapshot
 from mgd_spark.storage.events.event_records import Slots
+from mgd_spark.storage.store.runs import Run
 from mgd_spark.storage.store.store_reader import StoreReader
 from mgd_spark.tables.id_lookup import offsets
 from mgd_spark.tables.input_schemas import BANDS, MAX_SLOTS_PER_PAGE, canonical
@@ -184,6 +186,15 @@ def _sizes(text: str) -> tuple[str, ...]:
     return tuple(sorted({size for one in re.split(f"[,;|{lists.SEPARATOR}]", text) if (size := plain_size(one))}))
 
 
+def _numbered_positions(run: Run, *request_ids: Any) -> tuple[int, int]:
+    """Return the first and the last of the log's positions that are numbers."""
+    if scored := run.record.scored:
+        return int(scored.get("first_position", 1)), int(scored.get("last_position", 1))
+    endings = (pc.struct_field(pc.extract_regex(ids, r"#(?P<position>\d{1,9})$"), 0) for ids in request_ids)
+    positions = [int(ending) for found in endings for ending in found.unique().drop_null().to_pylist()]
+    return min(positions, default=1), max(positions, default=1)
+
+
 class Inventory:
     """Pacing changes nothing here, so one Inventory lasts as long as its plan."""
 
@@ -220,7 +231,8 @@ class Inventory:
             raise InputError(f"run {run.run_id!r} was pruned while it was being loaded")
         self.bookings = bookings.take(pc.index_in(ids, bookings["contract_id"].combine_chunks()))
         self.creatives = Creatives(self.bookings, creatives)
-        self.cpm = {one.contract_id: one.cpm or 0.0 for one, *_ in self.creatives.by_contract}
+        self.charges = charges_of(self.bookings, snapshot.book)
+        self._positions = _numbered_positions(run, requests.dictionary, intervals["request_id"])
         # The forecast may not know the sizes, so they have an index of their own.
         self._fits = TargetingIndex(with_untargeted([size_rules(creatives, SIZE)], ids), ids) if creatives else None
         request = requests.indices.to_numpy()
@@ -272,7 +284,7 @@ class Inventory:
                 return found
         except (TypeError, AttributeError, LookupError):
             key = None
-        listed = slot_attributes(attributes, slots, self.columns)
+        listed = slot_attributes(attributes, slots, self.columns, self._positions)
         self._warn_of_near_misses(listed)
         names = [canonical(name) for name in self.columns.attributes]
         values = tuple(
@@ -304,7 +316,7 @@ class Inventory:
 
     def allows(self, contract: int, attributes: Any) -> bool:
         """Say whether a contract's rules allow a slot with these attributes."""
-        (slot,) = slot_attributes(attributes, 1, self.columns)
+        (slot,) = slot_attributes(attributes, 1, self.columns, self._positions)
         own = ((name, slot[canonical(name)][1]) for name in self.columns.attributes if canonical(name) in slot)
         return bool(self._index.eligible(self._index.terms_of([own]), np.zeros(1, np.int64), np.array([contract]))[0])
 

@@ -45,6 +45,8 @@ def _fields(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) 
 @click.option(
     "--allow-origin", "allowed_origins", metavar="ORIGIN", multiple=True, help="A site whose pages may ask, or *."
 )
+@click.option("--allow-agent", "allowed_agents", metavar="TEXT", multiple=True, help="User agents with it are people.")
+@click.option("--block-agent", "blocked_agents", metavar="TEXT", multiple=True, help="User agents with it are robots.")
 @click.option("--key", envvar="MGD_KEY", help="A bearer key for /v1/decide and /metrics. Better set MGD_KEY.")
 @click.option("--secret", envvar="MGD_SECRET", help="It signs tokens and hashes user ids. Better set MGD_SECRET.")
 @click.option(

@@ -1,11 +1,11 @@
 """Lay results out for a terminal."""
 
 import json
-import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import click
+from wcwidth import wcswidth
 
 from mgd_spark.base.results import StepResult
 from mgd_spark.cli import outcome_file
@@ -18,15 +18,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def _width(text: str) -> int:
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
-
-
 def _padded(column: Sequence[str], pad: Callable[[str, int], str]) -> list[str]:
     whole = "".join(column)
     is_plain = whole.isascii() and whole.isprintable()
     cells = column if is_plain else [*map(printable, column)]
-    widths = [*map(len if is_plain else _width, cells)]
+    widths = [*map(len if is_plain else wcswidth, cells)]
     widest = max(widths)
     return [pad(cell, len(cell) + widest - width) for cell, width in zip(cells, widths, strict=True)]
 

@@ -17,7 +17,7 @@ from mgd_spark.storage.store.runs import find, in_force, succession
 from mgd_spark.storage.store.store_reader import StoreReader
 from mgd_spark.tables.book import CAPS, KINDS, STANDARD
 from mgd_spark.tables.goals import GOALS, IMPRESSIONS
-from mgd_spark.tables.schedules import weekly_spans
+from mgd_spark.tables.schedule_grammar import weekly_spans
 from mgd_spark.tables.timestamp_parsing import SECOND, Clock, as_datetime, instant
 
 FORMAT = "mgd_spark snapshot"

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from typing_extensions import Self
 
+from mgd_spark.base.arguments import is_number
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.model import NO_GROUPS, Flags, Floats, Ints, share_cap
 from mgd_spark.tables.ids import as_id, as_ids, is_missing
@@ -36,7 +36,7 @@ class Request:
             column = SUPPLY[name]
             if value is None and name in ("pv_cap", "position", "auction_price"):
                 continue
-            good = isinstance(value, Real) and not isinstance(value, bool) and column.low <= float(value) <= column.high
+            good = is_number(value) and column.low <= float(value) <= column.high
             if not good or (column.whole and value != int(value)):
                 raise InputError(f"{name} must be {column.allowed}, not {value!r}")
 
@@ -182,4 +182,4 @@ def passing(score: Floats | None, min_score: float) -> Flags:
     """Apply the filter CTR * CVR >= K1. A cell with no score fails it."""
     if score is None:
         raise InputError("the score filter needs both ctr and cvr")
-    return reaches(score, min_score)
+    return reaches(score, float(min_score))

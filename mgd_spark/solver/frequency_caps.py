@@ -20,7 +20,8 @@ from mgd_spark.solver.engines.capped_pages import capped_pages
 from mgd_spark.solver.engines.interface import Engine
 from mgd_spark.solver.user_sample import OpenHours, UserSample, supply_days
 from mgd_spark.tables.book import CAPS
-from mgd_spark.tables.schedules import DAY_MINUTES, wall_minutes
+from mgd_spark.tables.schedule_grammar import DAY_MINUTES
+from mgd_spark.tables.schedules import wall_minutes
 from mgd_spark.tables.timestamp_parsing import HOUR, SECOND
 
 if TYPE_CHECKING:

@@ -210,3 +210,23 @@ def warn_of_auction(solved: SolvedPlan) -> None:
             priority / solved.problem.settings.auction_weight,
             solved.problem.settings.auction_weight,
         )
+
+
+def warn_of_negative_rewards(solved: SolvedPlan) -> None:
+    """Warn of contracts that stay short because an impression is worth less than an empty slot to them."""
+    book = solved.problem.book
+    interest = solved.mean_interest
+    reward = book.priority + book.interest_weight * interest
+    has_free_slots = solved.whole.eligibility.supply > solved.impressions.sum()
+    is_deterred = solved.short & ((reward < 0) | ((interest < 0) & has_free_slots))
+    if solved.outcome.status == OPTIMAL and len(deterred := np.flatnonzero(is_deterred)):
+        j = deterred[0]
+        log.warning(
+            "%d contracts are short, such as %s, and leave slots free where priority + interest_weight x interest is "
+            "below 0. The first has a priority of %.3g, and a mean interest of %.3g. Raise the priorities, or if the "
+            "scores are logits, give probabilities.",
+            len(deterred),
+            quoted(book.ids.take(deterred[:EXAMPLES])),
+            book.priority[j],
+            interest[j],
+        )

@@ -68,6 +68,17 @@ class SolvedPlan:
         return np.where((sums.units > 0) | (book.goal == 0), sums.mean_yield, 0.0) if book.has_goals else NO_NUMBERS
 
     @property
+    def mean_interest(self) -> Floats:
+        """Each contract's mean interest over its eligible supply, or 0 if it gives interest no weight."""
+        weight = self.problem.book.interest_weight
+        gain = self.contracts.mean_gain
+        if self.auction:
+            supply = self.whole.eligibility.supply
+            mean_price = self.auction.eligible_worth / np.where(supply, supply, 1)
+            gain = gain + self.problem.settings.auction_weight * mean_price
+        return np.asarray(np.divide(gain, weight, out=np.zeros(len(weight)), where=weight > 0))
+
+    @property
     def features(self) -> RowFeatures:
         return self.problem.features._replace(layered=bool(self.layers))
 

@@ -17,9 +17,10 @@ from mgd_spark.base.errors import EXAMPLES, TASK_ERROR_MARK, Fault, InputError, 
 from mgd_spark.base.locations import quoted_name
 from mgd_spark.spark.pickled_rows import Batches, summary_row
 from mgd_spark.spark.versions import from_arrow, to_arrow
-from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Table
+from mgd_spark.tables.input_schemas import FLAGS, MAX_CONTRACTS, Table, canonical
 from mgd_spark.tables.row_filters import wanted_values
 from mgd_spark.tables.to_arrow import NOT_WHOLE, check_type, is_text
+from mgd_spark.tables.units import AMOUNT_DECIMALS, PLAIN_NUMBER
 from mgd_spark.tables.validate import clean
 
 DAMAGED = (
@@ -85,8 +86,47 @@ def is_list_of_values(kind: T.DataType) -> bool:
     return isinstance(kind, T.ArrayType) and not isinstance(kind.elementType, T.ArrayType | T.MapType | T.StructType)
 
 
+def scaled(value: Column, power: int, is_text: bool) -> Column:
+    """Return a column times ten to a power, as tables/units.py does."""
+    if power and is_text:
+        number = scaled(F.trim(value).cast("double"), power, is_text=False)
+        return F.when(F.trim(value).rlike(PLAIN_NUMBER), number.cast("string")).otherwise(value)
+    return F.round(value * 10.0**power, AMOUNT_DECIMALS) if power > 0 else value / 10.0**-power if power else value
+
+
+def _field(value: Column, kind: T.DataType, steps: list[str]) -> Column | None:
+    """Return a field of structs, of maps or of lists of structs, or None if there is no such field."""
+    if not steps:
+        return value
+    if isinstance(kind, T.MapType):
+        return _field(F.try_element_at(value, F.lit(steps[0])), kind.valueType, steps[1:])
+    if isinstance(kind, T.ArrayType):
+        return _field(value, kind.elementType, steps)
+    fields = kind.fields if isinstance(kind, T.StructType) else []
+    named = (field for field in fields if canonical(field.name) == canonical(steps[0]))
+    return next((_field(value.getField(field.name), field.dataType, steps[1:]) for field in named), None)
+
+
+def with_nested_fields(table: Table, rows: DataFrame) -> DataFrame:
+    """Add a column for each nested field that is asked for, named by its path."""
+    for path in table.paths:
+        root, *steps = path.split(".")
+        keys = list(map(canonical, rows.columns))
+        if canonical(path) not in keys and canonical(root) in keys:
+            k = keys.index(canonical(root))
+            if (value := _field(F.col(f"_{k}"), rows.schema[k].dataType, steps)) is not None:
+                rows = numbered(rows).select("*", value).toDF(*rows.columns, path)
+    return rows
+
+
+def _flags_as_numbers(text: Column) -> Column:
+    meanings = F.create_map(*(F.lit(item) for pair in FLAGS.items() for item in pair))
+    return F.coalesce(F.try_element_at(meanings, F.lower(F.trim(text))), text)
+
+
 def select(table: Table, rows: DataFrame) -> DataFrame:
     """Return the known columns under their own names: ids as text, and numbers as doubles or as the given text."""
+    rows = with_nested_fields(table, rows)
     fields = rows.schema.fields
     columns = []
     for name, k in table.match([field.name for field in fields]).items():
@@ -100,8 +140,11 @@ def select(table: Table, rows: DataFrame) -> DataFrame:
             simple = isinstance(kind, T.NumericType | T.BooleanType | T.DateType | T.TimestampType)
             columns.append((value if simple else value.cast("string")).alias(name))
             continue
+        power = table.power(name, fields[k].name)
         if table[name].may_be_list and is_list_of_values(kind):
-            columns.append(value.cast("array<string>").alias(name))
+            cells = value.cast("array<string>")
+            in_unit = F.transform(cells, lambda cell: scaled(cell, power, is_text=True))  # noqa: B023
+            columns.append((in_unit if power else cells).alias(name))
             continue
         if not textual:
             timestamp = isinstance(kind, T.TimestampType)  # A timestamp has no Arrow type until it is given a zone.
@@ -111,9 +154,9 @@ def select(table: Table, rows: DataFrame) -> DataFrame:
                 table[name],
                 pa.timestamp("us") if timestamp else pa.struct([]) if nested else to_arrow_type(kind),
             )
-        columns.append(
-            (_as_label(table, name, value, kind) if textual or table[name].text else value.cast("double")).alias(name)
-        )
+        value = _as_label(table, name, value, kind) if textual or table[name].text else value.cast("double")
+        value = _flags_as_numbers(value) if textual and table[name].may_be_flag else value
+        columns.append(scaled(value, power, textual).alias(name))
     return numbered(rows).select(columns)
 
 

@@ -1,4 +1,8 @@
-"""Find the Delta Lake jars that match the installed packages, and keep them for later runs."""
+"""Find the Delta Lake jars that match the installed packages, and keep them for later runs.
+
+`spark.jars.packages` will not do. Behind a proxy that inspects TLS it fails with a Java that came in a package, which
+has its own list of certificates. It also ignores a mirror in Maven's settings, and gives package.sh no files to ship.
+"""
 
 import base64
 import hashlib
@@ -6,13 +10,11 @@ import http.client
 import os
 import re
 import shutil
-import subprocess
 import tempfile
 import urllib.parse
 import urllib.request
 import zipfile
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -20,9 +22,9 @@ from xml.etree import ElementTree
 from mgd_spark.base.cache import cache_folder
 from mgd_spark.base.errors import SetupError
 from mgd_spark.base.log import log
-from mgd_spark.spark.java import java_command
-from mgd_spark.spark.truststore import trust_options
 from mgd_spark.spark.versions import Artifact, check_delta, delta_artifacts
+
+MAVEN_CENTRAL = "https://repo.maven.apache.org/maven2"
 
 
 class Repository(NamedTuple):
@@ -56,16 +58,16 @@ def fetched(artifact: Artifact) -> Path:
         return jar
     log.info("Fetching %s (once)", artifact)
     tried = []
-    for source, fetch in _sources():
+    for repository in _repositories():
         with tempfile.TemporaryDirectory(dir=jar.parent) as scratch:
             part = Path(scratch, artifact.file)
             try:
-                fetch(artifact, part)
+                _download(repository, artifact, part)
                 if not zipfile.is_zipfile(part):
                     raise OSError("what came back is not a jar")
                 return part.replace(jar)
-            except (OSError, ValueError, http.client.HTTPException, subprocess.SubprocessError) as error:
-                tried.append(f"  {source}: {error}")
+            except (OSError, ValueError, http.client.HTTPException) as error:
+                tried.append(f"  {repository.url}: {error}")
     advice = (
         "Set MGD_MAVEN_REPOSITORY to the address of your Maven mirror, or put "
         f"{' and '.join(a.file for a in delta_artifacts())} in a folder and set MGD_DELTA_JARS to it."
@@ -73,23 +75,13 @@ def fetched(artifact: Artifact) -> Path:
     raise SetupError("\n".join([f"cannot get the Delta Lake jar {artifact}. Tried:", *tried, advice]))
 
 
-def _sources() -> Iterator[tuple[str, Callable[[Artifact, Path], object]]]:
+def _repositories() -> list[Repository]:
+    """Return the local Maven repository, and then the one that the user has chosen, or else Maven Central."""
     settings = list(_maven_settings())
     local = next(filter(None, (_text(s, "localRepository") for s in settings)), Path.home() / ".m2/repository")
-    yield "the local Maven repository", lambda artifact, to: shutil.copyfile(Path(local, artifact.path), to)
-    if chosen := os.environ.get("MGD_MAVEN_REPOSITORY") or os.environ.get("DEFAULT_ARTIFACT_REPOSITORY"):
-        yield Repository.parse(chosen).url, partial(_download, Repository.parse(chosen))
-        return
-    mirrors = [mirror for one in settings for mirror in _mirrors(one)]
-    for mirror in mirrors:
-        yield mirror.url, partial(_download, mirror)
-    maven = [("Maven", _maven)] if shutil.which("mvn") else []
-    # Ivy goes to the public repository, which someone with a mirror has chosen not to use. Where there
-    # is no mirror it is the quicker, unless Maven has been set up with a proxy or other repositories.
-    again = ("Spark's Ivy, with the certificates that Python trusts", partial(_ivy, pythons_trust=True))
-    ivy = [] if mirrors else [("Spark's Ivy", partial(_ivy, pythons_trust=False)), again]
-    set_up = any(s.find(".//{*}proxy") is not None or s.find(".//{*}repository") is not None for s in settings)
-    yield from maven + ivy if set_up else ivy + maven
+    chosen = os.environ.get("MGD_MAVEN_REPOSITORY") or os.environ.get("DEFAULT_ARTIFACT_REPOSITORY")
+    remote = [Repository.parse(chosen)] if chosen else [mirror for one in settings for mirror in _mirrors(one)]
+    return [Repository(Path(local).absolute().as_uri()), *(remote or [Repository(MAVEN_CENTRAL)])]
 
 
 def _maven_settings() -> Iterator[ElementTree.Element]:
@@ -134,35 +126,3 @@ def _download(repository: Repository, artifact: Artifact, to: Path) -> None:
     if published and published != hashlib.sha1(content, usedforsecurity=False).hexdigest():
         raise OSError("the download does not match its checksum")
     to.write_bytes(content)
-
-
-def _run(command: list[str], folder: Path) -> None:
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600, check=False)
-    if done.returncode:
-        lines = (done.stdout + done.stderr).splitlines()
-        raise OSError(next((line.strip()[:300] for line in lines if "error" in line.lower()), "it failed"))
-
-
-def _maven(artifact: Artifact, to: Path) -> None:
-    _run(["mvn", "-B", "-q", "dependency:copy", f"-Dartifact={artifact}", f"-DoutputDirectory={to.parent}"], to.parent)
-
-
-def _ivy(artifact: Artifact, to: Path, pythons_trust: bool) -> None:
-    from pyspark.find_spark_home import _find_spark_home
-
-    proxy = urllib.parse.urlsplit(urllib.request.getproxies().get("https", ""))
-    options = [f"-Dhttps.proxyHost={proxy.hostname}", f"-Dhttps.proxyPort={proxy.port or 80}"] if proxy.hostname else []
-    options += trust_options(to.parent) if pythons_trust else []
-    ivy = [java_command(), *options, "-cp", f"{_find_spark_home()}/jars/*", "org.apache.ivy.Main", "-cache", "ivy"]
-    wanted = [
-        "-dependency",
-        artifact.group,
-        artifact.name,
-        artifact.version,
-        "-notransitive",
-        "-confs",
-        "default",
-        "-types",
-        "jar",
-    ]
-    _run([*ivy, *wanted, "-retrieve", "[artifact]-[revision](-[classifier]).[ext]"], to.parent)

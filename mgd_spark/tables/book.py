@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mgd_spark.base.errors import Fault, InputError, refuse
+from mgd_spark.base.log import log
 from mgd_spark.core.model import NO_GROUPS, NO_NUMBERS, Flags, Floats, Ints, Prices, prices_at
 from mgd_spark.tables import time_columns
 from mgd_spark.tables.goals import GOALS, IMPRESSIONS
@@ -31,7 +32,8 @@ from mgd_spark.tables.input_schemas import (
     label,
     moment,
 )
-from mgd_spark.tables.schedules import MINUTE, SPELLINGS, Week, is_readable, wall_minutes
+from mgd_spark.tables.schedule_grammar import SPELLINGS, is_readable
+from mgd_spark.tables.schedules import MINUTE, Week, wall_minutes
 from mgd_spark.tables.time_columns import Horizon, micros, timestamps
 from mgd_spark.tables.timestamp_parsing import Clock
 from mgd_spark.tables.validate import checked, fault, numbers
@@ -69,7 +71,7 @@ KIND_WORDS = Words({kind: kind for kind in KINDS} | {"": KINDS[STANDARD]}, "stan
 CAPS = ("cap_per_hour", "cap_per_day", "cap_per_week", "cap_per_flight")
 TERMS = (
     Term(identifier("contract_id"), pa.string()),
-    Term(Column("demand", required=True, adds=True, unless="kind")),
+    Term(Column("demand", required=True, adds=True, unless="kind", measure="amount")),
     Term(Column("priority", default=100, low=-LARGEST)),
     Term(Column("smoothness", default=1, low=1 / LARGEST)),
     Term(Column("interest_weight", default=100)),
@@ -78,7 +80,7 @@ TERMS = (
     Term(label("paused", required=False), pa.bool_(), feature="pauses", words=YES_OR_NO),
     Term(label("goal", required=False), pa.string(), feature="goals", format_version=4, words=GOAL_WORDS),
     Term(label("kind", required=False), pa.string(), feature="kinds", format_version=4, words=KIND_WORDS),
-    Term(Column("share", high=1), feature="kinds", format_version=4),
+    Term(Column("share", high=1, measure="rate"), feature="kinds", format_version=4),
     Term(label("schedule", required=False), pa.string(), feature="schedules", format_version=4),
     Term(identifier("poi_id", required=False), pa.string()),
 )
@@ -154,6 +156,10 @@ class Book:
                 columns[GROUP] = rows[name].cast(pa.large_string())
         book = cls(pa.table(columns))
         refuse(book._faults(rows))
+        has_idle_demand = (book.kind != STANDARD) & (book.demand > 0)
+        problem = "it plays no part for a sponsorship or a house ad, which runs to the end of its flight"
+        for idle in fault(CONTRACTS.name, "demand", problem, rows, has_idle_demand):
+            log.warning("%s", idle)
         demand = np.where(book.kind == STANDARD, book.demand, 0.0)
         return book._with(demand=demand, booked=demand)
 

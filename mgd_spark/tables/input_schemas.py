@@ -12,6 +12,7 @@ from functools import lru_cache
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.log import log
+from mgd_spark.tables.units import Measure, Unit, unit_of
 
 MAX_CONTRACTS = 2_000_000
 MAX_USER_VIEWS = 20_000_000  # The driver holds all of these rows.
@@ -20,6 +21,7 @@ MAX_EDGES_PER_PAGE = 1_000_000
 # A page may have this many edges over all its intervals, since a block must fit one Arrow value.
 MAX_TIMED_EDGES = 50_000_000
 DASH = "^[-–—−－]*$"
+FLAGS = dict.fromkeys(("true", "t", "yes", "y"), "1") | dict.fromkeys(("false", "f", "no", "n"), "0")
 # Products of a few such numbers still fit a double.
 LARGEST = 1e30
 
@@ -39,7 +41,9 @@ class Column:
     time: bool = False  # a label until time_columns.py has made it an instant
     carried: bool = False  # a column of the user's own, which is passed on as it came
     may_be_dash: bool = False  # reports write a dash, or nothing, for none of it
-    may_be_list: bool = False  # a label of which a row may have several
+    may_be_list: bool = False  # a row may have several values of it
+    may_be_flag: bool = False  # a number that may be given as one of FLAGS
+    measure: Measure | None = None  # its header may name a unit of this kind
     unless: str = ""  # a required column may be left out where this other one is given
     # A filter is a hidden column that reads this header as it is, and keeps the rows that have one of these values.
     header: str = ""
@@ -86,6 +90,12 @@ class Table:
     def filters(self) -> list[Column]:
         return [column for column in self.columns if column.header]
 
+    @property
+    def paths(self) -> list[str]:
+        """The headers that are asked for and may be nested fields, such as `device.os`."""
+        asked = *(column.header or column.name for column in self.columns), *(header for _, header in self.renames)
+        return [header for header in dict.fromkeys(asked) if "." in header]
+
     def renamed(self, headers: Sequence[object]) -> list[object]:
         """Return the headers under their new names. A header that had one of those names is set aside."""
         present = set(map(canonical, headers)) if self.renames else ()
@@ -114,6 +124,23 @@ class Table:
             may_be_empty=True,
         )
 
+    def unit(self, name: str, header: object) -> Unit | None:
+        """Return the unit in which a column is read. One that the user names by its header is read as it stands."""
+        unit = unit_of(str(header))
+        return unit if unit and unit.measure == self[name].measure and not unit_of(name) else None
+
+    def power(self, name: str, header: object) -> int:
+        """Return the power of ten by which a column's numbers are multiplied."""
+        return unit.power if (unit := self.unit(name, header)) else 0
+
+    def _warn_of_unit(self, name: str, header: object) -> None:
+        if self[name].text or not (unit := unit_of(str(header))) or not unit.power:
+            return
+        if self.unit(name, header):
+            log.warning("table %s: 1 under %r is read as %g", self.name, header, 10.0**unit.power)
+        else:
+            log.warning("table %s: %r is read as it stands, without its unit %s", self.name, header, unit.text)
+
     def positions(self, headers: Sequence[object]) -> dict[str, list[int]]:
         """Return where each known column stands among the headers. A filter takes a header by its old or new name."""
         old, new = (list(map(canonical, names)) for names in (headers, self.renamed(headers)))
@@ -122,6 +149,9 @@ class Table:
             name = canonical(column.header or column.name)
             keys = old if column.header and name in old else new
             found[column.name] = [k for k, key in enumerate(keys) if key == name]
+            if column.measure and not found[column.name]:
+                units = enumerate(self.unit(column.name, header) for header in self.renamed(headers))
+                found[column.name] = [k for k, unit in units if unit and canonical(unit.name) == name]
         return {name: places for name, places in found.items() if places}
 
     def match(self, headers: Sequence[object]) -> dict[str, int]:
@@ -132,6 +162,7 @@ class Table:
                 doubles = quoted(headers[k] for k in places)
                 shown = self[name].header or name
                 raise InputError(f"table {self.name}, column {shown}: given {len(places)} times, as {doubles}")
+            self._warn_of_unit(name, headers[places[0]])
         self.note(headers)
         given = headers
         headers = self.renamed(given)
@@ -176,10 +207,10 @@ SUPPLY = Table(
     "supply",
     (
         identifier("request_id"),
-        Column("supply", required=True, adds=True),
-        Column("pv_cap", high=math.inf),
+        Column("supply", required=True, adds=True, measure="amount"),
+        Column("pv_cap", high=math.inf, measure="amount"),
         Column("slots", default=1, low=1, high=MAX_SLOTS_PER_PAGE, whole=True),
-        Column("max_fill", default=1, high=1),
+        Column("max_fill", default=1, high=1, measure="rate"),
         identifier("page_id", required=False),
         Column("position", high=1e9, whole=True),
         *map(moment, TIMES),
@@ -192,14 +223,14 @@ EDGES = Table(
     (
         identifier("request_id"),
         identifier("contract_id"),
-        Column("interest", default=0, low=-LARGEST),
-        Column("ctr", high=1),
-        Column("cvr", high=1),
+        Column("interest", default=0, low=-LARGEST, measure="rate"),
+        Column("ctr", high=1, measure="rate"),
+        Column("cvr", high=1, measure="rate"),
     ),
 )
 DELIVERED = Table(
     "delivered",
-    (identifier("contract_id"), Column("delivered", required=True, adds=True, may_be_dash=True)),
+    (identifier("contract_id"), Column("delivered", required=True, adds=True, may_be_dash=True, measure="amount")),
     may_be_empty=True,
 )
 TRAFFIC = Table(

@@ -25,6 +25,7 @@ from mgd_spark.tables.validate import checked, fault, numbers
 HALF_LIFE = 4 * DAY
 # A contract is thin if it wins fewer sampled views than this. Its delivery is then off by over a tenth, by chance.
 ENOUGH_VIEWS = 100
+NAMED_POSITIONS = 500_000_000  # A position that is a name gets a number from here on, by its hash.
 MAX_SCORED_ROWS = 50_000_000  # The driver holds all of these rows.
 SCORED_VIEWS = Table(
     "scored_views",

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from mgd_spark.base.errors import InputError
 from mgd_spark.tables.ids import as_id, is_missing
 from mgd_spark.tables.input_schemas import Column, Table, canonical, quoted
+from mgd_spark.tables.units import scaled
 
 NOT_WHOLE = "holds double values that are not whole numbers below 2^53, and so are no ids, for example"
 
@@ -137,6 +138,39 @@ def in_arrow(rows: Any) -> pa.Table:
     return rows if isinstance(rows, pa.Table) else pa.Table.from_pandas(rows, preserve_index=False)
 
 
+def _field(values: pa.Array, name: str) -> pa.Array | None:
+    """Return a field of structs, of maps or of lists of structs, or None if there is no such field."""
+    kind = values.type
+    if pa.types.is_map(kind):
+        return pc.map_lookup(values, name, "first") if is_text(kind.key_type) else None
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        inner = _field(values.values, name)
+        return None if inner is None else type(values).from_arrays(values.offsets, inner)
+    names = [canonical(field.name) for field in kind] if pa.types.is_struct(kind) else []
+    return pc.struct_field(values, names.index(canonical(name))) if canonical(name) in names else None
+
+
+def _given_columns(table: Table, rows: Any) -> tuple[list[Any], list[Any]]:
+    """Return a table's headers and its columns. The nested fields that are asked for come after the others."""
+    is_arrow = isinstance(rows, pa.Table)
+    headers = list(rows.column_names if is_arrow else rows.columns)
+    columns = list(rows.columns) if is_arrow else [rows.iloc[:, k] for k in range(len(headers))]
+    keys = list(map(canonical, headers))
+    for path in table.paths:
+        root, *steps = path.split(".")
+        if canonical(path) in keys or canonical(root) not in keys:
+            continue
+        values = columns[keys.index(canonical(root))]
+        values = values if is_arrow else _from_pandas(values, table[root])
+        values = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+        for step in steps:
+            values = None if values is None else _field(values, step)
+        if values is not None:
+            headers.append(path)
+            columns.append(values)
+    return headers, columns
+
+
 def select(table: Table, rows: Any, coded: Container[str] = ()) -> pa.Table:
     """Return the known columns under their own names. In pandas, NaN is null.
 
@@ -144,10 +178,12 @@ def select(table: Table, rows: Any, coded: Container[str] = ()) -> pa.Table:
     """
     rows = as_table(rows)
     columns = {}
-    arrow = isinstance(rows, pa.Table)
-    for name, k in table.match(rows.column_names if arrow else list(rows.columns)).items():
+    headers, as_given = _given_columns(table, rows)
+    for name, k in table.match(headers).items():
         column = table[name]
-        given = rows.column(k) if arrow else _from_pandas(rows.iloc[:, k], column)
+        given = (
+            as_given[k] if isinstance(as_given[k], pa.Array | pa.ChunkedArray) else _from_pandas(as_given[k], column)
+        )
         if name in coded and pa.types.is_dictionary(given.type) and is_text(given.type.value_type):
             columns[name] = given
             continue
@@ -162,11 +198,14 @@ def select(table: Table, rows: Any, coded: Container[str] = ()) -> pa.Table:
             columns[name] = values if _is_simple(values.type) else as_text(values)
             continue
         if column.may_be_list and _is_list_of_values(values.type):
-            columns[name] = values.cast(pa.list_(pa.string()))
+            lists = values.cast(pa.list_(pa.string())).combine_chunks()
+            cells = scaled(lists.values, table.power(name, headers[k])).cast(pa.string())
+            columns[name] = pa.ListArray.from_arrays(lists.offsets, cells)
             continue
         check_type(table, column, values.type)
         fraction = pa.types.is_floating(values.type) or pa.types.is_decimal(values.type)
         columns[name] = _digits(table, column, values) if column.text and fraction else values
+        columns[name] = scaled(columns[name], table.power(name, headers[k]))
     table.check_rows(len(rows))
     return pa.table(columns)
 

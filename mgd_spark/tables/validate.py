@@ -12,8 +12,7 @@ from mgd_spark.base.errors import EXAMPLES, Fault, refuse
 from mgd_spark.core.model import Flags, Floats
 from mgd_spark.tables.input_schemas import DASH, Table
 from mgd_spark.tables.to_arrow import is_text, select
-
-PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
+from mgd_spark.tables.units import PLAIN_NUMBER
 
 
 def fault(table: str, column: str, problem: str, rows: pa.Table, bad: Any) -> list[Fault]:

@@ -65,9 +65,19 @@ def _prices(store: PlanStore, runs: Sequence[Run], rows: pd.DataFrame) -> pd.Ser
     return rows["cpm"].fillna(by_plan).fillna(oldest).fillna(0.0)
 
 
+def _revenue(rows: pd.DataFrame, cpm: pd.Series) -> pd.Series:
+    """Return each row's revenue, and warn of the contracts that have no price."""
+    is_unpriced = rows["outcome_price"].isna() & (cpm == 0) & (rows["impressions"] > 0)
+    _warn("some contracts had no cpm, cpc or cpa, and are billed with no price", rows["contract_id"][is_unpriced])
+    outcomes = rows["clicks"] + rows["conversions"]
+    return rows["impressions"] * cpm / PER_MILLE + outcomes * rows["outcome_price"].fillna(0.0)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Bill(StepResult):
-    rows: pd.DataFrame  # date, contract_id or the column `by`, impressions, clicks, revenue, and any conversions.
+    # It has date, contract_id or the column `by`, currency if there are several, impressions, clicks, revenue, and any
+    # conversions.
+    rows: pd.DataFrame
 
 
 def _day(keyword: str, given: date | str | None) -> date | None:
@@ -104,12 +114,19 @@ def delivery(
     until = clock.at(datetime.combine(last + timedelta(days=1), time())) if last else np.inf
     with collected_warnings() as warnings:
         rows = _daily_counts(store, folder, Horizon(since, until), clock).to_pandas()
-        rows["revenue"] = rows["impressions"] * _prices(store, runs, rows) / PER_MILLE
+        rows["revenue"] = _revenue(rows, _prices(store, runs, rows))
         rows["date"] = rows["day"].to_numpy().astype("datetime64[D]").astype(str)
         key = "contract_id"
-        if by and canonical(by) != canonical(key):
+        if by and canonical(by) == "currency" and rows["currency"].notna().any():
+            key = "currency"
+            rows[key] = rows[key].fillna("")
+        elif by and canonical(by) != canonical(key):
             key = by
             labels = rows["contract_id"].map(labels_by(store, promoted(runs), by, set(rows["contract_id"]))).fillna("")
-            rows = rows[["date", *COUNTS, "revenue"]].join(labels.rename(key))
+            rows = rows.drop(columns=key, errors="ignore").join(labels.rename(key))
+    keys = ["date", key]
+    if rows["currency"].nunique() > 1 and key != "currency":
+        rows["currency"] = rows["currency"].fillna("")
+        keys.append("currency")
     amounts = ["impressions", "clicks", "revenue", *["conversions"] * bool(rows["conversions"].any())]
-    return Bill(rows=rows.groupby(["date", key], as_index=False)[amounts].sum(), warnings=warnings)
+    return Bill(rows=rows.groupby(keys, as_index=False)[amounts].sum(), warnings=warnings)

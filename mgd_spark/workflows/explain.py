@@ -63,7 +63,8 @@ def _causes(contract: dict[str, Any], alone: float, rivals: list[dict[str, Any]]
         return causes | {
             "auction": "Traffic is left, but its priority is too low beside the auction's prices to take it."
         }
-    return causes | {"weights": "Traffic is left, but its priority is too low beside its smoothness to take it."}
+    beside = "its smoothness, or any negative scores,"
+    return causes | {"weights": f"Traffic is left, but its priority is too low beside {beside} to take it."}
 
 
 class _Explainer:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import Literal
 
-from mgd_spark.base.arguments import check_choice, check_number, utc_time
+from mgd_spark.base.arguments import check_choice, check_number, takes_decimals, utc_time
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.locations import Location
 from mgd_spark.base.log import collected_warnings
@@ -26,6 +26,7 @@ class Generated(StepResult):
     tables: dict[str, str]  # Each table's location.
 
 
+@takes_decimals
 def generate(
     output: str | os.PathLike[str],
     *,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mgd_spark.base.arguments import check_number
+from mgd_spark.base.arguments import check_number, takes_decimals
 from mgd_spark.base.errors import EXAMPLES, InputError
 from mgd_spark.base.log import collected_warnings, log
 from mgd_spark.base.settings import Settings
@@ -97,6 +97,7 @@ def _check_plan(run: Run, reported: Reported, horizon: Horizon, now: float) -> N
         )
 
 
+@takes_decimals
 def pace(
     output: str | os.PathLike[str],
     delivered: TableLike | None = None,

@@ -7,7 +7,7 @@ from dataclasses import fields
 from datetime import date
 from typing import Any, Literal
 
-from mgd_spark.base.arguments import check_choice, check_number, check_positive, flag
+from mgd_spark.base.arguments import check_choice, check_number, check_positive, flag, takes_decimals
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.log import collected_warnings
 from mgd_spark.base.settings import Settings
@@ -105,6 +105,7 @@ def _in_kind_of(frame: Any, tables: dict[str, Any], session: Session, cached: Ex
     return tables | {name: converter_to_kind_of(frame)(tables[name]) for name in MAIN_TABLES}
 
 
+@takes_decimals
 def prepare(
     log: TableLike | None,
     contracts: TableLike,

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -10,22 +11,30 @@ from mgd_spark.base.errors import EXAMPLES, InputError
 from mgd_spark.base.log import log
 from mgd_spark.solver.problem import Problem
 from mgd_spark.storage.inputs.opening import Inputs
+from mgd_spark.storage.inputs.prices import read_prices
 from mgd_spark.storage.inputs.source import Located
 from mgd_spark.storage.store.contract_labels import labels_of
-from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Column, Table, identifier, label, quoted
-from mgd_spark.tables.plan_schemas import CREATIVE, SERVING_TABLES
-from mgd_spark.tables.scored_views import HELD_OUT_VIEWS, MAX_SCORED_ROWS, VIEW_BIDWORDS, VIEW_FORECAST, ViewSample
+from mgd_spark.tables.input_schemas import MAX_CONTRACTS, Table, identifier, label, quoted
+from mgd_spark.tables.plan_schemas import SERVING_TABLES
+from mgd_spark.tables.scored_views import (
+    HELD_OUT_VIEWS,
+    MAX_SCORED_ROWS,
+    NAMED_POSITIONS,
+    VIEW_BIDWORDS,
+    VIEW_FORECAST,
+    ViewSample,
+)
 from mgd_spark.tables.targeting.creatives import CREATIVES, MAX_CREATIVES, SIZE, SOURCE, checked_creatives, size_rules
 from mgd_spark.tables.targeting.log_columns import LOG_COLUMNS, VIEW_ROLE, LogColumns
 from mgd_spark.tables.targeting.rules import has_alternatives, with_known_operators
 from mgd_spark.tables.targeting.screens import Screens
 from mgd_spark.tables.timestamp_parsing import Clock
-from mgd_spark.tables.validate import checked, clean, numbers
+from mgd_spark.tables.validate import checked, numbers
 from mgd_spark.workflows.rebooking import TARGETING_RULES, booked_rules, kept_lists, small_table
 
 BID_TERMS = Table(
     "contracts",
-    (identifier("contract_id"), *(label(name, required=False) for name in CREATIVE.names)),
+    (identifier("contract_id"), label("creative", required=False), label("advertiser_domain", required=False)),
     carries_others=True,
 )
 
@@ -36,12 +45,13 @@ class PreparedViews(NamedTuple):
     forecast: pa.Table
     held_out: ViewSample
     screens: Screens
+    positions: tuple[int, int]  # The first and the last of those that are numbers.
 
 
 class PreparedTargeting(NamedTuple):
     rules: pa.Table
     columns: LogColumns
-    bid_terms: dict[str, pa.ChunkedArray]  # Those columns of CREATIVE that the contracts have.
+    bid_terms: dict[str, pa.ChunkedArray]  # The contracts' prices and markup, as far as they have any.
     creatives: pa.Table
     labels: pa.Table
     views: PreparedViews | None
@@ -58,17 +68,11 @@ def contract_columns(inputs: Inputs, source: Located) -> pa.Table:
     return checked(BID_TERMS, inputs.whole(BID_TERMS, source, MAX_CONTRACTS))
 
 
-def _bid_terms(rows: pa.Table, ids: pa.ChunkedArray) -> dict[str, pa.ChunkedArray]:
-    """Return the columns of the contracts that go into bids. Planning does not need them, so a bad cpm only warns."""
+def _bid_terms(rows: pa.Table, ids: pa.ChunkedArray, decimal: str | None) -> dict[str, pa.ChunkedArray]:
+    """Return the columns of the contracts that go into bids and bills."""
     rows = rows.take(pc.index_in(ids, rows["contract_id"].combine_chunks()))
-    columns = {name: rows[name] for name in CREATIVE.names if name in rows.column_names}
-    if "cpm" in columns:
-        numbers, faults = clean(Table(BID_TERMS.name, (Column("cpm"),)), rows.select(["contract_id", "cpm"]))
-        for fault in faults:
-            log.warning("bids go without these values: %s", fault)
-        cpm = numbers["cpm"]
-        columns["cpm"] = pc.if_else(pc.and_(pc.greater_equal(cpm, 0), pc.is_finite(cpm)), cpm, None)
-    return columns
+    markup = {column.name: rows[column.name] for column in BID_TERMS.columns[1:] if column.name in rows.column_names}
+    return markup | read_prices(rows, decimal)
 
 
 def _creatives(inputs: Inputs, sources: Mapping[str, Located], ids: pa.ChunkedArray, rules: pa.Table) -> pa.Table:
@@ -97,9 +101,12 @@ def open_views(inputs: Inputs, beside: Located, problem: Problem) -> PreparedVie
         return checked(table, inputs.whole(table, source, MAX_SCORED_ROWS))
 
     forecast = read(VIEW_FORECAST)
-    held_out = ViewSample.from_rows(read(HELD_OUT_VIEWS), problem.book, Clock(), HELD_OUT_VIEWS.name)
+    rows = read(HELD_OUT_VIEWS)
+    positions = np.unique(numbers(HELD_OUT_VIEWS, rows, "position", 1))
+    numbered = [int(position) for position in positions if position < NAMED_POSITIONS] or [1]
+    held_out = ViewSample.from_rows(rows, problem.book, Clock(), HELD_OUT_VIEWS.name)
     screens = Screens(float(numbers(VIEW_FORECAST, forecast, "min_score").max()), read(VIEW_BIDWORDS))
-    return PreparedViews(forecast, held_out, screens)
+    return PreparedViews(forecast, held_out, screens, (numbered[0], numbered[-1]))
 
 
 def _warn_of_added(rules: pa.Table, ids: pa.ChunkedArray) -> None:
@@ -138,7 +145,7 @@ def open_targeting(inputs: Inputs, sources: Mapping[str, Located], problem: Prob
     return PreparedTargeting(
         rules,
         columns,
-        _bid_terms(contracts, problem.book.ids),
+        _bid_terms(contracts, problem.book.ids, inputs.hints.decimal),
         _creatives(inputs, sources, problem.book.ids, rules),
         labels_of(contracts),
         open_views(inputs, sources["supply"], problem) if is_scored else None,

@@ -38,6 +38,7 @@ from mgd_spark.tables.plan_schemas import (
     conform,
     plan_schema,
 )
+from mgd_spark.tables.price_columns import OTHER_PRICES
 from mgd_spark.tables.rolling_sample import first_sample, stored_forecast
 from mgd_spark.tables.scored_views import all_views
 from mgd_spark.tables.targeting import lists
@@ -139,15 +140,13 @@ def _auction(solved: SolvedPlan) -> dict[str, Any] | None:
 def _bookings(solved: SolvedPlan, bid_terms: Mapping[str, Any]) -> pa.Table:
     """Return the table `bookings`, which AdServers read."""
     problem = solved.problem
-    weight = solved.problem.book.interest_weight
-    gain = solved.contracts.mean_gain
-    supply = solved.whole.eligibility.supply
-    if solved.auction:
-        mean_price = solved.auction.eligible_worth / np.where(supply, supply, 1)
-        gain = gain + problem.settings.auction_weight * mean_price
-    interest = np.divide(gain, weight, out=np.zeros(len(weight)), where=weight > 0)
-    amounts = {"booked": problem.book.booked, "delivered": problem.state.delivered, "mean_interest": interest}
-    return conform(SERVING_TABLES["bookings"], {"contract_id": problem.book.ids, **amounts, **bid_terms})
+    amounts = {
+        "booked": problem.book.booked,
+        "delivered": problem.state.delivered,
+        "mean_interest": solved.mean_interest,
+    }
+    schema = pa.schema([*SERVING_TABLES["bookings"], *(field for field in OTHER_PRICES if field.name in bid_terms)])
+    return conform(schema, {"contract_id": problem.book.ids, **amounts, **bid_terms})
 
 
 def _labels(store: PlanStore, targeting: PreparedTargeting | None, of_groups: pa.Table | None) -> pa.Table:
@@ -261,5 +260,7 @@ def scored_tables(
         "fulfilment": found.fulfilment,
         "views_needed": found.views_needed(book.demand, found.views + len(views.held_out)),
         "min_score": views.screens.min_score,
+        "first_position": views.positions[0],
+        "last_position": views.positions[1],
     }
     return tables, figures

@@ -9,8 +9,9 @@ from typing import Any, Literal, NamedTuple
 import pyarrow as pa
 from typing_extensions import Unpack
 
+from mgd_spark.base.arguments import takes_decimals
 from mgd_spark.base.errors import InputError
-from mgd_spark.base.log import collected_warnings
+from mgd_spark.base.log import collected_warnings, log
 from mgd_spark.base.settings import SettingKeywords, Settings
 from mgd_spark.planning.preparation.attributes import ATTRIBUTES, MAX_ATTRIBUTES, targeted_edges
 from mgd_spark.planning.quotes.proposals import PROPOSAL_EDGES, proposals_table
@@ -23,7 +24,7 @@ from mgd_spark.storage.inputs.source import Located, TableLike, Where, frame_of
 from mgd_spark.storage.store.plan_store import PlanStore
 from mgd_spark.storage.store.runs import find
 from mgd_spark.tables.book import Book
-from mgd_spark.tables.input_schemas import MAX_CONTRACTS, TIMES
+from mgd_spark.tables.input_schemas import MAX_CONTRACTS, TIMES, quoted
 from mgd_spark.tables.targeting.rules import TARGETING
 from mgd_spark.tables.timestamp_parsing import SECOND
 from mgd_spark.workflows.assumed_zone import warn_of_assumed_zone
@@ -88,6 +89,21 @@ def _desk_of_plan(
     return _Desk(inputs, sources, problem, store.rows("contract_duals", run.plan_id), None)
 
 
+def _proposals(inputs: Inputs, sources: Mapping[str, Located], exclusive_by: str | None) -> pa.Table:
+    """Read the proposals, and warn of their columns that play no part in a quote."""
+    unused: list[str] = []
+    rows = inputs.whole(replace(proposals_table(exclusive_by), passed_over=unused), sources["proposals"], MAX_CONTRACTS)
+    idle = ["paused", *(("ctr", "cvr") if "proposal_edges" in sources else ())]
+    unused += [name for name in idle if name in rows.column_names and rows[name].null_count < len(rows)]
+    if unused:
+        log.warning(
+            "table proposals: these columns play no part: %s. Audiences and rates come from the proposals' edges, or "
+            "from the table of their targeting.",
+            quoted(dict.fromkeys(unused)),
+        )
+    return rows
+
+
 def _proposal_edges(inputs: Inputs, sources: Mapping[str, Located], proposals: pa.Table, book: Book) -> Any:
     """Return the proposals' edges as they are given, or else from their targeting and the attributes."""
     if "proposal_edges" in sources:
@@ -104,6 +120,7 @@ def _proposal_edges(inputs: Inputs, sources: Mapping[str, Located], proposals: p
     return targeted_edges(proposals, rules, inputs.whole(ATTRIBUTES, attributes, MAX_ATTRIBUTES), kept, booked)
 
 
+@takes_decimals
 def quote(
     supply: TableLike | PreparedInput | None = None,
     contracts: TableLike | None = None,
@@ -156,7 +173,7 @@ def quote(
     with collected_warnings() as warnings:
         desk = _desk_of_plan(named, chosen, engine, output, run_id) if output else _desk_of_input(named, chosen, engine)
         inputs, sources, problem, duals, timed_supply = desk
-        rows = inputs.whole(proposals_table(problem.settings.exclusive_by), sources["proposals"], MAX_CONTRACTS)
+        rows = _proposals(inputs, sources, problem.settings.exclusive_by)
         if timed_supply:
             order = problem.settings.date_order
             warn_of_assumed_zone("proposals", rows, inputs.session, lambda: timed_supply, TIMES[0], order)

@@ -13,13 +13,14 @@ from typing import Any, Literal
 import numpy as np
 from typing_extensions import Unpack
 
+from mgd_spark.base.arguments import takes_decimals
 from mgd_spark.base.errors import MissingTableError
 from mgd_spark.base.log import collected_warnings, log
 from mgd_spark.base.settings import SettingKeywords, Settings
 from mgd_spark.core.model import Floats
 from mgd_spark.core.optimisers.termination import OPTIMAL, Pass
 from mgd_spark.solver.engines.interface import Engine
-from mgd_spark.solver.optimise import align_warm_start, optimise, warn_of_auction
+from mgd_spark.solver.optimise import align_warm_start, optimise, warn_of_auction, warn_of_negative_rewards
 from mgd_spark.solver.problem import Problem
 from mgd_spark.solver.solved_plan import SolvedPlan
 from mgd_spark.spark.session import EngineChoice, Session
@@ -30,6 +31,7 @@ from mgd_spark.storage.store.plan_store import PlanStore
 from mgd_spark.storage.store.runs import Run, current, find
 from mgd_spark.tables.book import CAPS
 from mgd_spark.tables.input_schemas import canonical, quoted
+from mgd_spark.tables.price_columns import PRICES
 from mgd_spark.workflows.finished_solve import FinishedSolve
 from mgd_spark.workflows.open_inputs import NamedInputs, WholeInput, earlier_duals, open_problem, prepared_beside
 from mgd_spark.workflows.prepared_input import PreparedInput
@@ -140,6 +142,7 @@ def _run_passes(
 
     solved = optimise(problem, engine, started, warm, on_pass)
     warn_of_auction(solved)
+    warn_of_negative_rewards(solved)
     if checkpoints and solved.outcome.status != OPTIMAL and np.isfinite(solved.outcome.residual):
         checkpoints.save(solved.outcome.alpha)
     return solved
@@ -177,6 +180,7 @@ def solve_named(
                 destination.release.check_store(destination.store, problem, bool(targeting))
         for_serving = set(map(canonical, targeting.bid_terms if targeting else ()))
         unused = [name for name in problem.unused_columns if canonical(name) not in for_serving]
+        unused = [name for name in unused if for_serving.isdisjoint(PRICES.positions([name]))]
         _warn_of_unknown_caps(unused)
         with phase("shuffle"):
             log.info("Checking the input, and packing it by page")
@@ -191,6 +195,7 @@ def solve_named(
     return FinishedSolve(solved, session, pinned, targeting, started_at, phase.seconds, unused, warnings)
 
 
+@takes_decimals
 def solve(
     supply: TableLike | PreparedInput | None = None,
     contracts: TableLike | None = None,

@@ -13,7 +13,7 @@ import pandas as pd
 from mgd_spark.spark.session import Session
 from mgd_spark.storage.store.plan_store import PlanStore
 from mgd_spark.storage.store.runs import find
-from mgd_spark.tables.schedules import WEEK_MINUTES, weekly_spans
+from mgd_spark.tables.schedule_grammar import WEEK_MINUTES, weekly_spans
 from mgd_spark.tables.timestamp_parsing import as_datetime
 from mgd_spark.workflows.pacing_state import source_of
 from scripts.bench.families import first_seed, print_table

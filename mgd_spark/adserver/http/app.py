@@ -19,7 +19,7 @@ from mgd_spark.adserver.http.metrics import Metrics
 from mgd_spark.adserver.http.openapi import openapi
 from mgd_spark.adserver.http.openrtb import Auction, filled_markup
 from mgd_spark.adserver.http.plan_follower import PlanFollower
-from mgd_spark.adserver.http.robots import is_robot, is_unseen
+from mgd_spark.adserver.http.robots import Robots
 from mgd_spark.adserver.http.settings import LOST_EVENTS, ServerSettings
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.log import log
@@ -48,6 +48,7 @@ class App:
     def __init__(self, settings: ServerSettings, metrics_folder: Path) -> None:
         self._settings = settings
         self._metrics = Metrics(metrics_folder)
+        self._robots = Robots(settings.allowed_agents, settings.blocked_agents)
         self._bidder = Auction(settings, self._metrics.count)
         self._key = settings.key and f"Bearer {settings.key}".encode()
         schema = Answer(200, msgspec.json.encode(openapi(bool(settings.key))))
@@ -80,7 +81,7 @@ class App:
     def _decide(self, body: bytes, unseen: bool) -> Answer:
         started = time.perf_counter()
         view = DECIDE_REQUEST.decode(body)
-        if unseen or is_robot(view.user_agent):
+        if unseen or self._robots.is_robot(view.user_agent):
             self._metrics.count("requests_unseen")
             return Answer(
                 200, msgspec.json.encode(DecideResponse(self._server.plan_id, [None] * slot_count(view.slots)))
@@ -98,7 +99,8 @@ class App:
         version = ((b"x-openrtb-version", b"2.6"),)
         given = msgspec.json.decode(body)
         request = msgspec.convert(given, BidRequest, strict=False)
-        if unseen or (request.device and isinstance(request.device.ua, str) and is_robot(request.device.ua)):
+        agent = request.device.ua if request.device else None
+        if unseen or (isinstance(agent, str) and self._robots.is_robot(agent)):
             self._metrics.count("requests_unseen")
             return Answer(204, headers=version)
         response, slots = self._bidder.answer(given, request, self._server)
@@ -147,7 +149,7 @@ class App:
         try:
             route = self._route(scope, headers, foreign=bool(origin and not cors))
             given = await read_json(receive, headers) if route.has_body else scope["query_string"]
-            answer = route.handler(given, is_unseen(headers))
+            answer = route.handler(given, self._robots.is_unseen(headers))
         except RefusedError as refused:
             answer = refused.answer
         except (InputError, msgspec.DecodeError, UnicodeError) as error:

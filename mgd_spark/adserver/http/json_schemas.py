@@ -111,6 +111,7 @@ class Device(Struct):
 class Signals(Struct):
     coppa: Flag = None
     gdpr: Flag = None
+    gpc: Any = None  # Global Privacy Control. Prebid.js sends it as the text "1".
     us_privacy: str | None = None
     gpp: str | None = None
     gpp_sid: Any = None

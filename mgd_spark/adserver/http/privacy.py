@@ -81,6 +81,7 @@ def _forbids(signals: Signals, consent_checked: bool) -> bool:
         applicable = frozenset(map(int, re.findall(r"-?\d{1,4}", str(signals.gpp_sid)))) - {0}
         is_gdpr, has_opted_out = _read_gpp((signals.gpp or "").strip()[: 4 * MAX_LENGTH], applicable)
     has_opted_out |= _opts_out_of_sale(signals.us_privacy or "")
+    has_opted_out |= str(signals.gpc).strip().lower() in ("1", "true")
     return bool(signals.coppa or has_opted_out or ((signals.gdpr or is_gdpr) and not consent_checked))
 
 

@@ -30,6 +30,8 @@ class ServerSettings:
     key: str | None = field(default=None, repr=False)
     public_url: str = "http://127.0.0.1:8080"
     allowed_origins: tuple[str, ...] = ()
+    allowed_agents: tuple[str, ...] = ()
+    blocked_agents: tuple[str, ...] = ()
     refresh_seconds: float = 10.0
     fields: Mapping[str, str] = field(default_factory=DEFAULT_FIELDS.copy)  # by attribute: its path in a bid request
     consent_checked: bool = False
@@ -46,6 +48,8 @@ class ServerSettings:
         for origin in self.allowed_origins:
             if origin != "*" and not re.fullmatch(ORIGIN, origin, re.ASCII):
                 raise InputError(f"--allow-origin must be * or like https://www.example.com, not {origin!r}")
+        if "" in self.blocked_agents:
+            raise InputError("--block-agent needs a text, or it would block everybody")
         for name, path in self.fields.items():
             if not (isinstance(path, str) and re.fullmatch(r"[\w-]+(\.[\w-]+)*", path)):
                 raise InputError(f"the attribute {name!r} needs a path such as site.domain, not {path!r}")

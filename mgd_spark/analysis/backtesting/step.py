@@ -20,7 +20,7 @@ from mgd_spark.analysis.backtesting.split_log import SplitLog
 from mgd_spark.analysis.backtesting.variants import Variant, contracts_of, settings_of, variants_of
 from mgd_spark.analysis.simulation.plans import ReplayedPlan
 from mgd_spark.analysis.simulation.policies import REPLAYS
-from mgd_spark.base.arguments import check_choice, check_number, check_positive, utc_time
+from mgd_spark.base.arguments import check_choice, check_number, check_positive, takes_decimals, utc_time
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.log import collected_warnings
 from mgd_spark.base.log import log as logger
@@ -96,6 +96,7 @@ def _replay(runs: Sequence[BacktestRun], chunks: Iterator[pa.Table], of_log: Log
         run.finish()
 
 
+@takes_decimals
 def backtest(
     log: TableLike,
     contracts: TableLike,

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from mgd_spark.analysis.experiments.difference_in_differences import analyse
 from mgd_spark.analysis.experiments.experiment_log import LOG, poi_sums
 from mgd_spark.analysis.experiments.treatment_split import in_treatment
-from mgd_spark.base.arguments import check_choice, check_number
+from mgd_spark.base.arguments import check_choice, check_number, takes_decimals
 from mgd_spark.base.log import collected_warnings
 from mgd_spark.base.results import StepResult, as_json
 from mgd_spark.spark.session import EngineChoice, Session
@@ -37,6 +37,7 @@ class Evaluation(StepResult):
         return {name: as_json(found | {"warnings": self.warnings}) for name, found in self.metrics.items()}
 
 
+@takes_decimals
 def split(
     pois: TableLike,
     share: float,
@@ -63,6 +64,7 @@ def _period(name: str, given: str | tuple[date | str, date | str]) -> Period:
     return Period.parse(name, given if isinstance(given, str) else ":".join(map(str, given)))
 
 
+@takes_decimals
 def evaluate(
     log: TableLike,
     baseline: str | tuple[date | str, date | str],

@@ -12,7 +12,7 @@ from mgd_spark.analysis.simulation.policies import REPLAYS
 from mgd_spark.analysis.simulation.rollout import Rollout, rollout_log, write_log
 from mgd_spark.analysis.simulation.scored_simulation import compare_on_views, open_market
 from mgd_spark.analysis.simulation.simulate import PACERS, Scenario, compare
-from mgd_spark.base.arguments import check_choice, check_number, check_positive, utc_time
+from mgd_spark.base.arguments import check_choice, check_number, check_positive, takes_decimals, utc_time
 from mgd_spark.base.errors import InputError
 from mgd_spark.base.log import collected_warnings
 from mgd_spark.base.log import log as logger
@@ -62,6 +62,7 @@ def _forecast_policies(chosen: Sequence[str], market: Market) -> Sequence[str]:
     return chosen or PACERS * market.timed + POLICIES
 
 
+@takes_decimals
 def simulate(
     supply: TableLike | PreparedInput | None = None,
     contracts: TableLike | None = None,

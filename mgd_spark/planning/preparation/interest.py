@@ -6,6 +6,7 @@ from dataclasses import replace
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from mgd_spark.base.errors import InputError
 from mgd_spark.spark.dataframes import checked, refuse_rows, select
 from mgd_spark.tables.input_schemas import EDGES, Table, identifier, label
 
@@ -35,12 +36,13 @@ def from_scores(edges: DataFrame, requests: DataFrame, scores: DataFrame, fields
     return rows.select(*KEYS, F.coalesce("interest", F.lit(0.0)).alias("interest"), *rates)
 
 
-def from_clicks(edges: DataFrame, cells: DataFrame, strength: float) -> DataFrame:
+def from_clicks(edges: DataFrame, cells: DataFrame, strength: float, column: str) -> DataFrame:
     """Give each edge its smoothed click rate.
 
     The rate of a request and a contract is drawn toward its position's rate times its contract's lift. Those two are
     drawn toward the overall rate. `cells` has `shown` and `clicks` by request and contract, and its contract_id is null
-    where the log names no item.
+    where the log names no item. A click may come after the hour of its ad, so only the whole log must have fewer clicks
+    than impressions. `column` is the log's name for the clicks.
     """
 
     def sums(rows: DataFrame, keys: list[str], *more: Column) -> DataFrame:
@@ -50,6 +52,10 @@ def from_clicks(edges: DataFrame, cells: DataFrame, strength: float) -> DataFram
         return (F.coalesce("c", F.lit(0.0)) + strength * prior) / (F.coalesce("n", F.lit(0.0)) + strength)
 
     impressions, clicks = sums(cells, []).collect()[0]
+    if (clicks or 0) > (impressions or 0):
+        raise InputError(
+            f"table log, column {column}: more clicks than impressions, {clicks:,.0f} of {impressions:,.0f}"
+        )
     overall = clicks / impressions if impressions else 0.0
     positions = sums(cells, ["position"]).select("position", shrunk(overall).alias("base"))
     cells = cells.join(F.broadcast(positions), "position")
@@ -58,5 +64,6 @@ def from_clicks(edges: DataFrame, cells: DataFrame, strength: float) -> DataFram
     rows = edges.join(cells.select("request_id", "base").distinct(), "request_id")
     rows = rows.join(by_contract.select("contract_id", lift.alias("lift")), "contract_id", "left")
     keys = KEYS if cells.where(F.isnotnull("contract_id")).take(1) else ["request_id"]
-    rate = shrunk(F.least(F.col("base") * F.coalesce("lift", F.lit(1.0)), F.lit(1.0)))
+    prior = F.least(F.col("base") * F.coalesce("lift", F.lit(1.0)), F.lit(1.0))
+    rate = F.least(shrunk(prior), F.lit(1.0))
     return rows.join(sums(cells, keys), keys, "left").select(*KEYS, rate.alias("interest"), rate.alias("ctr"))

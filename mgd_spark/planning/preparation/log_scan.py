@@ -17,8 +17,8 @@ from pyspark.sql import types as T
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.core.layout.cap_windows import HOUR_SECONDS
-from mgd_spark.planning.preparation.prepare_options import PrepareOptions
-from mgd_spark.spark.dataframes import checked, is_list_of_values, numbered, refuse_rows, screened
+from mgd_spark.planning.preparation.prepare_options import BY_CANDIDATE, PrepareOptions
+from mgd_spark.spark.dataframes import checked, is_list_of_values, numbered, refusal, refuse_rows, screened
 from mgd_spark.tables import input_schemas
 from mgd_spark.tables.date_parsing import TIME_OF_DAY
 from mgd_spark.tables.input_schemas import SUPPLY, canonical, quoted
@@ -88,8 +88,10 @@ def _reduced(values: Column, kept: Collection[str]) -> Column:
 def _with_lists(given: DataFrame, spec: PrepareOptions, rules: pa.Table) -> tuple[DataFrame, tuple[str, ...]]:
     """Return the log with each list reduced to the values that the rules name, and the attributes that had lists."""
     separators = {canonical(name): mark for name, mark in spec.separators}
-    if unknown := separators.keys() - set(map(canonical, spec.page_fields)):
-        raise InputError(f"--separator names {quoted(sorted(unknown))}, which is no column of the audience or the page")
+    of_lists = {canonical(column.name) for column in spec.columns.values() if column.may_be_list}
+    if unknown := sorted(separators.keys() - of_lists):
+        roles = "the audience, the page or the candidates"
+        raise InputError(f"--separator names {quoted(unknown)}, which is no column of {roles}")
     places = log_table(spec).match(given.columns)
     rows = numbered(given)
     lists = []
@@ -102,6 +104,33 @@ def _with_lists(given: DataFrame, spec: PrepareOptions, rules: pa.Table) -> tupl
     return rows.toDF(*given.columns), tuple(lists)
 
 
+def _row_for_each_candidate(given: DataFrame, spec: PrepareOptions) -> DataFrame:
+    """Take the lists of candidates, of their scores and so on side by side. A view with none keeps one row."""
+    separators = {canonical(name): mark for name, mark in spec.separators}
+    places = log_table(spec).match(given.columns)
+    rows = numbered(given)
+    lists: dict[str, Column] = {}
+    for name in (column.name for role, column in spec.columns.items() if role in BY_CANDIDATE):
+        if (k := places.get(name)) is not None:
+            values = _as_list(F.col(f"_{k}"), rows.schema[k].dataType, separators.get(canonical(name)))
+            lists |= {} if values is None else {name: F.coalesce(values, F.array().cast("array<string>"))}
+    if not lists:
+        return given
+    if single := [name for name in (spec.item, spec.click) if name and name not in lists]:
+        raise InputError(f"table log, column {single[0]}: it must hold lists too, as {quoted(lists)} does")
+    sizes = F.array(*map(F.size, lists.values()))
+    unequal = refusal(f"table log, columns {', '.join(lists)}: a row's lists differ in length: ", sizes.cast("string"))
+    zipped = F.arrays_zip(*(values.alias(f"_{places[name]}") for name, values in lists.items()))
+    rows = rows.withColumn(
+        "one", F.explode_outer(F.when(F.array_min(sizes) < F.array_max(sizes), unequal).otherwise(zipped))
+    )
+    cells = {f"_{places[name]}": F.col("one")[f"_{places[name]}"] for name in lists}
+    for name, none in {spec.click or "": "0", spec.position or "": "1"}.items():
+        if name in lists:
+            cells[f"_{places[name]}"] = F.when(F.isnull("one"), none).otherwise(cells[f"_{places[name]}"])
+    return rows.withColumns(cells).drop("one").toDF(*given.columns)
+
+
 def open_log(given: DataFrame, spec: PrepareOptions, clock: Clock | None, rules: pa.Table) -> TrafficLog:
     """Give a user's log the columns of its roles, and mark the rows that may break an input rule.
 
@@ -109,6 +138,7 @@ def open_log(given: DataFrame, spec: PrepareOptions, clock: Clock | None, rules:
     """
     table = log_table(spec)
     given, lists = _with_lists(given, spec, rules)
+    given = _row_for_each_candidate(given, spec)
     rows = numbered(given)
     places = table.match(given.columns)
     columns = {name: F.col(f"_{k}") for name, k in places.items()} | {EXACT_TIME.name: F.lit(0)}
@@ -116,7 +146,8 @@ def open_log(given: DataFrame, spec: PrepareOptions, clock: Clock | None, rules:
         time = columns[spec.time]
         kind = given.schema[places[spec.time]].dataType
         columns |= {spec.time: _rounded(time, kind, clock), EXACT_TIME.name: F.xxhash64(time)}
-    rows = rows.select(*columns.values()).toDF(*columns)
+    headers = given.columns  # These may name units.
+    rows = rows.select(*columns.values()).toDF(*(headers[k] for k in places.values()), EXACT_TIME.name)
     rows = screened(replace(table, columns=(*table.columns, EXACT_TIME)), rows)
     rows = rows.toDF(*spec.columns, "exact_time", "suspect")
     if spec.time and not spec.columns["day"].time:
@@ -227,7 +258,7 @@ def hourly_sums(log: TrafficLog, spec: PrepareOptions) -> DataFrame:
         *(F.sum(name).alias(name) for name in amounts(spec)),
         *([F.sum(F.when(has_user, F.col("views")).otherwise(0.0)).alias("views_with_user")] if spec.user else []),
         F.bit_xor(F.xxhash64(*rows.columns)).alias("rows"),
-        F.max(F.col("suspect") | (F.col("clicks") > F.col("shown"))).alias("suspect"),
+        F.max("suspect").alias("suspect"),
     )
 
 
@@ -238,6 +269,3 @@ def refuse_bad_rows(log: TrafficLog, spec: PrepareOptions) -> None:
         if spec.position:
             allowed = f"not {SUPPLY['position'].allowed}, or a name"
             refuse_rows("log", spec.position, allowed, given.where(_is_bad_position()).select("position"))
-    if spec.click:
-        rows = log.rows.where(F.col("clicks") > F.col("shown")).select("clicks", F.col("shown").alias("impressions"))
-        refuse_rows("log", spec.click, "more clicks than impressions", rows)

@@ -217,7 +217,7 @@ def _audience_tables(
     if "scores" in sources:
         edges = interest.from_scores(edges, requests, _opened(inputs, sources, interest.score_table(fields)), fields)
     elif spec.click:
-        edges = interest.from_clicks(edges, _clicks(log, requests, spec, ids, held), spec.prior_strength)
+        edges = interest.from_clicks(edges, _clicks(log, requests, spec, ids, held), spec.prior_strength, spec.click)
     paging = ["page_id", "position"] if spec.position else []
     columns = ["request_id", "supply", *(["slots"] if spec.slots else []), *paging]
     hours = period_forecast.LocalHours.of(sums, spec.time if spec.period or spec.user else None, clock)

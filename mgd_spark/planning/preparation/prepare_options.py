@@ -10,6 +10,9 @@ from mgd_spark.tables.input_schemas import SUPPLY, canonical, label
 from mgd_spark.tables.scored_views import SCORED_VIEWS
 from mgd_spark.tables.targeting.log_columns import LogColumns
 
+# A row that is a whole view has lists in these roles, with an entry for each candidate.
+BY_CANDIDATE = ("contract_id", "interest", "ctr", "cvr", "clicks", "position")
+
 
 @dataclass(frozen=True)
 class PrepareOptions:
@@ -71,7 +74,7 @@ class PrepareOptions:
         roles = {
             "position": label(self.position or "", blank=False),
             "views": input_schemas.Column(self.count or "", required=True, adds=True),
-            "clicks": input_schemas.Column(self.click or "", required=True, label=True),
+            "clicks": input_schemas.Column(self.click or "", required=True, label=True, may_be_flag=True),
             "contract_id": label(self.item or ""),
             "price": replace(SUPPLY["auction_price"], name=self.auction_price or "", required=True, blank=True),
             "user": label(self.user or ""),
@@ -95,4 +98,4 @@ class PrepareOptions:
             columns |= {name: SCORED_VIEWS[name] for name in ("ctr", "cvr") if name not in names}
         if not columns:
             raise InputError("name at least one of the log's columns, with --audience, --page or --position")
-        return columns
+        return columns | {role: replace(columns[role], may_be_list=True) for role in BY_CANDIDATE if role in columns}

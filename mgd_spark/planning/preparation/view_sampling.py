@@ -28,7 +28,7 @@ from mgd_spark.planning.preparation.write_tables import files_for
 from mgd_spark.spark.dataframes import refuse_rows, to_spark
 from mgd_spark.spark.versions import to_arrow
 from mgd_spark.tables.plan_schemas import REAL, conform
-from mgd_spark.tables.scored_views import AGE, HALF_LIFE
+from mgd_spark.tables.scored_views import AGE, HALF_LIFE, NAMED_POSITIONS
 from mgd_spark.tables.timestamp_parsing import HOUR, Clock
 
 # By default the sample has this many views for each contract, within bounds that one machine solves in minutes.
@@ -37,7 +37,6 @@ HELD_OUT = 0.2  # The plan is not made on this part of the sample.
 BIN_RATIO = 1.1  # The sample is sized on a histogram of the views' importance, whose bins grow by this ratio.
 MOST_BROADCAST = 5_000_000  # The keys of this many views take some 200 MB on each executor.
 MOST_HALF_LIVES = 100  # Older views weigh as these do, which keeps their weights above 0.
-NAMED_POSITIONS = 500_000_000  # A position that is a name gets a number from here on, by its hash.
 
 
 class SampledViews(NamedTuple):

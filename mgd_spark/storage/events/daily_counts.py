@@ -31,10 +31,11 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 T = TypeVar("T")
-KEYS = ["day", "contract_id", "cpm", "plan_id"]
+CHARGE = {"cpm": REAL, "outcome_price": REAL, "currency": TEXT}
+KEYS = ["day", "contract_id", *CHARGE, "plan_id"]
 COUNTS = list(BEACON_COLUMNS.values())
 DAILY = pa.schema(
-    {"day": pa.int32(), "contract_id": TEXT, "cpm": REAL, "plan_id": TEXT} | dict.fromkeys(COUNTS, pa.int64())
+    {"day": pa.int32(), "contract_id": TEXT, **CHARGE, "plan_id": TEXT} | dict.fromkeys(COUNTS, pa.int64())
 )
 READINGS = 3
 
@@ -57,7 +58,7 @@ def counts_in_process(folder: EventFolder, span: Horizon, zone: tzinfo) -> pa.Ta
     unpriced = []
     first_serials = []
     hours = folder.hours(span.first - TOKEN_LIFE, span.last)
-    for _, rows in distinct_events(folder, hours, ("contract_id", "plan_id", "cpm")):
+    for _, rows in distinct_events(folder, hours, ("contract_id", "plan_id", *CHARGE)):
         is_decision = np.asarray(pc.equal(rows["event"], DECISION))
         first_serials.append(rows.filter(is_decision).group_by(["server", "plan_id"]).aggregate([("serial", "min")]))
         times = micros(rows["time"])
@@ -115,7 +116,7 @@ def counts_on_spark(spark: "SparkSession", folder: EventFolder, span: Horizon, z
         .groupBy("event", *slot)
         .agg(
             F.min("time").alias("time"),
-            F.min_by("cpm", "time").alias("cpm"),
+            *(F.min_by(name, "time").alias(name) for name in CHARGE),
             F.max("contract_id").alias("contract_id"),
             F.max("format_version").alias("version"),
         )

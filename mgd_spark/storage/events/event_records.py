@@ -47,9 +47,11 @@ class Slots(NamedTuple):
 # A decision has its time, its server, the serial of its first slot, the user's hash, Slots, and each slot's contract
 # and auction price.
 Decision = tuple[float, str, int, str | None, Slots, list[str | None], list[float | None]]
+# A charge has the cpm that the contract is billed at, the price of this click or conversion, and the currency.
+Charge = tuple[float | None, float | None, str | None]
 # A beacon has the kind of event, its time, the server, serial, user's hash and contract of its token, whether it is
-# doubtful, and the contract's cpm. Then come its token's goal, the end of its flight or None, and its time.
-Beacon = tuple[str, float, str, int, str | None, str, bool, float | None, str, float | None, float]
+# doubtful, and its charge. Then come its token's goal, the end of its flight or None, and its time.
+Beacon = tuple[str, float, str, int, str | None, str, bool, Charge, str, float | None, float]
 
 
 def _times(micros: Sequence[float]) -> pa.Array:
@@ -84,9 +86,11 @@ def decision_rows(decisions: Sequence[Decision]) -> pa.Table:
 
 
 def beacon_rows(beacons: Sequence[Beacon]) -> pa.Table:
-    kinds, times, servers, serials, users, contracts, doubtful, cpm, goals, ends, decided = zip(*beacons, strict=True)
+    kinds, times, servers, serials, users, contracts, doubtful, paid, goals, ends, decided = zip(*beacons, strict=True)
+    cpm, prices, currencies = zip(*paid, strict=True)
     texts = {"event": kinds, "server": servers, "user": users, "contract_id": contracts, "goal": goals}
     others = {"format_version": pa.repeat(EVENTS_VERSION, len(kinds)), "time": _times(times), "serial": list(serials)}
     others |= {"doubtful": list(doubtful), "cpm": pa.array(cpm, pa.float64())}
+    others |= {"outcome_price": pa.array(prices, pa.float64()), "currency": pa.array(currencies, TEXT)}
     others |= {"flight_ends_at": timestamps(np.array(ends, float)), "decided_at": _times(decided)}
     return conform(EVENTS, {name: pa.array(values, TEXT) for name, values in texts.items()} | others)

@@ -42,11 +42,15 @@ EVENTS = pa.schema(
         "goal": TEXT,
         "flight_ends_at": TIME,
         "decided_at": TIME,
+        # This is what a click or a conversion costs. It is null where the contract has no price of any kind.
+        "outcome_price": REAL,
+        "currency": TEXT,
     }
 )
 SPARK_EVENTS = (
     "format_version int, event string, time timestamp, server string, serial long, user string, contract_id string, "
-    "slot int, attributes map<string, string>, auction_price double, plan_id string, cpm double"
+    "slot int, attributes map<string, string>, auction_price double, plan_id string, cpm double, "
+    "outcome_price double, currency string"
 )
 # The sample of scored views has a row for each request of a view. The lists go by its candidates.
 VIEWS = pa.schema(

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from mgd_spark.base.errors import EXAMPLES, InputError
 from mgd_spark.base.log import log
-from mgd_spark.storage.inputs import encoding
+from mgd_spark.storage.inputs.encoding import decoded
 from mgd_spark.storage.inputs.number_formats import NumberFormat, notations, plain
 from mgd_spark.storage.inputs.report_layout import filled, find_header, footer_start
 from mgd_spark.storage.inputs.total_rows import with_labels
@@ -19,6 +19,7 @@ from mgd_spark.tables.input_schemas import Table, quoted
 
 DELIMITERS = ",;\t|"
 TITLE_CHARACTERS = 500_000
+MARK_BYTES = 4  # These first bytes hold any byte-order mark, without which a file's tail cannot be read.
 TOO_MANY_CELLS = "more cells than the header has; is a comma or another delimiter unquoted?"
 
 
@@ -44,6 +45,7 @@ class CsvLayout(NamedTuple):
     width: int
     positions: tuple[tuple[str, int], ...]
     multiline: bool  # some cell holds a line break, or lines do not end in a line feed
+    powers: tuple[int, ...]  # of the units in the known columns' headers
 
 
 class ParsedCsv(NamedTuple):
@@ -57,20 +59,9 @@ def _records(text: str, delimiter: str, strict: bool = False) -> Iterable[list[s
     return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _decode(table: Table, head: bytes, whole: bool, hints: CsvHints) -> tuple[str, str, bool]:
-    """Return the encoding, the text, and whether the encoding is certain."""
-    certain = encoding.declared_encoding(head, whole, hints.encoding)
-    name = certain or encoding.guess_encoding(head, whole) or "iso8859-1"
-    if (text := encoding.decoded(head, name, whole)) is None:
-        raise InputError(f"table {table.name}: the file is not valid {name}. Pass the right --encoding.")
-    if "\x00" in text:
-        raise InputError(f"table {table.name}: the file is not CSV, Parquet or .xlsx")
-    return name, text.removesuffix("\x1a"), bool(certain)
-
-
 def parse(table: Table, head: bytes, whole: bool, hints: CsvHints, tail: bytes = b"") -> ParsedCsv:
     """Read a file, or only its head, and then the footer in its tail."""
-    name, text, certain = _decode(table, head, whole, hints)
+    name, text, is_guess = decoded(table, head, whole, hints.encoding)
     if not text.strip():
         raise InputError(f"table {table.name}: empty (0 rows)")
     delimiter = _delimiter(table, text[:TITLE_CHARACTERS])
@@ -82,7 +73,8 @@ def parse(table: Table, head: bytes, whole: bool, hints: CsvHints, tail: bytes =
     header = rows[top] if rows else []
     body = rows[top + 1 :]
     positions = table.match([cell.strip() for cell in header])
-    last = body if whole else list(_records(tail.decode(name, "replace").removesuffix("\x1a"), delimiter))[1:]
+    ending = (head[:MARK_BYTES] + tail).decode(name, "replace").removesuffix("\x1a")
+    last = body if whole else list(_records(ending, delimiter))[1:]
     footer = last[footer_start(table, positions, header, last) :]
     if notes := [delimiter.join(row) for row in footer if filled(row)]:
         log.warning("table %s: left out the footer %s", table.name, quoted(notes[:EXAMPLES]))
@@ -91,10 +83,11 @@ def parse(table: Table, head: bytes, whole: bool, hints: CsvHints, tail: bytes =
         examples = "".join(f"\n    {delimiter.join(row)[:200]}" for row in long[:EXAMPLES])
         raise InputError(f"table {table.name}: {TOO_MANY_CELLS} ({len(long):,} rows), for example{examples}")
     cells = {column: [row[k].strip() if k < len(row) else "" for row in body] for column, k in positions.items()}
-    if not certain:
+    if is_guess:
         _report_guess(table, name, (cell for values in cells.values() for cell in values))
     known = pa.table({column: pa.array(values, pa.string()) for column, values in cells.items()})
-    layout = CsvLayout(name, delimiter, len(header), tuple(positions.items()), multiline)
+    powers = tuple(table.power(column, header[k]) for column, k in positions.items())
+    layout = CsvLayout(name, delimiter, len(header), tuple(positions.items()), multiline, powers)
     return ParsedCsv(layout, [*rows[: top + 1], *footer], with_labels(table, known, body) if cells else known)
 
 
@@ -118,10 +111,12 @@ def notations_of(table: Table, sheets: Sequence[ParsedCsv], hints: CsvHints) -> 
     return notations(table, numeric, delimiters.pop() if len(delimiters) == 1 else "", hints.decimal)
 
 
-def with_plain_numbers(rows: pa.Table, written: dict[str, NumberFormat]) -> pa.Table:
-    return pa.table(
-        {name: plain(rows[name], written[name]) if name in written else rows[name] for name in rows.column_names}
-    )
+def with_plain_numbers(sheet: ParsedCsv, written: dict[str, NumberFormat]) -> pa.Table:
+    rows = sheet.rows
+    for k, ((name, _), power) in enumerate(zip(sheet.layout.positions, sheet.layout.powers, strict=True)):
+        if name in written:
+            rows = rows.set_column(k, name, plain(rows[name], written[name], power))
+    return rows
 
 
 def _refuse_open_quote(table: Table, text: str, delimiter: str) -> None:
@@ -136,11 +131,6 @@ def _refuse_open_quote(table: Table, text: str, delimiter: str) -> None:
 
 def _report_guess(table: Table, name: str, cells: Iterable[str]) -> None:
     example = next((cell for cell in cells if not cell.replace("\u00a0", "").isascii()), None)
-    if example and name == "iso8859-1":
-        raise InputError(
-            f"table {table.name}: the file is not UTF-8, and its encoding is unclear from {example.encode(name)!r}. "
-            "Pass --encoding, such as cp1251, big5 or euc-kr."
-        )
     if example:
         log.warning(
             "table %s: read as %s, which gives %r; if that is wrong, pass --encoding", table.name, name, example

@@ -1,42 +1,22 @@
-"""Work out a text file's encoding from its first bytes."""
+"""Turn a text file's bytes into text. chardet says which encoding they are in."""
 
 import codecs
 import re
+from typing import NamedTuple
 
 from mgd_spark.base.errors import InputError
+from mgd_spark.tables.input_schemas import Table
 
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
-
-
-def decoded(head: bytes, encoding: str, whole: bool) -> str | None:
-    """Return the text, or None if it is not in this encoding. A part of a file may end within a character."""
-    try:
-        return codecs.getincrementaldecoder(encoding)().decode(head, whole).lstrip("\ufeff")
-    except UnicodeError:
-        return None
+# Spreadsheets save text in Unicode, or in the code page of their Windows. A few names among many digits are too little
+# to choose among more.
+UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+CODE_PAGES = (*(f"cp{page}" for page in (874, 932, 949, *range(1250, 1258))), "gb18030", "big5hkscs")
 
 
-def declared_encoding(head: bytes, whole: bool, given: str | None) -> str | None:
-    """Return the encoding where the bytes or the user leave no doubt.
-
-    One flag serves all of a job's files, so it applies only to those that are not Unicode.
-    """
-    if marked := next((name for mark, name in MARKS.items() if head.startswith(mark)), None):
-        return marked
-    even = head[:400:2].count(0)
-    odd = head[1:400:2].count(0)
-    if max(even, odd) > len(head[:400]) / 5:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    if given and head.isascii():
-        return _known(given)
-    if decoded(head, "utf-8", whole) is not None:
-        return "utf-8"
-    return _known(given) if given else None
+class Decoded(NamedTuple):
+    encoding: str
+    text: str
+    is_guess: bool
 
 
 def _known(name: str) -> str:
@@ -47,34 +27,25 @@ def _known(name: str) -> str:
     return "utf-8" if codecs.lookup(name).name.startswith(("utf", "ascii")) else codecs.lookup(name).name
 
 
-def guess_encoding(head: bytes, whole: bool) -> str | None:
-    """Return the legacy encoding in which the bytes look like words, if there is one.
+def decoded(table: Table, head: bytes, whole: bool, given: str | None) -> Decoded:
+    """Decode a file, or its head, which may end within a character.
 
-    General detectors need prose; these files hold a few names among many digits.
+    One flag serves all of a job's files, so `given` applies only to those that are not Unicode.
     """
-    runs = re.findall(rb"[\x80-\xff]+", head)
-    western = decoded(head, "cp1252", whole)
-    odd_in_a_word = r"[A-Za-z][\x80-\x9f¡-³µ¶¸-¿×÷ƒ†‡ˆ‰‹›˜‚„]+[A-Za-z]|[a-z][À-ÖØ-Þ][a-z]"
-    if western and sum(len(run) == 1 for run in runs) > 0.6 * len(runs) and not re.search(odd_in_a_word, western):
-        japanese = decoded(head, "cp932", whole) or ""
-        return "cp932" if re.search("[ぁ-ヶ]{2}", japanese) else "cp1252"
-    # Korean is valid as Chinese too, but Chinese of any length is seldom all valid as Korean.
-    # Nor does it put spaces between its words.
-    korean = decoded(head, "euc-kr", whole) or ""
-    letters = "".join(set(re.findall("[^\x00-\x7f]", korean)))
-    if re.fullmatch("[가-힣]{4,}" if re.search("[가-힣] [가-힣]", korean) else "[가-힣]{8,}", letters):
-        return "cp949"
-    for encoding, script in (("cp932", "[ぁ-ヶ]"), ("gb18030", None)):
-        text = decoded(head, encoding, whole)
-        if text and (re.search(script, text) if script else _common_chinese(text)):
-            return encoding
-    return None
+    import chardet
 
-
-def _common_chinese(text: str) -> bool:
-    """GB 2312 puts the frequent characters first; other scripts misread as Chinese fall mostly elsewhere."""
-    leads = [c.encode("gb2312", "ignore")[:1] for c in re.findall("[^\x00-\x7f]", text)]
-    return sum(b"\xa1" <= lead <= b"\xa3" or b"\xb0" <= lead <= b"\xd7" for lead in leads) >= 0.85 * len(leads)
+    choices = (*UNICODE, *CODE_PAGES)
+    found = chardet.detect(head, max_bytes=len(head) + 1, include_encodings=choices, compat_names=False)["encoding"]
+    if not (found or given):
+        raise InputError(f"table {table.name}: the file is not CSV, JSON Lines, Parquet or .xlsx")
+    name = found if found and found.startswith("utf") else _known(given or str(found))
+    try:
+        text = codecs.getincrementaldecoder(name)().decode(head, whole)
+    except UnicodeError:
+        raise InputError(f"table {table.name}: the file is not valid {name}. Pass the right --encoding.") from None
+    return Decoded(
+        name.removesuffix("-sig"), text.lstrip("\ufeff").removesuffix("\x1a"), not given and found not in UNICODE
+    )
 
 
 def java_name(encoding: str) -> str:

@@ -15,6 +15,7 @@ from mgd_spark.base.errors import InputError, MissingTableError
 from mgd_spark.base.locations import Location
 from mgd_spark.storage.inputs.csv_parsing import CsvHints, notations_of, parse, with_plain_numbers
 from mgd_spark.storage.inputs.file_listing import ArrowFolder, File, Folder
+from mgd_spark.storage.inputs.json_rows import is_json, read_json
 from mgd_spark.storage.inputs.total_rows import without_totals
 from mgd_spark.tables.input_schemas import Table
 from mgd_spark.tables.parquet import read_parquet
@@ -57,10 +58,12 @@ def from_contents(
             from mgd_spark.storage.inputs.xlsx import read_workbook
 
             reports[k] = read_workbook(own, content, hints)
+        elif is_json(content):
+            parts[k] = read_json(own, content, hints.encoding)
         else:
             sheets[k] = parse(own, content, True, hints)
     written = notations_of(table, list(sheets.values()), hints)
-    reports |= {k: with_plain_numbers(sheet.rows, written) for k, sheet in sheets.items()}
+    reports |= {k: with_plain_numbers(sheet, written) for k, sheet in sheets.items()}
     parts |= zip(reports, without_totals(table, list(reports.values())), strict=True)
     for k, (_, partition) in enumerate(contents):
         for name, (place, *_) in table.positions(list(partition)).items():

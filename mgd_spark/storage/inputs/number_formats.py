@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 
 from mgd_spark.base.errors import InputError
 from mgd_spark.tables.input_schemas import Table, quoted
+from mgd_spark.tables.units import CURRENCY, scaled
 
 SPACERS = " \u00a0\u202f\u2009'’"
 # The patterns below mean the same to Python, RE2 and Java.
 AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 UNSETTLED = " (ambiguous: pass --decimal point or --decimal comma)"
-CURRENCY = r"(?:[A-Z]{1,3})?\$|[€£¥￥₹₩₽₺₪฿₫₱円元]|USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|INR|BRL|MXN|SEK|NOK|DKK|PLN|kr\.?|zł"
 GAP = "[ \u00a0\u202f]?"
 # East Asian keyboards type the wide forms.
 WIDE = "０１２３４５６７８９．，－％"
@@ -65,8 +65,11 @@ def notations(
     }
 
 
-def plain(values: pa.Array, notation: NumberFormat) -> pa.Array:
-    """Return the cells with their numbers in plain notation. What is no number stays, for the rules to report."""
+def plain(values: pa.Array, notation: NumberFormat, power: int = 0) -> pa.Array:
+    """Return the cells with their numbers in plain notation. What is no number stays, for the rules to report.
+
+    `power` is that of the header's unit. It does not apply to a cell that has a per cent sign of its own.
+    """
     decimal = notation.decimal or "."
     if not pc.all(pc.string_is_ascii(values), min_count=0).as_py():
         for wide, narrow in zip(WIDE, NARROW, strict=True):
@@ -78,7 +81,10 @@ def plain(values: pa.Array, notation: NumberFormat) -> pa.Array:
     )
     for old, new in rewrites(decimal):
         rewritten = pc.replace_substring_regex(rewritten, old, new)
-    return pc.if_else(pc.match_substring_regex(bare, pattern(decimal)), rewritten, values)
+    numbers = pc.if_else(pc.match_substring_regex(bare, pattern(decimal)), rewritten, values)
+    return (
+        pc.if_else(pc.ends_with(values, "%"), numbers, scaled(numbers, power).cast(pa.string())) if power else numbers
+    )
 
 
 def pattern(decimal: str) -> str:

@@ -26,10 +26,10 @@ def opened_frame(table: Table, source: Located, frame: Any) -> OpenedTable:
     if not on_spark(frame):
         rows = select(table, frame)
         return OpenedTable(source, rows, len(rows), schema=table)
-    if table.headers_found is None and table.passed_over is None:
-        return OpenedTable(source, frame, schema=table)
     from mgd_spark.spark import dataframes
 
+    if table.headers_found is None and table.passed_over is None:
+        return OpenedTable(source, dataframes.with_nested_fields(table, frame), schema=table)
     return OpenedTable(source, dataframes.select(table, frame), schema=table)
 
 

@@ -20,13 +20,14 @@ from mgd_spark.storage.inputs.csv_parsing import CsvHints, ParsedCsv, parse
 from mgd_spark.storage.inputs.delta_input import is_delta, open_delta, open_in_catalog
 from mgd_spark.storage.inputs.file_listing import ArrowFolder, File, Folder, partition_of
 from mgd_spark.storage.inputs.file_reading import PARQUET, WORKBOOK, data_files, file_errors, read_files, wanted_files
+from mgd_spark.storage.inputs.json_rows import is_json, is_json_lines, read_json_on_spark
 from mgd_spark.storage.inputs.opened_table import OpenedTable, opened_frame, with_filters_applied
 from mgd_spark.storage.inputs.source import Located, Selection, Source, TableLike, Where
 from mgd_spark.storage.inputs.spark_files import folder_of
 from mgd_spark.tables.input_schemas import Table, canonical, quoted
 from mgd_spark.tables.row_filters import may_hold, wanted_row_groups
 
-SUFFIXES = ("", ".parquet", ".csv", ".csv.gz", ".tsv", ".tsv.gz", ".xlsx")
+SUFFIXES = ("", ".parquet", ".csv", ".csv.gz", ".tsv", ".tsv.gz", ".xlsx", ".jsonl", ".jsonl.gz", ".ndjson")
 # Text up to this size is read on the driver. Of a larger file, this much is read to learn its layout.
 SMALL_BYTES = 2_000_000
 SMALL_ROWS = 20_000  # Parquet of up to this many rows is read on the driver too.
@@ -158,6 +159,8 @@ class Inputs:
         schema = asked.applied_to(table)
         with file_errors(table, source.location):
             opened = self._open(schema, source)
+        if schema.paths:  # Executors read only whole columns from the files themselves.
+            opened = opened._replace(parquet_files=())
         applied = asked.known_to(schema)
         opened = opened._replace(source=replace(opened.source, selection=applied, shared=Selection()))
         opened = with_filters_applied(table, opened) if asked.where else opened
@@ -239,7 +242,10 @@ class Inputs:
                     schemas = [footer.schema.to_arrow_schema() for footer in footers] or [None] * len(files)
                     return read_parquet_on_spark(self.session.spark, table, root, files, schemas), size, parquet_files
             elif not is_small(max(stored, len(start))) and not start.startswith(WORKBOOK):
-                return *self._large_text(table, root, folder, files, start, stored), []
+                if is_json_lines(start):
+                    return read_json_on_spark(self.session.spark, table, root, files), None, []
+                if not is_json(start):
+                    return *self._large_text(table, root, folder, files, start, stored), []
         rows = read_files(table, folder, files, self.hints)
         return rows, len(rows), parquet_files
 

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
-from mgd_spark.tables.input_schemas import DASH, Table, canonical
+from mgd_spark.tables.input_schemas import DASH, FLAGS, Column, Table, canonical
+from mgd_spark.tables.units import unit_of
 
 TITLE_ROWS = 5000  # The header may stand this many rows down.
 FOOTER_ROWS = 40
@@ -16,15 +17,16 @@ def filled(row: Row) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
+def _is_number(column: Column, cell: str) -> bool:
+    is_dash = column.may_be_dash and cell and re.match(DASH, cell)
+    return bool(is_dash or (column.may_be_flag and cell.lower() in FLAGS) or NUMBERLIKE.fullmatch(cell))
+
+
 def _is_data(table: Table, positions: dict[str, int], row: Row) -> bool:
     """Whether a row has a number where one is due, or in a table without any, all its required cells."""
     required = {name: row[k].strip() if k < len(row) else "" for name, k in positions.items() if table[name].required}
-    numbers = [
-        "0" if table[name].may_be_dash and cell and re.match(DASH, cell) else cell
-        for name, cell in required.items()
-        if not table[name].text
-    ]
-    return any(map(NUMBERLIKE.fullmatch, numbers)) if numbers else all(required.values())
+    numbers = [_is_number(table[name], cell) for name, cell in required.items() if not table[name].text]
+    return any(numbers) if numbers else all(required.values())
 
 
 def find_header(table: Table, rows: Iterable[Row]) -> tuple[int, int]:
@@ -46,7 +48,9 @@ def find_header(table: Table, rows: Iterable[Row]) -> tuple[int, int]:
                 best = max(best, (len(named), True, -top))
                 if required <= named and len(named) > 1 and best[2] == -top:
                     break
-        named = set(map(canonical, table.renamed([cell for cell in row if len(cell) < 200]))) & keys.keys()
+        cells = table.renamed([cell for cell in row if len(cell) < 200])
+        names = [*cells, *(unit.name for cell in cells if (unit := unit_of(str(cell))))]
+        named = set(map(canonical, names)) & keys.keys()
         before = (k, row, named) if named else None
         best = max(best, (len(named), False, -k))
         widest = max(widest, (filled(row), -k))

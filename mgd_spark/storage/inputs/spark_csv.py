@@ -12,7 +12,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from mgd_spark.base.locations import Location, quoted_name
-from mgd_spark.spark.dataframes import input_errors, refusal, union
+from mgd_spark.spark.dataframes import input_errors, refusal, scaled, union
 from mgd_spark.spark.pickled_rows import Batches, summary_row
 from mgd_spark.storage.inputs import number_formats, total_rows
 from mgd_spark.storage.inputs.csv_parsing import TOO_MANY_CELLS, CsvHints, CsvLayout, ParsedCsv, notations_of
@@ -58,8 +58,10 @@ def _read(
     rows = rows.where(~whole.isin(sorted({APART.join(row[: len(cells)]) for row in padded})))
     too_long = refusal(f"table {table.name}: {TOO_MANY_CELLS} For example: ", F.concat_ws(layout.delimiter, *cells))
     columns = []
-    for name, k in layout.positions:
+    for (name, k), power in zip(layout.positions, layout.powers, strict=True):
         value = _id(table, name, cells[k]) if table[name].text else _plain(cells[k], written[name])
+        if power:
+            value = F.when(cells[k].rlike("[%％]$"), value).otherwise(scaled(value, power, is_text=True))
         columns.append(F.when(F.concat(*cells[width:]) != "", too_long).otherwise(value).alias(name))
     present = dict(layout.positions)
     ids = [cells[present[name]] for name in total_rows.id_columns(own, present)]

@@ -17,6 +17,11 @@ from mgd_spark.storage.inputs.number_formats import notations, plain
 from mgd_spark.storage.inputs.report_layout import filled, find_header, footer_start
 from mgd_spark.storage.inputs.total_rows import with_labels
 from mgd_spark.tables.input_schemas import Table, quoted
+from mgd_spark.tables.price_columns import PRICES
+from mgd_spark.tables.units import CURRENCY, scaled
+
+# These parts of a number format are shown as they are, or choose a colour or a locale.
+LITERALS = r'"[^"]*"|\[[^]]*]|\\.'
 
 
 def read_workbook(table: Table, content: bytes, hints: CsvHints) -> pa.Table:
@@ -52,8 +57,13 @@ def read_workbook(table: Table, content: bytes, hints: CsvHints) -> pa.Table:
             # Only numbers that were typed in as text have a notation.
             typed = [bool(cell and cell.data_type != "n") for cell, _ in cells]
             sample = {name: [value for value, as_text in zip(values, typed, strict=True) if as_text]}
-            rewritten = plain(columns[name], notations(table, sample, "", hints.decimal)[name])
-            columns[name] = pc.if_else(pa.array(typed, pa.bool_()), rewritten, columns[name])
+            power = table.power(name, header[k])
+            rewritten = plain(columns[name], notations(table, sample, "", hints.decimal)[name], power)
+            # A cell that is shown as a percentage holds the fraction already.
+            is_percentage = [bool(cell and "%" in re.sub(LITERALS, "", cell.number_format or "")) for cell, _ in cells]
+            in_unit = scaled(columns[name], power).cast(pa.string())
+            numbers = pc.if_else(pa.array(is_percentage, pa.bool_()), columns[name], in_unit)
+            columns[name] = pc.if_else(pa.array(typed, pa.bool_()), rewritten, numbers)
     return with_labels(table, pa.table(columns), [shown[sheet][n] for n in body])
 
 
@@ -90,8 +100,11 @@ def _text(table: Table, name: str, cell: Any, written: Any) -> str:
     if isinstance(value, datetime.datetime):
         # The time was stored as a fraction of a day, so it is rounded to the second.
         value = (value + datetime.timedelta(milliseconds=500)).replace(microsecond=0)
-        shows_time = re.search("[hs]", re.sub(r'"[^"]*"|\[[^]]*]', "", cell.number_format.lower()))
+        shows_time = re.search("[hs]", re.sub(LITERALS, "", cell.number_format.lower()))
         return value.isoformat() if shows_time else value.isoformat().removesuffix("T00:00:00")
+    if table[name].carried and cell.data_type == "n" and PRICES.positions([name]):
+        shown = re.search(CURRENCY, cell.number_format.replace("[$", "["))
+        return f"{shown[0] if shown else ''}{value}"
     if table[name].text and not table[name].time and cell.data_type == "n" and value == int(value):
         if abs(value) >= 1e15:
             raise InputError(

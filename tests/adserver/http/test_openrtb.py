@@ -27,6 +27,9 @@ FOUR_SECTIONS = "DBACzYM~1-N-~CAAgAAAAAABA.QA~BAQAAABA.QA~BAgAAAQA.QA"
 PRIVACY = [
     ({"us_privacy": "1YNN"}, True),
     ({"us_privacy": "1YYN"}, False),
+    ({"ext": {"gpc": "1"}}, False),
+    ({"ext": {"gpc": 1}}, False),
+    ({"ext": {"gpc": "0"}}, True),
     ({"ext": {"us_privacy": "1yyn"}}, False),
     ({"gdpr": "1"}, False),
     ({"gpp_sid": [2]}, False),

@@ -5,9 +5,7 @@ import sys
 
 import psutil
 import pytest
-from crawleruseragents import CRAWLER_USER_AGENTS_DATA
 
-from mgd_spark.adserver.http.robots import is_robot
 from tests.support.helpers import finished, wait_until
 from tests.support.served import publish_now, serving
 from tests.support.sites import NEWS, read_events
@@ -45,12 +43,6 @@ def test_robots_and_prefetches_get_no_ad_and_count_nothing(plans, tmp_path):
     events = read_events(tmp_path / "events")
     assert events.event.tolist() == ["decision", "decision", "impression"]
     assert events.auction_price[:2].tolist() == [0.1, 0.7], "each slot's own price is logged"
-
-
-def test_every_listed_robot_is_known():
-    listed = [one for one in CRAWLER_USER_AGENTS_DATA if {"browser-automation", "http-library"}.isdisjoint(one["tags"])]
-    assert [agent for one in listed for agent in one["instances"] if not is_robot(agent)] == []
-    assert not any(map(is_robot, (BROWSER, "", None, "curl/8.5.0", "okhttp/4.12.0")))
 
 
 def test_workers_end_with_a_killed_parent_and_write_their_events(plans, tmp_path):

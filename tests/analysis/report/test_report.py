@@ -54,7 +54,7 @@ def test_reasons_hostile_ids_and_20_000_contracts(spark, mgd, browse, tmp_path):
     assert "Since run before" in page.locator("body").inner_text()
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
     scarce, loser, shy, capped, *rest = cells(page)
-    assert scarce == ["scarce", "40", "10", "25.0%", "0", "0", "Only 10 impressions are eligible."]
+    assert scarce == ["scarce", "40", "10", "25.0%", "0", "", "0", "Only 10 impressions are eligible."]
     assert loser == [
         "loser",
         "50",
@@ -90,7 +90,7 @@ def test_a_cap_as_the_reason_and_reach_from_events(mgd, browse, tmp_path):
     page = browse(tmp_path / "report.html")
     assert "certified" in page.locator(".cards").inner_text()
     assert "2 users saw 3 impressions" in page.locator("#reach").inner_text()
-    *_, users, frequency, _, why = cells(page)[0]
+    *_, users, frequency, _, _, why = cells(page)[0]
     assert (users, frequency, "cap_per_day 3 to fill it" in why) == ("2", "1.5", True)
     assert page.locator("td[title]").get_attribute("title") == "1: 50%, 2: 50%"
 

@@ -133,7 +133,11 @@ def test_every_policy_knows_goals_sponsorships_schedules_and_house_ads(policy):
     edges = contracts[["contract_id"]].assign(request_id="r", interest=0.05)
     market, scenario = Market(supply, contracts, edges), Scenario()
     tally = serve(market, policy, scenario, draw_traffic(market, scenario, [0]))
-    assert [tally.delivered[0], *tally.impressions[:3]] == pytest.approx([100, 2000, 1800, 2400], rel=0.06)
+    kept = (
+        22 / 24 if policy == "hwm" else 1
+    )  # Its rates hold all day, so the evening's contract takes two hours of them.
+    expected = [100 * kept, 2000 * kept, 1800, 2400]
+    assert [tally.delivered[0], *tally.impressions[:3]] == pytest.approx(expected, rel=0.06)
     assert tally.impressions.sum() == pytest.approx(24_000, rel=0.002)
 
 

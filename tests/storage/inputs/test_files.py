@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from mgd_spark import InputError
-from mgd_spark.spark.dataframes import to_spark, typed
+from mgd_spark.spark.dataframes import collect, to_spark, typed
 from mgd_spark.spark.session import Session
 from mgd_spark.storage.inputs import opening as sources
 from mgd_spark.storage.inputs.csv_parsing import CsvHints
@@ -51,6 +51,7 @@ VARIANTS = {
     "title and empty rows": lambda r: (
         b"Plan, May\n\n" + r.to_csv(index=False, lineterminator="\r").replace("\r", "\n,,\n\n").encode()
     ),
+    "json lines": lambda r: r.to_json(orient="records", lines=True, double_precision=15).encode(),
     "notes": lambda r: r.assign(notes="two\nlines").to_csv(index=False).encode(),
 }
 
@@ -141,6 +142,8 @@ def test_an_ambiguous_mark_needs_the_flag():
     [
         ("Café Müller", "cp1252"),
         ("すし店", "cp932"),
+        ("Łódź", "cp1250"),
+        ("Москва", "cp1251"),
         ("火锅", "gbk"),
         ("서울 강남 치킨 맛집", "cp949"),
         ("서울 강남", "cp949"),
@@ -151,17 +154,21 @@ def test_a_guessed_encoding_is_announced(caplog, name, encoding):
     assert "--encoding" in caplog.text
 
 
+def test_one_json_list_is_read_with_its_long_ids_exact():
+    content = b'[\n{"contract_id": 9007199254740993, "demand": 1},\n{"contract_id": "b", "demand": 2}]'
+    assert read(content) == {"contract_id": ["9007199254740993", "b"], "demand": [1, 2]}
+
+
 def test_a_total_row_is_left_out_only_if_it_adds_up(caplog):
     assert read(b"contract_id,demand\na,1\nb,2\nTotal,4")["contract_id"] == ["a", "b", "Total"]
     assert read(b"contract_id,demand\na,1\nb,2\nTotal,3")["contract_id"] == ["a", "b"]
     assert ["count as data" in caplog.messages[0], "left out 1 total" in caplog.messages[1]] == [True, True]
 
 
-def test_an_unclear_encoding_needs_the_flag():
-    content = "contract_id,demand\nМосква,1\nСочи,1".encode("cp1251")
-    with pytest.raises(InputError, match="--encoding"):
-        read(content)
-    assert read(content, encoding="cp1251")["contract_id"] == ["Москва", "Сочи"]
+def test_the_flag_overrules_a_guess_and_leaves_unicode_alone():
+    text = "contract_id,demand\nМосква,1\nСочи,1"
+    for encoding in ("koi8-r", "utf-8", "utf-16"):
+        assert read(text.encode(encoding), encoding="koi8-r")["contract_id"] == ["Москва", "Сочи"]
 
 
 @pytest.mark.parametrize(
@@ -170,6 +177,7 @@ def test_an_unclear_encoding_needs_the_flag():
         (b"contract_id,demand\na,1,500\n", "more cells"),
         (b'contract_id,demand,note\na,1,"x\nb,2,y\n', "not closed"),
         (b"contract_id,demand\n", "empty"),
+        (b'{"contract_id": "a", "demand": 1}\n{"contract_id": "b"', "line 2 .* JSON"),
         (b"contract_id,demand\na,%\n", "'%'"),
         (b"PK\x03\x04broken", "not a readable .xlsx"),
     ],
@@ -197,3 +205,42 @@ def test_a_workbook_keeps_its_ids_and_refuses_uncomputed_formulas():
         read(workbook(["a", "=1+1"]))
     with pytest.raises(InputError, match="15 digits"):
         read(workbook([1.2345678901234567e18, 1]))
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"),
+    [
+        *((header, "0.35") for header in ("CTR (%)", "ctr_pct", "% CTR", "CTR in %", "CTR [percent]", "CTR%")),
+        *(("CTR (%)", "0.35%"), ("CTR (‰)", "3.5"), ("ctr_bps", "35"), ("CTR (%)", "3.5e-1")),
+    ],
+)
+def test_a_rate_is_read_in_the_unit_of_its_header(header, cell):
+    assert read(f"request_id,contract_id,{header}\nr,a,{cell}".encode(), EDGES)["ctr"] == pytest.approx([0.0035])
+
+
+def test_units_hold_in_every_kind_of_table(spark, monkeypatch, tmp_path, caplog):
+    rows = pd.DataFrame({"request_id": [*"abcdefghij"] * 9, "Supply (000s)": 1.1, "Max fill (%)": 50})
+    rows.to_csv(tmp_path / "a.csv", index=False, sep=";", decimal=",")
+    rows.to_excel(tmp_path / "a.xlsx", index=False)
+    found = [
+        *(read((tmp_path / name).read_bytes(), SUPPLY) for name in ("a.csv", "a.xlsx")),
+        through_spark(monkeypatch, tmp_path / "a.csv", SUPPLY),
+        *(checked(SUPPLY, one).to_pydict() for one in (rows, rows.astype(str))),
+        *(checked(SUPPLY, collect(SUPPLY, spark.createDataFrame(one))).to_pydict() for one in (rows, rows.astype(str))),
+    ]
+    assert [(set(one["supply"]), set(one["max_fill"])) for one in found] == [({1100}, {0.5})] * 7
+    assert "1 under 'Supply (000s)' is read as 1000" in caplog.text
+
+
+def test_a_cell_that_a_workbook_shows_as_a_percentage_is_not_scaled_again(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["request_id", "contract_id", "CTR (%)"], ["r", "a", 0.0035], ["r", "b", 0.35]):
+        book.active.append(row)
+    book.active["C2"].number_format = "0.00%"
+    book.save(tmp_path / "a.xlsx")
+    assert read((tmp_path / "a.xlsx").read_bytes(), EDGES)["ctr"] == pytest.approx([0.0035] * 2)
+
+
+def test_an_exact_header_wins_and_a_unit_that_does_not_fit_is_named(caplog):
+    assert read(b"contract_id,demand_k,Demand (%)\na,1,25")["demand"] == [25]
+    assert "'Demand (%)' is read as it stands" in caplog.text

@@ -2,6 +2,7 @@ import functools
 import http.server
 import ssl
 import threading
+import urllib.request
 import zipfile
 
 import pytest
@@ -9,10 +10,8 @@ import trustme
 
 from mgd_spark.base.errors import SetupError
 from mgd_spark.spark import jars
-from mgd_spark.spark.java import java_command
 from mgd_spark.spark.versions import Artifact
 
-pytestmark = pytest.mark.jvm
 WANTED = Artifact("wanted", "1.0", "test.mgd")
 
 
@@ -33,8 +32,6 @@ def authority(tmp_path, monkeypatch):
             with context.wrap_socket(self.connection.dup(), server_side=True) as inner:
                 Proxy(inner, self.client_address, self.server, directory=root)
 
-    java = java_command()
-    monkeypatch.setattr(jars, "java_command", lambda: java)
     for name in ("MGD_MAVEN_REPOSITORY", "DEFAULT_ARTIFACT_REPOSITORY"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(jars.shutil, "which", lambda name: None)
@@ -43,13 +40,15 @@ def authority(tmp_path, monkeypatch):
         for name, value in {"HOME": tmp_path, "MGD_CACHE_DIR": tmp_path / "cache", "https_proxy": proxy}.items():
             monkeypatch.setenv(name, str(value))
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        monkeypatch.setattr(urllib.request, "_opener", None)  # It remembers the proxies that it first found.
         yield own
         server.shutdown()
 
 
 def test_jars_come_through_a_proxy_only_if_python_trusts_it(authority, monkeypatch, tmp_path):
-    with pytest.raises(SetupError, match="certificates that Python trusts"):
+    with pytest.raises(SetupError, match="CERTIFICATE_VERIFY_FAILED"):
         jars.fetched(WANTED)
     authority.cert_pem.write_to_path(tmp_path / "authority.pem")
     monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "authority.pem"))
+    urllib.request.install_opener(None)
     assert zipfile.ZipFile(jars.fetched(WANTED)).read("name") == b"from the proxy"
