@@ -12,3 +12,4 @@ pin() {
 printf '%s\n' '.[connect,delta,fuzz,report,server,test]' uv | pin conf/constraints.txt - "$@"
 { echo '.[delta,report,server,test]' && oldest_versions; } | pin conf/constraints-oldest.txt - "$@"
 pin conf/constraints-airflow.txt conf/requirements-airflow.txt "$@"
+pin conf/constraints-docs.txt conf/requirements-docs.txt "$@"
