@@ -154,7 +154,7 @@ def prepare(
 
     It runs on Spark: on the session of a DataFrame, or the active one, or else one that it starts. The tables come back
     as DataFrames, or in the kind of a log that is in memory. With `output` they are also written there.
-    docs/analysis.md explains the keywords, which are the flags of `mgd prepare`.
+    docs/prepare.md explains the keywords, which are the flags of `mgd prepare`.
     """
     given = dict(locals())
     spec = checked_options(given)

@@ -1,6 +1,7 @@
 import click
 
 from scripts.bench import (
+    backtests,
     decisions,
     delivery,
     feature_costs,
@@ -59,6 +60,7 @@ commands += [
     hard_problems.dualip,
     hard_problems.hard_city,
     hard_problems.warm_starts,
+    backtests.backtest,
     referee.referee,
     young_sites.young_sites,
 ]

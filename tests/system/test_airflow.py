@@ -26,6 +26,7 @@ from tests.support.helpers import (
     wait_until,
     write_input,
 )
+from tests.support.manual import blocks
 from tests.support.oracle import assert_optimal, random_problem
 from tests.support.scored import marketplace, publish_scored, views_of
 from tests.support.sites import visit, write_site
@@ -342,3 +343,13 @@ def test_two_markets_from_an_empty_start_and_a_held_plan_that_fails_only_its_own
     results = {task: json.loads(value) for task, value in returned}
     assert (results["solve"]["run_id"], results["verify"]["is_optimal"]) == ("2026-05-05", True)
     assert (results["pace"]["status"], results["prune"]["old"]) == ("paced", [])
+
+
+@pytest.mark.parametrize(("page", "markets"), [("README.md", ["home"]), ("docs/airflow.md", ["paris", "tokyo"])])
+def test_the_manuals_dag_files_make_their_dags(home, page, markets):
+    (code,) = (code for _, name, code in blocks((ROOT / page).read_text()) if name.startswith("dags/"))
+    listing = "print(*sorted(one.dag_id for one in list(globals().values()) if type(one).__name__ == 'DAG'))"
+    said = finished([AIRFLOW.with_name("python"), "-c", code + listing], env=home | {"PYTHONPATH": str(ROOT)}).stdout
+    assert said.splitlines()[-1].split() == [
+        f"mgd_{m}_{dag}" for m in markets for dag in ("daily_plan", "hourly_pacing")
+    ]

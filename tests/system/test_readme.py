@@ -1,22 +1,17 @@
-import doctest
 import os
 import re
-import shlex
 
 import pytest
 
+from mgd_spark import Store
 from tests.support.helpers import ROOT, finished
+from tests.support.manual import follow
 
 
 def test_the_worked_example_as_it_is_written(spark, mgd, monkeypatch, tmp_path):
-    readme = (ROOT / "README.md").read_text()
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "tiny").mkdir()
-    for name, rows in re.findall(r"```csv (\S+)\n(.*?)```", readme, re.DOTALL):
-        (tmp_path / "tiny" / name).write_text(rows)
-    mgd(*shlex.split(re.findall(r"^mgd (solve --input tiny.*)", readme, re.MULTILINE)[0], comments=True))
-    failed, attempted = doctest.testfile(str(ROOT / "README.md"), module_relative=False)
-    assert (failed, attempted > 5) == (0, True)
+    assert "optimal" in follow((ROOT / "README.md").read_text(), mgd)
+    assert [run.run_id for run in Store("example/tiny").runs()] == ["monday"] * 2
 
 
 @pytest.mark.slow
@@ -24,7 +19,7 @@ def test_the_worked_example_as_it_is_written(spark, mgd, monkeypatch, tmp_path):
 def test_the_scripts_run_in_a_fresh_clone_and_print_the_headline_table(tmp_path):
     """The README's other script, scripts/test.sh, is what runs the tests."""
     readme = (ROOT / "README.md").read_text()
-    assert set(re.findall(r"bash scripts/(\w+)\.sh", readme)) == {"example", "test", "headline"}
+    assert set(re.findall(r"bash scripts/(\w+)\.sh", readme)) == {"example", "test", "headline", "site"}
     finished(["git", "clone", ROOT, tmp_path])
     said = finished(
         ["bash", "scripts/example.sh"], cwd=tmp_path, env=os.environ | {"MGD_CACHE_DIR": str(tmp_path / "cache")}

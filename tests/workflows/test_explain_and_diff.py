@@ -66,6 +66,12 @@ def test_the_least_priority_that_fills_a_contract_and_who_pays(tmp_path):
         store.explain(contract_id="nobody")
 
 
+def test_a_short_contract_that_full_ones_hem_in_displaces_one_for_one(tmp_path):
+    supply, contracts, edges = two_contracts()
+    store = published(tmp_path, supply, contracts.assign(demand=80, priority=[200, 100]), edges)
+    assert store.explain().displaces.tolist() == pytest.approx([1, 1])
+
+
 def test_the_command_reads_the_recorded_input_and_refuses_another(mgd, tmp_path, each_engine):
     supply, contracts, edges = three_requests()
     options = "--output", tmp_path / "plans", "--engine", each_engine

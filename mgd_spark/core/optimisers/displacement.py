@@ -26,12 +26,15 @@ def _of_full(curvature: Hessian, spring: Floats, is_pinned: Flags) -> Floats:
     )[0]
 
 
-def _of_short(matrix: Floats, is_short: Flags, give: Floats) -> Floats:
-    """Return the loss for each short contract whose priority rises, while the full ones stay full."""
+def _of_short(matrix: Floats, is_short: Flags, give: Floats, noise: float) -> Floats:
+    """Return the loss for each short contract whose priority rises, while the full ones stay full.
+
+    One that then gains no more than `noise` is hemmed in by full ones, so whatever it got would be theirs.
+    """
     across = matrix[~is_short][:, is_short]
     among = matrix[is_short][:, is_short] - across.T @ np.linalg.solve(matrix[~is_short][:, ~is_short], across)
     response = np.linalg.solve(np.eye(len(among)) + among * give, among)
-    return np.asarray(1 - response.sum(axis=0) / response.diagonal())
+    return np.where(among.diagonal() > noise, 1 - response.sum(axis=0) / response.diagonal(), 1.0)
 
 
 def displacement(c: Contracts, curvature: Hessian, is_short: Flags) -> Floats:
@@ -46,5 +49,6 @@ def displacement(c: Contracts, curvature: Hessian, is_short: Flags) -> Floats:
     found = np.where(is_short, np.nan, _of_full(curvature, spring, is_short & (spring == 0)))
     if isinstance(curvature.links, np.ndarray) and is_short.any():
         give = np.divide(1, spring, out=np.zeros(len(spring)), where=spring > 0)
-        found[is_short] = _of_short(np.diag(curvature.diagonal) - curvature.links, is_short, give[is_short])
+        matrix = np.diag(curvature.diagonal) - curvature.links
+        found[is_short] = _of_short(matrix, is_short, give[is_short], noise=2 * ridge[c.live].sum())
     return np.where(can_move, found.round(6) + 0.0, np.nan)
