@@ -33,7 +33,9 @@ def function_of(command):
 
 @pytest.mark.parametrize("command", STEPS)
 def test_each_flag_is_a_keyword_with_the_same_default(command):
-    keywords = inspect.signature(function_of(command)).parameters
+    keywords = dict(inspect.signature(function_of(command)).parameters)
+    if command == "backtest":  # It hands the keywords that describe the log on.
+        keywords = dict(inspect.signature(mgd_spark.prepare).parameters) | keywords
     known = {*keywords, *(SettingKeywords.__annotations__ if "settings" in keywords else ())}
     options = [one for one in group.get_command(None, command).params if one.expose_value]
     of_the_command = {"output", "engine", "master", "conf", "as_json", "limit"}
@@ -118,9 +120,12 @@ def test_json_is_the_result_of_the_function(mgd, tmp_path):
         found = printed(function.__name__, *flags)
         assert found == (as_json(result) if function is mgd_spark.quote else result.to_dict()), function
         assert '"warnings": [' in json.dumps(found)
+    frames = [store.explain, store.diff]
+    assert [printed(one.__name__, "--output", plans) for one in frames] == [as_json(one()) for one in frames]
     assert without_clock(printed("rollback", "--output", plans)) == without_clock(copy.rollback().to_dict())
-    on_spark = ["generate", "prepare"]
-    assert sorted(STEPS) == sorted(["solve", "pace", "rollback", *on_spark, *(one.__name__ for one, _ in steps)])
+    in_process = (one.__name__ for one in (*frames, *(one for one, _ in steps)))
+    on_spark = ["generate", "prepare", "backtest"]
+    assert sorted(STEPS) == sorted(["solve", "pace", "rollback", *on_spark, *in_process])
 
 
 def test_so_is_that_of_the_steps_on_spark(spark, mgd, tmp_path):

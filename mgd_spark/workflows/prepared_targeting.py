@@ -45,7 +45,7 @@ class PreparedViews(NamedTuple):
     forecast: pa.Table
     held_out: ViewSample
     screens: Screens
-    positions: tuple[int, int]  # The first and the last of those that are numbers.
+    positions: tuple[int, int] = (1, 1)  # The first and the last of those that are numbers.
 
 
 class PreparedTargeting(NamedTuple):

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import pandas as pd
+import psutil
 
 from tests.support.helpers import MGD, free_port, running, wait_until
 from tests.support.sites import publish_site
@@ -49,7 +50,11 @@ class Server:
         return {name.removeprefix("mgd_"): float(value) for name, value in lines}
 
     def workers(self):
-        return [child for child in self.process.children() if "spawn_main" in " ".join(child.cmdline())]
+        found = []
+        for child in self.process.children():
+            with suppress(psutil.NoSuchProcess):  # One that was just killed may be a zombie.
+                found += [child] * ("spawn_main" in " ".join(child.cmdline()))
+        return found
 
     def stop(self):
         self.process.send_signal(signal.SIGTERM)

@@ -61,11 +61,12 @@ def test_reasons_hostile_ids_and_20_000_contracts(spark, mgd, browse, tmp_path):
         "20",
         "40.0%",
         "-10",
+        "",
         "30",
         f"Outbid. Most impressions of its sold-out requests go to “{HOSTILE}” (80).",
     ]
-    assert (shy[5], "priority is too low" in shy[6]) == ("50", True)
-    assert (capped[5], "allow 100 of 200" in capped[6], len(rest)) == ("0", True, 11)
+    assert (shy[6], "priority is too low" in shy[7]) == ("50", True)
+    assert (capped[6], "allow 100 of 200" in capped[7], len(rest)) == ("0", True, 11)
     page.click("#next")
     assert page.locator("#count").inner_text() == "16–30 of 20,000"
     page.click("th[data-key=change]")

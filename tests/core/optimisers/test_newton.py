@@ -11,7 +11,7 @@ from mgd_spark.core.optimisers import newton
 from mgd_spark.core.optimisers.central_path import CentralPath
 from mgd_spark.core.optimisers.conjugate_gradients import conjugate_gradients
 from mgd_spark.core.optimisers.dual_point import DualPoint
-from mgd_spark.core.optimisers.hessian import Hessian
+from mgd_spark.core.optimisers.hessian import Bounds, Hessian
 from mgd_spark.core.optimisers.markets import Markets
 from mgd_spark.core.optimisers.termination import Progress
 from mgd_spark.core.optimisers.trust_region import TrustRegion, gain_ratio
@@ -129,9 +129,9 @@ def test_the_bounded_step_agrees_with_bounded_least_squares(size):
     lowest, highest = -rng.random(size).round(1), rng.random(size) + 0.1
     factor = np.linalg.cholesky(np.diag(hessian.diagonal + damping) - hessian.links)
     expected = optimize.lsq_linear(factor.T, np.linalg.solve(factor, gradient), (lowest, highest), "bvls").x
-    assert hessian.step(gradient, damping, lowest, highest, np.full(size, 1e-12), 99) == pytest.approx(
-        expected, abs=1e-8
-    )
+    assert hessian.step(
+        gradient, damping, Bounds(lowest, highest, np.zeros(size)), np.full(size, 1e-12), 99
+    ) == pytest.approx(expected, abs=1e-8)
 
 
 def test_a_step_that_clipping_would_spoil_still_ascends(monkeypatch):
