@@ -9,7 +9,7 @@ import numpy as np
 
 from mgd_spark.core.process_tuning import cores
 from scripts.bench.families import first_seed, print_table
-from tests.support.worlds import SHOCKS, World, most_behind_first, served
+from tests.support.worlds import SHOCKS, World, served
 
 
 def compared(world: World) -> dict[str, list[float]]:
@@ -18,7 +18,6 @@ def compared(world: World) -> dict[str, list[float]]:
         policies = {
             "paced": served(world, f"{folder}/paced", world.forecast, []),
             "unpaced": served(world, f"{folder}/unpaced", world.forecast),
-            "behind": most_behind_first(world),
             "hindsight": served(world, f"{folder}/hindsight", world.traffic),
         }
         return {name: world.outcome(policy) for name, policy in policies.items()}
@@ -30,15 +29,14 @@ def compared(world: World) -> dict[str, list[float]]:
 def delivery(seed: int, seeds: int) -> None:
     def row(shock: str, found: list[dict[str, list[float]]]) -> list[str]:
         mean = {name: np.mean([one[name] for one in found], axis=0) for name in found[0]}
-        clicks = (f"{mean[name][2] / mean['hindsight'][2]:.1%}" for name in ("paced", "behind"))
         return [
             shock,
             *(f"{own[0]:.2%} / {own[1]:.0%}" for own in mean.values()),
-            " / ".join(clicks),
+            f"{mean['paced'][2] / mean['hindsight'][2]:.1%}",
             f"{mean['paced'][3]:.3f}",
         ]
 
     with ProcessPoolExecutor(cores()) as pool:
         jobs = {shock: pool.map(compared, [World.draw(seed + k, shock) for k in range(seeds)]) for shock in SHOCKS}
-        header = ["traffic", "paced", "unpaced", "behind", "hindsight", "click rate: paced / behind", "unevenness"]
+        header = ["traffic", "paced", "unpaced", "hindsight", "paced click rate", "unevenness"]
         print_table(header, (row(shock, list(found)) for shock, found in jobs.items()))

@@ -1,4 +1,4 @@
-"""The whole loop on simulated users, view by view, beside the ad servers' rule. The benchmark keeps its own counts."""
+"""The whole loop on simulated users, view by view, through a real AdServer. A referee keeps its own counts."""
 
 import tempfile
 from collections.abc import Iterator
@@ -17,7 +17,6 @@ from scripts.bench.families import first_seed, print_table
 from scripts.bench.on_spark import measured
 
 AUDIENCES, CONTRACTS, SLOTS, DAYS, SOLD = 24, 30, 3, 7, 0.8
-LEAD = 1.05  # The rule aims a little ahead of each schedule.
 START = pd.Timestamp("2026-05-04", tz="UTC")
 IDS = [f"c{j}" for j in range(CONTRACTS)]
 
@@ -108,38 +107,30 @@ def _prepare(folder: Path, history: pd.DataFrame, book: Book) -> None:
     measured("mgd_spark", "prepare", *(f"--{name}={folder}/{name}.csv" for name in tables), *roles, *span)
 
 
-def _play(views: pd.DataFrame, book: Book, due: Floats, lost: Floats, folder: Path | None) -> Outcome:
-    """Serve the views from the plans in a folder, or else by the rule. `due` is each schedule at each hour's start."""
+def _play(views: pd.DataFrame, book: Book, due: Floats, lost: Floats, folder: Path) -> Outcome:
+    """Serve the views from the plans in a folder. `due` is each schedule at each hour's start."""
     referee, rng = Referee(book, views.user.max() + 1), np.random.default_rng(0)
-    server = folder and AdServer(folder / "plans", events=folder / "events", seed=0)
     clicks, free, broken, stray = 0.0, 0.0, 0, np.zeros(CONTRACTS)
-    for hour, own in views.groupby((views.time - START) // pd.Timedelta(hours=1)):
-        if server and folder:
+    with AdServer(folder / "plans", events=folder / "events", seed=0) as server:
+        for hour, own in views.groupby((views.time - START) // pd.Timedelta(hours=1)):
             server.flush()
             pace(folder / "plans", events=folder / "events", at=START + pd.Timedelta(hours=hour))
             server.refresh()
-        for view in own.itertuples():
-            allowed = referee.open(view.user, view.audience, view.day)
-            if server:
+            for view in own.itertuples():
+                allowed = referee.open(view.user, view.audience, view.day)
                 ads = server.decide(
                     {"audience": view.audience}, user=view.user, slots=SLOTS, auction_price=view.price, at=view.time
                 )
                 tokens = {IDS.index(ad.contract_id): ad.token for ad in ads if ad}
                 chosen = np.array([*tokens], int)
-            else:
-                goal = LEAD * book.demand * (due[hour] + (due[hour + 1] - due[hour]) * view.time.minute / 60)
-                lag = allowed * (1 - referee.delivered / (goal + 1e-9))
-                chosen = np.argsort(-lag)[: min(SLOTS, np.count_nonzero(lag > 0))]
-            shown = chosen[rng.random(len(chosen)) >= lost[chosen]]
-            referee.count(view.user, shown)
-            clicks, broken = clicks + book.interest[view.audience, shown].sum(), broken + (~allowed[chosen]).sum()
-            free += view.price * (1 - len(chosen) / SLOTS)
-            if server:
+                shown = chosen[rng.random(len(chosen)) >= lost[chosen]]
+                referee.count(view.user, shown)
+                clicks += book.interest[view.audience, shown].sum()
+                broken += (~allowed[chosen]).sum()
+                free += view.price * (1 - len(chosen) / SLOTS)
                 for j in shown:
                     server.shown(tokens[j], view.time)
-        stray = np.maximum(stray, np.abs(referee.delivered / book.demand - due[hour + 1]))
-    if server:
-        server.close()
+            stray = np.maximum(stray, np.abs(referee.delivered / book.demand - due[hour + 1]))
     filled = (
         f"{referee.delivered.sum() / book.demand.sum():.2%} / {np.mean(referee.delivered >= 0.99 * book.demand):.0%}"
     )
@@ -162,13 +153,11 @@ def outcomes(seed: int, daily: int, visits: float, weights: dict[str, float]) ->
     with tempfile.TemporaryDirectory() as scratch:
         _prepare(Path(scratch), history, book)
         for name, (came, lost) in scenarios.items():
-            found = {"behind": _play(came, book, due, lost, None)}
             for policy, weight in weights.items():
                 folder = Path(scratch, f"{name} {weight}")
                 given = [f"--input={scratch}/input", f"--output={folder}/plans", f"--auction-weight={weight}"]
                 measured("mgd_spark", "solve", *given, "--engine=process")
-                found[policy] = _play(came, book, due, lost, folder)
-            yield from ((name, policy, one) for policy, one in found.items())
+                yield name, policy, _play(came, book, due, lost, folder)
 
 
 def _rows(seed: int, daily: int, visits: float) -> Iterator[list[str]]:
