@@ -133,6 +133,8 @@ def test_a_hard_city_is_solved_apart_from_the_easy_ones(sampled, brought_to_driv
 def test_markets_are_solved_apart_on_spark_with_their_groups(spark):
     supply, contracts, edges = joined(cities(6, seed=2, edges=2000, hard_contracts=30))
     contracts["brand"] = contracts.index % 40
+    # Spark 3.5 takes an empty cell of pandas for NaN, which is refused.
+    contracts = contracts.fillna({"interest_weight": 100.0})
     expected = solve(supply.assign(slots=2), contracts, edges, exclusive_by="brand")
     frames = (spark.createDataFrame(rows) for rows in (supply.assign(slots=2), contracts, edges))
     with solve(*frames, exclusive_by="brand", partitions=3) as found:

@@ -39,7 +39,11 @@ print("ready", flush=True)
 for k in range(60):
     retries = deltalake.CommitProperties(max_commit_retries=1000)
     rows = pa.table({"plan_id": ["theirs"], "x": [float(k)]})
-    deltalake.write_deltalake(sys.argv[1], rows, mode="append", commit_properties=retries)
+    # deltalake 1.1 cannot make a checkpoint from one of ours, and would try to at every hundredth version.
+    hook = deltalake.PostCommitHookProperties(create_checkpoint=False)
+    deltalake.write_deltalake(
+        sys.argv[1], rows, mode="append", commit_properties=retries, post_commithook_properties=hook
+    )
 """
 
 
