@@ -88,19 +88,20 @@ def _by_clusters(links: Any, ground: Floats) -> Callable[[Floats], Floats]:
     best = links.data == most[row]
     joined = sparse.coo_array((np.ones(best.sum()), (row[best], links.indices[best])), shape=links.shape)
     count, cluster = connected_components(joined, directed=False)
-    apart = cluster[row] != cluster[links.indices]
-    ends = cluster[row[apart]], cluster[links.indices[apart]]
-    coarse = _by_clusters(
-        sparse.csr_array((links.data[apart], ends), (count, count)), np.bincount(cluster, ground).astype(float)
-    )
+    far_end = cluster[links.indices]
+    outward = sparse.csr_array((links.data * (cluster[row] != far_end), far_end, links.indptr), (size, count))
+    members = sparse.csr_array((np.ones(size), (cluster, np.arange(size))), (count, size))
+    # A product adds up the links between two clusters, and unlike a list of them it needs no sorting.
+    coarse = _by_clusters(members @ outward, np.bincount(cluster, ground).astype(float))
     return lambda r: r / diagonal + coarse(np.bincount(cluster, r * tied).astype(float))[cluster] * tied
 
 
 def _iterated(links: Any, ground: Floats, right: Floats, dominant: bool = False) -> Floats:
     """A sample of links with mixed signs need not be positive definite. Then the diagonal is made dominant."""
-    safe = np.abs(ground) + abs(links).sum(axis=1)
+    strength = abs(links)
+    safe = np.abs(ground) + strength.sum(axis=1)
     diagonal = (safe if dominant else ground + links.sum(axis=1)) + RIDGES[0] * safe
-    precondition = _by_clusters(abs(links), np.abs(ground) + RIDGES[0] * safe)
+    precondition = _by_clusters(strength, np.abs(ground) + RIDGES[0] * safe)
     step, is_definite = conjugate_gradients(
         lambda x: diagonal * x - links @ x, precondition, right, lambda _, square: square <= ACCURACY
     )
