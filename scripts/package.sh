@@ -17,6 +17,8 @@ if ! PYTHONPATH=$spark_path${PYTHONPATH:-} "$PYTHON" -c "$describe" >&2; then
     echo "error: $PYTHON cannot import pyspark. Install the cluster's version into it, or set SPARK_HOME." >&2
     exit 1
 fi
+# Given a bare name such as python3, uv would prefer the checkout's .venv to the PATH.
+PYTHON=$("$PYTHON" -c 'import sys; print(sys.executable)')
 packaged() { PYTHONPATH=$spark_path$dist/mgd_env${PYTHONPATH:+:$PYTHONPATH} "$PYTHON" "$@"; }
 
 rm -rf "$dist/mgd_env" "$dist"/mgd_spark-*.whl

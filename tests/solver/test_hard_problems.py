@@ -56,6 +56,13 @@ def test_a_long_tail_of_small_contracts_ends_without_the_central_path(seed, monk
     assert_optimal(*problem, solve(*problem, max_passes=40))
 
 
+@pytest.mark.thorough
+def test_a_long_tail_near_a_linear_programme_stays_on_the_path_until_few_kinks_are_left():
+    problem = stress_problems.problem(700017, scale=2, full_size=True)
+    assert len(problem[1]) > 8000
+    assert_optimal(*problem, solve(*problem, partitions=1, max_passes=150))
+
+
 def test_a_limit_holds_on_the_path():
     result = solve(*small_calendar(micros=True), max_passes=30)
     assert (result.status, result.passes) == ("max_passes", 30)
