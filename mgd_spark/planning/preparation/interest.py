@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from mgd_spark.base.errors import InputError
-from mgd_spark.spark.dataframes import checked, refuse_rows, select
-from mgd_spark.tables.input_schemas import EDGES, Table, identifier, label
+from mgd_spark.base.log import log
+from mgd_spark.spark.dataframes import checked, refuse_rows, select, to_spark
+from mgd_spark.tables.input_schemas import EDGES, Table, identifier, label, quoted
 
 KEYS = ["request_id", "contract_id"]
 
@@ -34,6 +36,20 @@ def from_scores(edges: DataFrame, requests: DataFrame, scores: DataFrame, fields
     rows = edges.join(requests, "request_id").join(scores.select(*keys, "interest", "ctr", "cvr"), keys, "left")
     rates = [name for name in ("ctr", "cvr") if name in given]
     return rows.select(*KEYS, F.coalesce("interest", F.lit(0.0)).alias("interest"), *rates)
+
+
+def warn_of_unbooked_items(cells: DataFrame, ids: pa.ChunkedArray, column: str) -> None:
+    """Name the log's items that are no contract's id. They may be past contracts, or misspelt ones."""
+    booked = to_spark(cells.sparkSession, pa.table({"contract_id": ids})).withColumn("is_booked", F.lit(True))
+    items = cells.select("contract_id").dropna().distinct().join(booked, "contract_id", "left")
+    unbooked = F.when(F.isnull("is_booked"), F.col("contract_id"))
+    found = items.agg(F.count("is_booked"), F.count(unbooked), F.min(unbooked), F.max(unbooked))
+    known, unknown, *examples = found.collect()[0]
+    if not known:
+        log.warning("table log, column %s: no value is a contract's id", column)
+    elif unknown:
+        message = "table log, column %s: some values are no contract's id (%d, such as %s), so none gets their clicks"
+        log.warning(message, column, unknown, quoted(dict.fromkeys(examples)))
 
 
 def from_clicks(edges: DataFrame, cells: DataFrame, strength: float, column: str) -> DataFrame:

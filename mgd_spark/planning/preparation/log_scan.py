@@ -15,7 +15,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from mgd_spark.base.errors import InputError
+from mgd_spark.base.errors import EXAMPLES, InputError
+from mgd_spark.base.log import log as logger
 from mgd_spark.core.layout.cap_windows import HOUR_SECONDS
 from mgd_spark.planning.preparation.prepare_options import BY_CANDIDATE, PrepareOptions
 from mgd_spark.spark.dataframes import checked, is_list_of_values, numbered, refusal, refuse_rows, screened
@@ -238,6 +239,9 @@ def position_numbers(requests: DataFrame) -> Column:
     names = sorted((-views, name) for name, own, views in positions if own is None)
     if names and len(positions) > MOST_POSITIONS:
         raise InputError(f"table log: its positions have more than the limit of {MOST_POSITIONS:,} names")
+    if 0 < len(names) < len(positions):
+        examples = quoted(name for _, name in names[:EXAMPLES])
+        logger.warning("table log: some positions are no numbers, such as %s. Each is one more slot", examples)
     last = max((own for _, own, _ in positions if own is not None), default=0)
     places = (F.lit(item) for k, (_, name) in enumerate(names, last + 1) for item in (name, k))
     return F.coalesce(number, F.try_element_at(F.create_map(*places), F.col("position"))) if names else number

@@ -34,7 +34,7 @@ from mgd_spark.planning.preparation.prepare_options import PrepareOptions
 from mgd_spark.planning.preparation.view_sampling import sampled_views
 from mgd_spark.planning.preparation.view_tables import Eligibility, suited_smoothness
 from mgd_spark.planning.preparation.write_tables import files_for
-from mgd_spark.spark.dataframes import among, to_spark
+from mgd_spark.spark.dataframes import to_spark
 from mgd_spark.storage.inputs.opening import Inputs
 from mgd_spark.storage.inputs.source import Located
 from mgd_spark.tables import input_schemas, time_columns
@@ -99,8 +99,8 @@ def _clicks(
         sums = (F.sum(name).alias(name) for name in ("shown", "clicks"))
         cells = with_ids(log.rows.groupBy(*request_keys(spec), "contract_id").agg(*sums), spec)
         held.callback(cells.persist().unpersist)
-        if spec.item and not among(cells, pa.table({"contract_id": ids})).take(1):
-            logger.warning("table log, column %s: no value is a contract's id", spec.item)
+        if spec.item:
+            interest.warn_of_unbooked_items(cells, ids, spec.item)
     return cells
 
 

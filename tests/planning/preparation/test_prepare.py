@@ -39,6 +39,14 @@ def prepare(spark, mgd, tmp_path):
     return run
 
 
+def test_a_misspelt_item_or_position_is_named(prepare):
+    clicks = "--click", "click", "--item", "item", "--overwrite"
+    said = prepare(*clicks, log=LOG + "2026-05-02,,pizza,#N/A,All.,1\n").err
+    assert ("no contract's id (1, such as 'All.')" in said, "no numbers, such as '#N/A'" in said) == (True, True)
+    said = prepare(*clicks).err
+    assert ("no contract's id" in said, "no numbers" in said) == (False, False)
+
+
 def test_targeting_supply_and_click_rates_on_paper(prepare, tmp_path):
     said = prepare("--click", "click", "--item", "item", "--prior-strength", 1, "--time", "day", "--horizon-days", 6)
     supply, _, edges = read_input(tmp_path / "out")
