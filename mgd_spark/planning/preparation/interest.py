@@ -7,9 +7,9 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from mgd_spark.base.errors import InputError
+from mgd_spark.base.errors import EXAMPLES, InputError
 from mgd_spark.base.log import log
-from mgd_spark.spark.dataframes import checked, refuse_rows, select, to_spark
+from mgd_spark.spark.dataframes import among, checked, refuse_rows, select
 from mgd_spark.tables.input_schemas import EDGES, Table, identifier, label, quoted
 
 KEYS = ["request_id", "contract_id"]
@@ -40,16 +40,15 @@ def from_scores(edges: DataFrame, requests: DataFrame, scores: DataFrame, fields
 
 def warn_of_unbooked_items(cells: DataFrame, ids: pa.ChunkedArray, column: str) -> None:
     """Name the log's items that are no contract's id. They may be past contracts, or misspelt ones."""
-    booked = to_spark(cells.sparkSession, pa.table({"contract_id": ids})).withColumn("is_booked", F.lit(True))
-    items = cells.select("contract_id").dropna().distinct().join(booked, "contract_id", "left")
-    unbooked = F.when(F.isnull("is_booked"), F.col("contract_id"))
-    found = items.agg(F.count("is_booked"), F.count(unbooked), F.min(unbooked), F.max(unbooked))
-    known, unknown, *examples = found.collect()[0]
-    if not known:
+    items = cells.select("contract_id").dropna().distinct()
+    booked = among(items, pa.table({"contract_id": ids}))
+    unbooked = items.subtract(booked)
+    if booked.isEmpty():
         log.warning("table log, column %s: no value is a contract's id", column)
-    elif unknown:
+    elif count := unbooked.count():
+        examples = quoted(row.contract_id for row in unbooked.orderBy("contract_id").take(EXAMPLES))
         message = "table log, column %s: some values are no contract's id (%d, such as %s), so none gets their clicks"
-        log.warning(message, column, unknown, quoted(dict.fromkeys(examples)))
+        log.warning(message, column, count, examples)
 
 
 def from_clicks(edges: DataFrame, cells: DataFrame, strength: float, column: str) -> DataFrame:
