@@ -13,6 +13,17 @@ from mgd_spark.core.kernels import laplacian
 from mgd_spark.core.kernels.barrier_cells import ROUNDING, Cells, barrier_shares, clearing_price, set_cell
 from mgd_spark.core.kernels.curvature_terms import Grid, Terms, add_page, factor_rows, new_grid, new_terms
 from mgd_spark.core.kernels.goals import yield_of
+from mgd_spark.core.kernels.kinks import (
+    PAGE_PARTIES,
+    REQUEST_PARTIES,
+    Kinks,
+    PageScratch,
+    add_page_kinks,
+    add_request_kinks,
+    cell_nearness,
+    new_kinks,
+    seat_chief_cells,
+)
 from mgd_spark.core.kernels.page_exclusivity import column_limit, group_of, largest_page
 from mgd_spark.core.model import Block, Flags, Floats, Ints, Prices, Shares
 
@@ -35,6 +46,12 @@ class BarrierTotals(NamedTuple):
     delivered: Floats
     drift: Floats  # the derivative of delivered in log(tau)
     ground: Floats
+
+
+class BarrierTerms(NamedTuple):
+    terms: Terms
+    relative: Floats  # r, for each member of the terms
+    kinks: Kinks
 
 
 class _Page(NamedTuple):
@@ -72,20 +89,23 @@ def _request(
     beta: float,
     cells: Cells,
     sums: BarrierTotals,
-    out: Terms,
+    found: BarrierTerms,
     terms: int,
-) -> int:
-    """Solve a request that shares no constraint with another, and append its term."""
+    kinks: int,
+) -> tuple[int, int]:
+    """Solve a request that shares no constraint with another. Append its term and its kinks, and count them on."""
+    out = found.terms
     s, b, u = block.supply[i], block.max_fill[i], block.cap[i]
     first, n = out.start[terms], 0
     for e in range(block.edge_start[i], block.edge_start[i + 1]):
         j = block.contract[e]
         cells.net[n] = block.gain[e] + prices.offset[j]
         set_cell(cells, n, prices.slope[j], barrier.tau * min(barrier.theta[j], u, b), u if u < b else np.inf)
-        out.contract[first + n], out.v[first + n] = j, yield_of(block, e)
+        out.contract[first + n], found.relative[first + n] = j, yield_of(block, e)
         n += prices.offset[j] > -np.inf
     if n == 0:
-        return terms
+        return terms, kinks
+    contract, relative = out.contract[first : first + n], found.relative[first : first + n]
     beta = clearing_price(cells, 0, n, b, barrier.tau * b, beta)
     slack = barrier.tau * b / beta
     give, drift = slack / beta, slack
@@ -93,18 +113,17 @@ def _request(
     for k in range(n):
         give += cells.give[k]
         of_edges += cells.give[k]
-        weighted += cells.give[k] * out.v[first + k]
+        weighted += cells.give[k] * relative[k]
         drift += cells.drift[k]
     scale = np.sqrt(s / give)
     for k in range(n):
-        j, share = out.contract[first + k], cells.give[k] / give
-        r = out.v[first + k]
+        j, r, share = contract[k], relative[k], cells.give[k] / give
         sums.delivered[j] += s * r * cells.x[k]
         sums.drift[j] += s * r * (cells.drift[k] - share * drift)
         sums.ground[j] += s * r * share * (r * slack / beta + (r * of_edges - weighted))
         out.v[first + k] = scale * r * cells.give[k]
     out.start[terms + 1] = first + n
-    return terms + 1
+    return terms + 1, add_request_kinks(cells, contract, relative, s, beta, slack, found.kinks, kinks)
 
 
 @leaf
@@ -289,35 +308,82 @@ def _new_cells(size: int) -> Cells:
     return Cells(f[0], f[1], f[2], f[3], f[4], f[5], f[6], f[7])
 
 
+@leaf
+def _add_page(
+    grid: Grid,
+    page: _Page,
+    work: PageScratch,
+    columns: int,
+    rows: int,
+    sums: BarrierTotals,
+    found: BarrierTerms,
+    terms: int,
+    kinks: int,
+) -> tuple[int, int]:
+    """Add a balanced page to the totals. Append its terms and its kinks, and count them on."""
+    out, cells = found.terms, grid.start[columns]
+    for k in range(cells):
+        work.nearness[k] = cell_nearness(page.cells, k)
+    _add_totals(grid, page, columns, rows, sums)
+    first_member = out.start[terms]
+    terms = add_page(grid, columns, rows, sums.ground, out, terms)
+    seat_chief_cells(grid, cells)
+    for member in range(first_member, out.start[terms]):
+        found.relative[member] = grid.relative[grid.seat[out.contract[member]]]
+    kinks = add_page_kinks(grid, columns, rows, page.p, page.mu, work, found.kinks, kinks)
+    for k in range(cells):
+        grid.seat[grid.contract[k]] = -1
+    return terms, kinks
+
+
+@allocator
+def _new_found(terms: int, members: int, kinks: int, parties: int) -> BarrierTerms:
+    return BarrierTerms(new_terms(terms, members + 1), np.empty(members + 1), new_kinks(kinks + 1, parties))
+
+
+@allocator
+def _first_terms(found: BarrierTerms, terms: int) -> BarrierTerms:
+    out = found.terms
+    return BarrierTerms(Terms(out.start[: terms + 1], out.contract, out.v), found.relative, found.kinks)
+
+
 @kernel
-def barrier_request_terms(block: Block, prices: Prices, barrier: Barrier, exact: Shares, sums: BarrierTotals) -> Terms:
-    """Add to the totals, and return the terms of a block whose requests are independent."""
-    cells, out, terms = _new_cells(largest_page(block)[1]), new_terms(len(block.supply), len(block.gain) + 1), 0
+def barrier_request_terms(
+    block: Block, prices: Prices, barrier: Barrier, exact: Shares, sums: BarrierTotals
+) -> tuple[BarrierTerms, int]:
+    """Add to the totals, and return the terms of a block whose requests are independent, and its number of kinks."""
+    cells = _new_cells(largest_page(block)[1])
+    found = _new_found(len(block.supply), len(block.gain), len(block.gain), REQUEST_PARTIES)
+    terms = kinks = 0
     for i in range(len(block.supply)):
         if _is_open(block, i):
-            terms = _request(block, prices, barrier, i, exact.beta[i], cells, sums, out, terms)
-    return Terms(out.start[: terms + 1], out.contract, out.v)
+            terms, kinks = _request(block, prices, barrier, i, exact.beta[i], cells, sums, found, terms, kinks)
+    return _first_terms(found, terms), kinks
 
 
 @kernel
-def barrier_page_terms(block: Block, prices: Prices, barrier: Barrier, exact: Shares, sums: BarrierTotals) -> Terms:
-    """Add to the totals, and return the terms of a block with exclusivity."""
+def barrier_page_terms(
+    block: Block, prices: Prices, barrier: Barrier, exact: Shares, sums: BarrierTotals
+) -> tuple[BarrierTerms, int]:
+    """Add to the totals, and return the terms of a block with exclusivity, and its number of kinks."""
     most, widest = largest_page(block)
     grid, f, n, g = (
         new_grid(most, widest, len(prices.slope)),
-        np.empty((4, widest)),
-        np.empty((3, widest + most + 1), np.int64),
+        np.empty((7, widest)),
+        np.empty((4, widest + most + 1), np.int64),
         np.empty((6, most)),
     )
     cells, spare, flags = _new_cells(widest), _new_cells(widest), np.empty(most, np.bool_)
     page = _Page(cells, spare, f[0], n[0], f[1], f[2], f[3], n[1], n[2], g[0], g[1], g[2], g[3], g[4], g[5], flags)
-    out, terms = new_terms(len(block.supply) + len(block.gain), len(block.gain) * (most + 1) + 1), 0
+    work = PageScratch(cells.stiffness, f[4], n[3], np.empty((widest, most)), f[5], f[6])
+    requests, edges = len(block.supply), len(block.gain)
+    found = _new_found(requests + edges, edges * (most + 1), requests + 2 * edges, PAGE_PARTIES)
+    terms = kinks = 0
     for number in range(len(block.page_start) - 1):
         first = signed(block.page_start[number])
         rows = signed(block.page_start[number + 1]) - first
         columns = _gather(block, prices, barrier, exact, first, rows, grid, page)
         if columns > 0:
             _balance(grid, page, columns, rows)
-            _add_totals(grid, page, columns, rows, sums)
-            terms = add_page(grid, columns, rows, sums.ground, out, terms)
-    return Terms(out.start[: terms + 1], out.contract, out.v)
+            terms, kinks = _add_page(grid, page, work, columns, rows, sums, found, terms, kinks)
+    return _first_terms(found, terms), kinks

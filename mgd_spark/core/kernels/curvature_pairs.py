@@ -63,27 +63,50 @@ def add_coupling(terms: Terms, coupling: Floats) -> None:
             coupling[terms.contract[k]] += abs(terms.v[k]) * (total - abs(terms.v[k]))
 
 
-@entry
-def sample_pairs(terms: Terms, rate: Floats, floor: float, row: Ints, column: Ints, weight: Floats) -> int:
-    """Keep a pair of weight w with probability floor + |w| (rate_j + rate_k), and reweight it to be unbiased.
+@inlined
+def next_draw(state: np.uint64) -> tuple[np.uint64, float]:
+    """Return the next state of Knuth's 64-bit congruential generator, and a number from 0 up to 1."""
+    state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    return state, float(state >> np.uint64(11)) * 2.0**-53
 
+
+@entry
+def sample_pairs(terms: Terms, rate: Floats, floor: float, one: Ints, other: Ints, weight: Floats) -> int:
+    """Draw pairs of members, and reweight them to be unbiased.
+
+    A pair of weight w has the chance |w| (rate_j + rate_k), plus `floor` times its two members' part in their term.
     Returns how many were kept; those beyond the room in the output arrays are only counted.
     """
     kept, state = 0, np.uint64(len(terms.start))
     for t in range(len(terms.start) - 1):
         lo, hi = terms.start[t], terms.start[t + 1]
-        stride = 1 + (hi - lo) // WIDEST_EXACT
+        stride, total = 1 + (hi - lo) // WIDEST_EXACT, 0.0
+        for k in range(lo, hi):
+            total += abs(terms.v[k])
+        by_part = floor * stride / total
         for k in range(lo, hi - 1):
             j, v = terms.contract[k], terms.v[k] * stride
             for m in range(k + 1 + (k * 40503 >> 4) % stride if stride > 1 else k + 1, hi, stride):
                 w = v * terms.v[m]
-                chance = floor + abs(w) * (rate[j] + rate[terms.contract[m]])
-                state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-                if (state >> np.uint64(11)) * 2.0**-53 < chance:
+                chance = by_part * (abs(terms.v[k]) + abs(terms.v[m])) + abs(w) * (rate[j] + rate[terms.contract[m]])
+                state, draw = next_draw(state)
+                if draw < chance and w != 0:
                     if kept < len(weight):
-                        row[kept], column[kept], weight[kept] = j, terms.contract[m], w / min(chance, 1.0)
+                        one[kept], other[kept], weight[kept] = k, m, w / min(chance, 1.0)
                     kept += 1
     return kept
+
+
+@entry
+def add_yield_gaps(terms: Terms, relative: Floats, ground: Floats) -> None:
+    """Add to ground what the diagonal lacks when each pair acts on r_j d_j - r_k d_k, and not on d_j - d_k."""
+    for t in range(len(terms.start) - 1):
+        total = plain = 0.0
+        for k in range(terms.start[t], terms.start[t + 1]):
+            total += terms.v[k]
+            plain += terms.v[k] / relative[k] if relative[k] > 0 else 0.0
+        for k in range(terms.start[t], terms.start[t + 1]):
+            ground[terms.contract[k]] += terms.v[k] * (total - relative[k] * plain)
 
 
 @entry

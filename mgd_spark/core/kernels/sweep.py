@@ -1,14 +1,22 @@
 """One pass: solve blocks at given prices and reduce them by contract."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mgd_spark.core.compiler.jit import entry
 from mgd_spark.core.kernels import curvature_pairs, curvature_terms
-from mgd_spark.core.kernels.barrier import Barrier, BarrierTotals, barrier_page_terms, barrier_request_terms
+from mgd_spark.core.kernels.barrier import (
+    Barrier,
+    BarrierTerms,
+    BarrierTotals,
+    barrier_page_terms,
+    barrier_request_terms,
+)
 from mgd_spark.core.kernels.goals import with_goals_priced, yield_of
+from mgd_spark.core.kernels.kinks import Kinks, drawn_kinks, first_kinks
 from mgd_spark.core.kernels.page_batches import fill_pages_in_lanes
 from mgd_spark.core.kernels.request_lanes import fill_grouped_requests
 from mgd_spark.core.kernels.water_filling import fill_requests
@@ -21,6 +29,7 @@ DENSE_LIMIT = 1500  # Up to this many contracts, the curvature is summed in a de
 PAIRS_PER_CONTRACT = 24
 FEWEST_PAIRS = 500_000  # This many pairs cost the driver next to nothing.
 MOST_PAIRS = 54_000_000  # At 16 bytes each, this many pairs stay under Spark's limit of 1 GB on results.
+MOST_LINKS, MOST_KINKS = 27_000_000, 7_000_000  # At 20 and up to 48 bytes each, so do these together.
 HEADROOM = 1.25  # The room for pairs is this many times the number aimed at, since blocks draw unevenly.
 
 
@@ -46,6 +55,18 @@ class Pairs(NamedTuple):
         return Pairs._make(column[kept[self.row]] for column in self)
 
 
+class Links(NamedTuple):
+    """Curvature as a sum of weight * (d[row] - ratio * d[column])^2.
+
+    Where yields differ, a sample of Pairs may curve the wrong way. A sample of positive links cannot.
+    """
+
+    row: Ints
+    column: Ints
+    weight: Floats
+    ratio: NDArray[np.floating[Any]]  # the column's relative yield over the row's
+
+
 class DualEvaluation(NamedTuple):
     """What a pass answers."""
 
@@ -59,6 +80,8 @@ class DualEvaluation(NamedTuple):
     smoothed: Floats  # under a barrier, two rows: BarrierTotals.delivered and BarrierTotals.drift
     terms: tuple[curvature_terms.Terms, ...] = ()  # the rest of W, from blocks whose terms take less room than a sample
     meetings: Meetings | None = None
+    kinks: tuple[Kinks, ...] = ()  # under a barrier, by block
+    barrier_links: tuple[Links, ...] = ()  # Under a barrier, these take the place of Pairs, and ground goes with them.
 
     def merge(self, other: "DualEvaluation") -> "DualEvaluation":
         mine, theirs = self.links, other.links
@@ -73,6 +96,8 @@ class DualEvaluation(NamedTuple):
             self.smoothed + other.smoothed,
             self.terms + other.terms,
             self.meetings and other.meetings and self.meetings.merge(other.meetings),
+            self.kinks + other.kinks,
+            self.barrier_links + other.barrier_links,
         )
 
     def take(self, rows: Ints) -> "DualEvaluation":
@@ -149,7 +174,7 @@ def sweep(blocks: Iterable[Block], query: PassRequest, edges: int) -> DualEvalua
     impressions = np.zeros(n) if len(query.prices.worth) else delivered
     dense = np.zeros((n, n)) if n <= DENSE_LIMIT and query.curvature else None
     smoothed = np.zeros((2, n if query.barrier else 0))
-    value, violation, samples, whole = np.zeros(n), 0.0, [], []
+    value, violation, samples, whole, kinks, barrier_links = np.zeros(n), 0.0, [], [], [], []
     meetings = Meetings.none(n) if query.meetings else None
     for given in blocks:
         block, prices = with_goals_priced(given, query.prices)
@@ -161,54 +186,75 @@ def sweep(blocks: Iterable[Block], query: PassRequest, edges: int) -> DualEvalua
             meetings.add(block, prices.offset)
         if not query.curvature:
             continue
-        paged = has_pages(block, prices)
+        paged, part = has_pages(block, prices), len(block.gain) / max(edges, 1)
         if query.barrier:
             totals = BarrierTotals(smoothed[0], smoothed[1], ground)
-            terms = (barrier_page_terms if paged else barrier_request_terms)(
-                block, prices, query.barrier, shares, totals
-            )
+            solve = barrier_page_terms if paged else barrier_request_terms
+            found, count = solve(block, prices, query.barrier, shares, totals)
+            terms = found.terms
+            kinks.append(_some_kinks(first_kinks(found.kinks, count), n, part))
         elif paged:
             terms = curvature_terms.page_terms(block, prices, shares, ground)
         else:
             terms = curvature_terms.request_terms(block, prices, shares, ground)
-        members, share = terms.start[-1], len(block.gain) / max(edges, 1)
+        members = terms.start[-1]
         if dense is not None:
             curvature_pairs.add_pairs(terms, dense)
-        elif not query.barrier and members <= _pair_budget(n) * share:  # The central path needs the pairs themselves.
+        elif query.barrier:
+            curvature_pairs.add_yield_gaps(terms, found.relative, ground)
+            barrier_links.append(_sampled_links(found, query, part, coupling))
+        elif members <= _pair_budget(n) * part:
             whole.append(
                 curvature_terms.Terms(terms.start.copy(), terms.contract[:members].copy(), terms.v[:members].copy())
             )
         else:
-            own = np.zeros(n)
-            curvature_pairs.add_coupling(terms, own)
-            coupling += own
-            samples.append(_sample(terms, own, query, share))
+            samples.append(_sample(terms, query, part, coupling)[0])
     links = _join(samples) if dense is None else dense
-    return DualEvaluation(
-        delivered, impressions, value, violation, ground, coupling, links, smoothed, tuple(whole), meetings
-    )
+    sums = delivered, impressions, value, violation, ground, coupling, links, smoothed
+    return DualEvaluation(*sums, tuple(whole), meetings, tuple(kinks), tuple(barrier_links))
 
 
 def _pair_budget(contracts: int) -> float:
     return min(max(FEWEST_PAIRS, PAIRS_PER_CONTRACT * contracts), MOST_PAIRS / HEADROOM)
 
 
-def _sample(terms: curvature_terms.Terms, own: Floats, query: PassRequest, part: float) -> Pairs:
-    """Sample a block's pairs, so that all blocks together keep a number that the edges do not affect."""
-    n, expected = len(own), query.coupling
+def _some_kinks(kinks: Kinks, contracts: int, part: float) -> Kinks:
+    """Return a block's kinks, or a sample of them, so that all blocks together keep a bounded number."""
+    room = min(2 * _pair_budget(contracts), MOST_KINKS) * part
+    if len(kinks.weight) <= room:
+        return kinks
+    drawn = drawn_kinks(kinks, room, contracts)
+    return Kinks._make(column.take(drawn, axis=0) for column in kinks)
+
+
+def _sampled_links(found: BarrierTerms, query: PassRequest, part: float, coupling: Floats) -> Links:
+    pairs, one, other = _sample(found.terms, query, part, coupling)
+    ratio = (found.relative[other] / found.relative[one]).astype(np.float32)
+    return Links(pairs.row, pairs.column, pairs.weight / ratio, ratio)
+
+
+def _sample(
+    terms: curvature_terms.Terms, query: PassRequest, part: float, coupling: Floats
+) -> tuple[Pairs, Ints, Ints]:
+    """Add to the coupling, and sample a block's pairs. Return them, and the two members of the terms that each joins.
+
+    All blocks together keep a number that the edges do not affect.
+    """
+    n, expected = len(coupling), query.coupling
+    own = np.zeros(n)
+    curvature_pairs.add_coupling(terms, own)
+    coupling += own
     budget, scale = _pair_budget(n), np.maximum(own, expected)
     each = budget / max(int(np.count_nonzero(expected)), int(np.count_nonzero(own)), 1)
     rate = np.divide(each, scale, out=np.zeros(n), where=scale > 0)
     # Under a barrier, links far too weak to be drawn by weight are all that holds a cluster of contracts in place.
-    floor = 0.0
-    if query.barrier:
-        sizes = np.diff(terms.start)
-        floor = 2 * budget * part / max(int(sizes @ np.minimum(sizes, curvature_pairs.WIDEST_EXACT)), 1)
-    room = int(min((3 if query.barrier else 2) * budget, MOST_PAIRS) * part) + 64
-    out = Pairs(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
-    while (kept := curvature_pairs.sample_pairs(terms, rate, floor, *out)) > room:
+    floor = 2 * budget * part / max(terms.start[-1], 1) if query.barrier else 0.0
+    room = int((min(3 * budget, MOST_LINKS) if query.barrier else min(2 * budget, MOST_PAIRS)) * part) + 64
+    one, other, weight = np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(room)
+    while (kept := curvature_pairs.sample_pairs(terms, rate, floor, one, other, weight)) > room:
         rate, floor = rate * (0.5 * room / kept), floor * (0.5 * room / kept)
-    return Pairs(out.row[:kept].copy(), out.column[:kept].copy(), out.weight[:kept].copy())
+    one, other, contract = one[:kept], other[:kept], terms.contract.view(np.int32)
+    return Pairs(contract[one], contract[other], weight[:kept].copy()), one, other
 
 
 def _join(parts: list[Pairs]) -> Pairs:
