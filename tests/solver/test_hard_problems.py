@@ -9,7 +9,7 @@ from tests.support.budgets import budget_problem, cities, joined
 from tests.support.calendars import Calendar, calendar
 from tests.support.helpers import read_input, stored, two_contracts, write_input
 from tests.support.long_tail import merchants
-from tests.support.oracle import assert_optimal
+from tests.support.oracle import assert_optimal, with_fairness, with_goals
 
 
 def small_calendar(**spec):
@@ -61,6 +61,21 @@ def test_a_long_tail_near_a_linear_programme_stays_on_the_path_until_few_kinks_a
     problem = stress_problems.problem(700017, scale=2, full_size=True)
     assert len(problem[1]) > 8000
     assert_optimal(*problem, solve(*problem, partitions=1, max_passes=150))
+
+
+@pytest.mark.parametrize("seed", [910033, 910069])
+@pytest.mark.thorough
+def test_thousands_of_budgets_whose_costs_stray_keep_to_the_path(seed):
+    problem = stress_problems.problem(seed, scale=2, full_size=True)
+    assert len(problem[1]) > sweep.DENSE_LIMIT
+    assert_optimal(*problem, solve(*problem, partitions=1, max_passes=100))
+
+
+@pytest.mark.parametrize("seed", [800164, 800335, 800609])
+@pytest.mark.thorough
+def test_pages_whose_kinks_join_several_contracts_keep_to_the_path(seed):
+    problem = with_fairness(*with_goals(*stress_problems.problem(seed, scale=0.01), seed), seed)
+    assert_optimal(*problem, solve(*problem, partitions=1, max_passes=70))
 
 
 def test_a_limit_holds_on_the_path():

@@ -19,7 +19,6 @@ from mgd_spark.core.optimisers.barrier_system import BarrierSystem
 from mgd_spark.core.optimisers.conjugate_gradients import Operator
 from mgd_spark.core.optimisers.dual_point import DualPoint
 
-REWEIGHTINGS = 5  # Twelve save no passes.
 CAUTION = 1.3  # Links are stiffened this much more than their secants ask. With 1 or 2, budgets take more passes.
 LEEWAY = 1.5  # A step may go this part of the way to a kink. With 1, calendars take twice the solves.
 
@@ -68,14 +67,14 @@ class BarrierPoint:
     def _plain_solver(self) -> Operator:
         return self._system.solver(self.slack / self._root, [])
 
-    def step(self, factor: float, radius: float) -> Step:
+    def step(self, factor: float, radius: float, reweightings: int) -> Step:
         """Return the step to the path at tau times a factor. Kinks count as `radius` times as far as they seem."""
         c, blocks, solve = self.exact.contracts, self.exact.sums.kinks, self._plain_solver
         right = self.gradient + (factor - 1) * self._drift
         step = solve(right)
         stiffened = [(kinks, np.ones(len(kinks.weight))) for kinks in blocks]
         by_floor = np.ones(len(step))
-        for _ in range(REWEIGHTINGS):
+        for _ in range(reweightings):
             to_kink = max(_stiffen(kinks, step, factor, radius, by_kink) for kinks, by_kink in stiffened)
             to_floor = -step / (self.exact.alpha - c.floor)
             if max(to_kink, to_floor.max()) <= LEEWAY:

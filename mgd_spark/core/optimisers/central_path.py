@@ -34,10 +34,12 @@ class Following:
     decrement: float  # Below this, a point is taken to be near enough to the path for tau to fall.
     corrections: int  # What this many leave at one tau is rounding, or can wait for a later tau.
     factor: float  # Each step along the path lowers tau by this.
+    reweightings: int  # A step is solved again at most this many times, to keep it from the kinks.
 
 
-LOOSELY = Following(0.7, 5, 0.35)  # With a factor of 0.5, calendars take a fifth more passes.
-CLOSELY = Following(0.05, 15, 0.5)  # This is for when that has lost the path, or fallen short.
+# With a factor of 0.5, calendars take a fifth more passes. With five reweightings, they take a sixth more time.
+LOOSELY = Following(0.7, 5, 0.35, 2)
+CLOSELY = Following(0.05, 15, 0.5, 5)  # This is for when that has lost the path, or fallen short.
 
 
 class CentralPath:
@@ -81,7 +83,7 @@ class CentralPath:
             yield at.exact, True
         while True:
             following, is_last = self._following, at.tau <= max(self._last_tau, self._finest_tau)
-            ahead = at.step(0.0 if is_last else following.factor, self._radius)
+            ahead = at.step(0.0 if is_last else following.factor, self._radius, following.reweightings)
             is_off = ahead.decrement >= following.decrement
             if is_off and corrections < following.corrections:
                 for trial, accepted in self._correct(at):
@@ -104,7 +106,7 @@ class CentralPath:
 
         On a quadratic, such a step gains. At large prices the dual's value has too few digits to tell.
         """
-        step = at.step(1.0, self._radius).move
+        step = at.step(1.0, self._radius, self._following.reweightings).move
         first_slope, length = float(at.gradient @ step), 1.0
         while True:
             trial = self._visit(_inside(at.exact, length * step), at.tau)
