@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from mgd_spark.base.errors import InputError, StoppedShortError
-from mgd_spark.core.kernels.sweep import DualEvaluation, Pairs, PassRequest, sweep
+from mgd_spark.core.kernels.sampling import Pairs
+from mgd_spark.core.kernels.sweep import DualEvaluation, PassRequest, sweep
 from mgd_spark.core.model import Contracts, Floats
 from mgd_spark.core.optimisers.displacement import displacement
 from mgd_spark.core.optimisers.hessian import Hessian

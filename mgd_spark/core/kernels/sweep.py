@@ -1,36 +1,24 @@
 """One pass: solve blocks at given prices and reduce them by contract."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mgd_spark.core.compiler.jit import entry
-from mgd_spark.core.kernels import curvature_pairs, curvature_terms
-from mgd_spark.core.kernels.barrier import (
-    Barrier,
-    BarrierTerms,
-    BarrierTotals,
-    barrier_page_terms,
-    barrier_request_terms,
-)
+from mgd_spark.core.kernels import curvature_pairs, curvature_terms, sampling
+from mgd_spark.core.kernels.barrier import Barrier, BarrierTotals, barrier_page_terms, barrier_request_terms
 from mgd_spark.core.kernels.goals import with_goals_priced, yield_of
-from mgd_spark.core.kernels.kinks import Kinks, drawn_kinks, first_kinks
+from mgd_spark.core.kernels.kinks import Kinks, first_kinks
 from mgd_spark.core.kernels.page_batches import fill_pages_in_lanes
 from mgd_spark.core.kernels.request_lanes import fill_grouped_requests
+from mgd_spark.core.kernels.sampling import Links, Pairs, joined
 from mgd_spark.core.kernels.water_filling import fill_requests
 from mgd_spark.core.layout.markets import Meetings
 from mgd_spark.core.model import Block, EligibleSupply, Flags, Floats, Ints, Prices, Shares
 from mgd_spark.core.process_tuning import keep_freed_memory
 
 DENSE_LIMIT = 1500  # Up to this many contracts, the curvature is summed in a dense matrix.
-# With more contracts, this many pairs are sampled for each. With fewer pairs, the noise costs passes.
-PAIRS_PER_CONTRACT = 24
-FEWEST_PAIRS = 500_000  # This many pairs cost the driver next to nothing.
-MOST_PAIRS = 54_000_000  # At 16 bytes each, this many pairs stay under Spark's limit of 1 GB on results.
-MOST_LINKS, MOST_KINKS = 27_000_000, 7_000_000  # At 20 and up to 48 bytes each, so do these together.
-HEADROOM = 1.25  # The room for pairs is this many times the number aimed at, since blocks draw unevenly.
 
 
 class PassRequest(NamedTuple):
@@ -41,30 +29,6 @@ class PassRequest(NamedTuple):
     curvature: bool = True  # whether to measure it
     barrier: Barrier | None = None  # with one, the curvature is that of the smoothed dual
     meetings: bool = False  # whether to note which contracts meet
-
-
-class Pairs(NamedTuple):
-    """Entries of W, each in one triangle or the other. An entry may be listed several times."""
-
-    row: Ints
-    column: Ints
-    weight: Floats
-
-    def only(self, kept: Flags) -> "Pairs":
-        """Return the entries of some contracts."""
-        return Pairs._make(column[kept[self.row]] for column in self)
-
-
-class Links(NamedTuple):
-    """Curvature as a sum of weight * (d[row] - ratio * d[column])^2.
-
-    Where yields differ, a sample of Pairs may curve the wrong way. A sample of positive links cannot.
-    """
-
-    row: Ints
-    column: Ints
-    weight: Floats
-    ratio: NDArray[np.floating[Any]]  # the column's relative yield over the row's
 
 
 class DualEvaluation(NamedTuple):
@@ -92,7 +56,7 @@ class DualEvaluation(NamedTuple):
             float(np.maximum(self.violation, other.violation)),
             self.ground + other.ground,
             self.coupling + other.coupling,
-            _join([mine, theirs]) if isinstance(mine, Pairs) and isinstance(theirs, Pairs) else np.add(mine, theirs),
+            joined([mine, theirs]) if isinstance(mine, Pairs) and isinstance(theirs, Pairs) else np.add(mine, theirs),
             self.smoothed + other.smoothed,
             self.terms + other.terms,
             self.meetings and other.meetings and self.meetings.merge(other.meetings),
@@ -104,7 +68,9 @@ class DualEvaluation(NamedTuple):
         """Return the sums of the contracts of some whole markets, without their curvature."""
         delivered, impressions, value = self.delivered[rows], self.impressions[rows], self.value[rows]
         ground, coupling = np.zeros(len(rows)), self.coupling[rows]
-        return DualEvaluation(delivered, impressions, value, self.violation, ground, coupling, _join([]), self.smoothed)
+        return DualEvaluation(
+            delivered, impressions, value, self.violation, ground, coupling, joined([]), self.smoothed
+        )
 
     def where(self, kept: Flags, otherwise: "DualEvaluation") -> "DualEvaluation":
         """Return these sums for the contracts of some whole markets, and another pass's for the rest."""
@@ -113,7 +79,7 @@ class DualEvaluation(NamedTuple):
         sides = (self, kept), (otherwise, ~kept)
         if isinstance(self.links, Pairs) or isinstance(otherwise.links, Pairs):
             sampled = ((one.links, own) for one, own in sides if isinstance(one.links, Pairs))
-            links: Floats | Pairs = _join([pairs.only(own) for pairs, own in sampled])
+            links: Floats | Pairs = joined([pairs.only(own) for pairs, own in sampled])
         else:
             links = np.where(kept, self.links, otherwise.links)
         terms = tuple(terms_of(part, own) for one, own in sides for part in one.terms if own[part.contract].any())
@@ -192,7 +158,7 @@ def sweep(blocks: Iterable[Block], query: PassRequest, edges: int) -> DualEvalua
             solve = barrier_page_terms if paged else barrier_request_terms
             found, count = solve(block, prices, query.barrier, shares, totals)
             terms = found.terms
-            kinks.append(_some_kinks(first_kinks(found.kinks, count), n, part))
+            kinks.append(sampling.some_kinks(first_kinks(found.kinks, count), n, part))
         elif paged:
             terms = curvature_terms.page_terms(block, prices, shares, ground)
         else:
@@ -202,64 +168,16 @@ def sweep(blocks: Iterable[Block], query: PassRequest, edges: int) -> DualEvalua
             curvature_pairs.add_pairs(terms, dense)
         elif query.barrier:
             curvature_pairs.add_yield_gaps(terms, found.relative, ground)
-            barrier_links.append(_sampled_links(found, query, part, coupling))
-        elif members <= _pair_budget(n) * part:
+            barrier_links.append(sampling.some_links(found, query.coupling, part, coupling))
+        elif members <= sampling.pair_budget(n) * part:
             whole.append(
                 curvature_terms.Terms(terms.start.copy(), terms.contract[:members].copy(), terms.v[:members].copy())
             )
         else:
-            samples.append(_sample(terms, query, part, coupling)[0])
-    links = _join(samples) if dense is None else dense
+            samples.append(sampling.some_pairs(terms, query.coupling, part, coupling))
+    links = joined(samples) if dense is None else dense
     sums = delivered, impressions, value, violation, ground, coupling, links, smoothed
     return DualEvaluation(*sums, tuple(whole), meetings, tuple(kinks), tuple(barrier_links))
-
-
-def _pair_budget(contracts: int) -> float:
-    return min(max(FEWEST_PAIRS, PAIRS_PER_CONTRACT * contracts), MOST_PAIRS / HEADROOM)
-
-
-def _some_kinks(kinks: Kinks, contracts: int, part: float) -> Kinks:
-    """Return a block's kinks, or a sample of them, so that all blocks together keep a bounded number."""
-    room = min(2 * _pair_budget(contracts), MOST_KINKS) * part
-    if len(kinks.weight) <= room:
-        return kinks
-    drawn = drawn_kinks(kinks, room, contracts)
-    return Kinks._make(column.take(drawn, axis=0) for column in kinks)
-
-
-def _sampled_links(found: BarrierTerms, query: PassRequest, part: float, coupling: Floats) -> Links:
-    pairs, one, other = _sample(found.terms, query, part, coupling)
-    ratio = (found.relative[other] / found.relative[one]).astype(np.float32)
-    return Links(pairs.row, pairs.column, pairs.weight / ratio, ratio)
-
-
-def _sample(
-    terms: curvature_terms.Terms, query: PassRequest, part: float, coupling: Floats
-) -> tuple[Pairs, Ints, Ints]:
-    """Add to the coupling, and sample a block's pairs. Return them, and the two members of the terms that each joins.
-
-    All blocks together keep a number that the edges do not affect.
-    """
-    n, expected = len(coupling), query.coupling
-    own = np.zeros(n)
-    curvature_pairs.add_coupling(terms, own)
-    coupling += own
-    budget, scale = _pair_budget(n), np.maximum(own, expected)
-    each = budget / max(int(np.count_nonzero(expected)), int(np.count_nonzero(own)), 1)
-    rate = np.divide(each, scale, out=np.zeros(n), where=scale > 0)
-    # Under a barrier, links far too weak to be drawn by weight are all that holds a cluster of contracts in place.
-    floor = 2 * budget * part / max(terms.start[-1], 1) if query.barrier else 0.0
-    room = int((min(3 * budget, MOST_LINKS) if query.barrier else min(2 * budget, MOST_PAIRS)) * part) + 64
-    one, other, weight = np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(room)
-    while (kept := curvature_pairs.sample_pairs(terms, rate, floor, one, other, weight)) > room:
-        rate, floor = rate * (0.5 * room / kept), floor * (0.5 * room / kept)
-    one, other, contract = one[:kept], other[:kept], terms.contract.view(np.int32)
-    return Pairs(contract[one], contract[other], weight[:kept].copy()), one, other
-
-
-def _join(parts: list[Pairs]) -> Pairs:
-    none = Pairs(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
-    return Pairs(*(np.concatenate(column) for column in zip(none, *parts, strict=True)))
 
 
 @entry

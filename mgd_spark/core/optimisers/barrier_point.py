@@ -13,7 +13,7 @@ import numpy as np
 
 from mgd_spark.core.compiler.jit import entry, kernel
 from mgd_spark.core.kernels.kinks import Kinks
-from mgd_spark.core.kernels.sweep import Links
+from mgd_spark.core.kernels.sampling import Links
 from mgd_spark.core.model import Floats
 from mgd_spark.core.optimisers.barrier_system import BarrierSystem
 from mgd_spark.core.optimisers.conjugate_gradients import Operator

@@ -11,7 +11,8 @@ from scipy.linalg import lapack
 
 from mgd_spark.core.compiler.jit import entry, kernel, leaf, signed
 from mgd_spark.core.kernels.curvature_pairs import symmetric
-from mgd_spark.core.kernels.sweep import DualEvaluation, Links, Pairs
+from mgd_spark.core.kernels.sampling import Links, Pairs
+from mgd_spark.core.kernels.sweep import DualEvaluation
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.core.optimisers.conjugate_gradients import Operator, conjugate_gradients
 

@@ -20,7 +20,7 @@ from mgd_spark.core.optimisers.trust_region import RADIUS_FACTOR
 FIRST_TAU = 0.3  # This part of the largest reward outweighs every difference between contracts.
 LAST_TAU = 0.1  # With this part of the least smoothness, the barrier rounds less than the objective itself does.
 # Among more contracts than this, more kinks lie near the path's end, and Newton's steps would cross them one by one.
-# So the last tau falls with the square of their number, which saves a third of the passes on long tails of 8,000.
+# So the last tau falls with the square of their number.
 FEW_CONTRACTS = 1000
 WIDENING = 10  # An edge's barrier weighs this many times theta. With 1, calendars take a third more passes.
 HELD_BACK = 0.5  # A correction that leaves this part of the slope was too short, so the radius doubles.

@@ -10,7 +10,8 @@ from scipy.linalg import lapack
 
 from mgd_spark.core.kernels import curvature_pairs
 from mgd_spark.core.kernels.curvature_terms import Terms
-from mgd_spark.core.kernels.sweep import DualEvaluation, Pairs, terms_of
+from mgd_spark.core.kernels.sampling import Pairs
+from mgd_spark.core.kernels.sweep import DualEvaluation, terms_of
 from mgd_spark.core.model import Flags, Floats, Ints
 from mgd_spark.core.optimisers.conjugate_gradients import MAX_ITERATIONS, conjugate_gradients
 from mgd_spark.core.process_tuning import cores

@@ -21,7 +21,7 @@ from mgd_spark.core.optimisers.termination import OPTIMAL, STALLED, Outcome, Pas
 from mgd_spark.core.optimisers.trust_region import TrustRegion
 
 DEVIATIONS = 6  # The table of the normal tail reaches so far below the mean, where the tail is a straight line.
-PASSES_PER_HALVING = 2.5  # The central path halves tau about this often, so a slower ascent gives way to it.
+PASSES_PER_HALVING = 2.5  # The central path halves tau at least this often, so a slower ascent gives way.
 WARM_PASSES = 5  # In this many, a radius grows from a contract's smoothness to a usual priority.
 # To cut markets out costs about a pass. It pays if they have at most the first part of the edges, or before the
 # central path, if they have at most the second.

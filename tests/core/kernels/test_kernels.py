@@ -97,7 +97,7 @@ def test_a_page_of_rows_that_outbid_each_other_is_balanced():
 @pytest.mark.parametrize("most", [1000, 4000])
 def test_sampled_pairs_use_their_room_and_stay_within_it(most, monkeypatch):
     monkeypatch.setattr("mgd_spark.core.kernels.sweep.DENSE_LIMIT", 0)
-    monkeypatch.setattr("mgd_spark.core.kernels.sweep.MOST_PAIRS", most)
+    monkeypatch.setattr("mgd_spark.core.kernels.sampling.MOST_PAIRS", most)
     block, prices = random_block(np.random.default_rng(0), 1, 1, -2, 5000)
     pairs = sweep([block], PassRequest(prices, np.zeros(len(prices.slope))), len(block.gain)).links
     assert most / 3 < len(pairs.weight) <= most

@@ -48,7 +48,7 @@ def test_a_swap_of_places_on_a_page_is_a_kink_of_three_contracts():
 
 
 def test_kinks_are_bounded_in_number_and_the_nearest_stay(monkeypatch):
-    monkeypatch.setattr("mgd_spark.core.kernels.sweep.MOST_KINKS", 200)
+    monkeypatch.setattr("mgd_spark.core.kernels.sampling.MOST_KINKS", 200)
     kinks = kinks_of(range(2002), np.ones(2001), [[0, 1]] * 2000 + [[1, 2]], [10, 1, 1.01])
     assert 100 < len(kinks.weight) < 250
     assert ways(kinks, [0, -0.01, 0]).max() == pytest.approx(1, rel=0.1)

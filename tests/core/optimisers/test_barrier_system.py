@@ -5,6 +5,7 @@ import pytest
 
 from mgd_spark.core.kernels import sweep
 from mgd_spark.core.kernels.barrier import Barrier
+from mgd_spark.core.kernels.sampling import Links
 from mgd_spark.core.model import Block, Prices
 from mgd_spark.core.optimisers import barrier_system
 from mgd_spark.core.optimisers.barrier_system import BarrierSystem
@@ -32,7 +33,7 @@ def one_pass(rows, tau):
 def test_a_solve_with_added_links_agrees_with_dense_algebra(rows, tau, dense_limit, monkeypatch):
     curvature = Hessian.of(one_pass(rows, tau))
     matrix = np.diag(curvature.diagonal + tau) - curvature.links
-    added = sweep.Links(np.array([3], np.int32), np.array([1], np.int32), np.array([5.0]), np.array([2.0]))
+    added = Links(np.array([3], np.int32), np.array([1], np.int32), np.array([5.0]), np.array([2.0]))
     matrix[np.ix_([3, 1], [3, 1])] += 5 * np.outer([1, -2], [1, -2])
     right = np.random.default_rng(0).normal(size=CONTRACTS)
     monkeypatch.setattr(sweep, "DENSE_LIMIT", dense_limit)

@@ -6,7 +6,7 @@ import pytest
 from chispa import assert_approx_df_equality
 
 from mgd_spark import InputError, solve
-from mgd_spark.core.kernels.sweep import MOST_PAIRS
+from mgd_spark.core.kernels.sampling import MOST_KINKS, MOST_LINKS, MOST_PAIRS
 from mgd_spark.solver.engines import spark as engine
 from mgd_spark.solver.engines.shuffle_batches import addresses
 from mgd_spark.spark.dataframes import to_spark
@@ -115,7 +115,8 @@ def test_algorithm_1_outlives_the_loss_of_its_state(spark, monkeypatch, problem,
 
 
 def test_the_most_contracts_fit_sparks_limit_on_results():
-    assert engine._fan_in(MAX_CONTRACTS) * engine.BYTES_PER_CONTRACT * MAX_CONTRACTS + 16 * MOST_PAIRS < 2**30
+    samples = max(16 * MOST_PAIRS, 20 * MOST_LINKS + 48 * MOST_KINKS)
+    assert engine._fan_in(MAX_CONTRACTS) * engine.BYTES_PER_CONTRACT * MAX_CONTRACTS + samples < 2**30
 
 
 def test_passes_and_packing_share_their_python_workers(spark):
