@@ -24,7 +24,7 @@ import pyarrow as pa
 import mgd_spark
 from mgd_spark.core.compiler.kernel_cache import KernelCache
 from mgd_spark.core.compiler.processors import NEEDS
-from mgd_spark.core.kernels.kinks import Kinks, drawn_kinks
+from mgd_spark.core.kernels.kinks import Kinks, importance
 from mgd_spark.core.kernels.sweep import DENSE_LIMIT
 from mgd_spark.core.process_tuning import cores
 from mgd_spark.planning.preparation.synthetic import InstanceSpec, instance
@@ -71,7 +71,7 @@ def _run_jobs() -> None:
     first_like(*np.zeros((2, 1), np.int64))  # This is the one kernel of verify.
     # Only a large problem has more kinks than a pass keeps.
     kinks = Kinks(np.zeros((1, 1), np.int32), np.ones((1, 1), np.float32), *np.ones((4, 1), np.float32))
-    drawn_kinks(kinks, 1.0, 1)
+    importance(kinks, 1)
     # Only executors hash rows and send them to their partitions.
     supply, _, edges = instance(replace(SMALL, slots=3))
     rows_digest(edges)

@@ -64,8 +64,12 @@ def test_a_long_tail_near_a_linear_programme_stays_on_the_path_until_few_kinks_a
 
 
 @pytest.mark.parametrize("seed", [910033, 910069])
+@pytest.mark.parametrize("is_thinned", [False, True])
 @pytest.mark.thorough
-def test_thousands_of_budgets_whose_costs_stray_keep_to_the_path(seed):
+def test_thousands_of_budgets_whose_costs_stray_keep_to_the_path(seed, is_thinned, monkeypatch):
+    if is_thinned:  # As on a large graph, most kinks and links are left out.
+        monkeypatch.setattr("mgd_spark.core.kernels.sampling.FEWEST_PAIRS", 0)
+        monkeypatch.setattr("mgd_spark.core.kernels.sampling.MOST_KINKS", 40_000)
     problem = stress_problems.problem(seed, scale=2, full_size=True)
     assert len(problem[1]) > sweep.DENSE_LIMIT
     assert_optimal(*problem, solve(*problem, partitions=1, max_passes=100))

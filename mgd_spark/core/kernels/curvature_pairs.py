@@ -52,45 +52,37 @@ def add_pairs(terms: Terms, dense: Floats) -> None:
                 dense[j, terms.contract[other]] += v * terms.v[other]
 
 
-@entry
-def add_coupling(terms: Terms, coupling: Floats) -> None:
-    """Add the row sums of |W|."""
+@kernel
+def member_couplings(terms: Terms) -> Floats:
+    """Return what each member adds to its contract's row sum of |W|."""
+    coupling = np.empty(terms.start[-1])
     for t in range(len(terms.start) - 1):
         total = 0.0
         for k in range(terms.start[t], terms.start[t + 1]):
             total += abs(terms.v[k])
         for k in range(terms.start[t], terms.start[t + 1]):
-            coupling[terms.contract[k]] += abs(terms.v[k]) * (total - abs(terms.v[k]))
-
-
-@inlined
-def next_draw(state: np.uint64) -> tuple[np.uint64, float]:
-    """Return the next state of Knuth's 64-bit congruential generator, and a number from 0 up to 1."""
-    state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-    return state, float(state >> np.uint64(11)) * 2.0**-53
+            coupling[k] = abs(terms.v[k]) * (total - abs(terms.v[k]))
+    return coupling
 
 
 @entry
-def sample_pairs(terms: Terms, rate: Floats, floor: float, one: Ints, other: Ints, weight: Floats) -> int:
+def sample_pairs(terms: Terms, rate: Floats, one: Ints, other: Ints, weight: Floats) -> int:
     """Draw pairs of members, and reweight them to be unbiased.
 
-    A pair of weight w has the chance |w| (rate_j + rate_k), plus `floor` times its two members' part in their term.
+    A pair of weight w has the chance |w| (rate_j + rate_k), where the rates go by member.
     Returns how many were kept; those beyond the room in the output arrays are only counted.
     """
     kept, state = 0, np.uint64(len(terms.start))
     for t in range(len(terms.start) - 1):
         lo, hi = terms.start[t], terms.start[t + 1]
-        stride, total = 1 + (hi - lo) // WIDEST_EXACT, 0.0
-        for k in range(lo, hi):
-            total += abs(terms.v[k])
-        by_part = floor * stride / total
+        stride = 1 + (hi - lo) // WIDEST_EXACT
         for k in range(lo, hi - 1):
-            j, v = terms.contract[k], terms.v[k] * stride
+            v = terms.v[k] * stride
             for m in range(k + 1 + (k * 40503 >> 4) % stride if stride > 1 else k + 1, hi, stride):
                 w = v * terms.v[m]
-                chance = by_part * (abs(terms.v[k]) + abs(terms.v[m])) + abs(w) * (rate[j] + rate[terms.contract[m]])
-                state, draw = next_draw(state)
-                if draw < chance and w != 0:
+                chance = abs(w) * (rate[k] + rate[m])
+                state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                if (state >> np.uint64(11)) * 2.0**-53 < chance:
                     if kept < len(weight):
                         one[kept], other[kept], weight[kept] = k, m, w / min(chance, 1.0)
                     kept += 1

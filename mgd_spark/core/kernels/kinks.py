@@ -11,7 +11,7 @@ import numpy as np
 from mgd_spark.core.compiler.jit import allocator, inlined, kernel, leaf
 from mgd_spark.core.kernels import laplacian
 from mgd_spark.core.kernels.barrier_cells import Cells
-from mgd_spark.core.kernels.curvature_pairs import WIDEST_EXACT, next_draw
+from mgd_spark.core.kernels.curvature_pairs import WIDEST_EXACT
 from mgd_spark.core.kernels.curvature_terms import Grid
 from mgd_spark.core.model import Floats, Ints
 
@@ -211,18 +211,14 @@ def add_page_kinks(
 
 
 @kernel
-def drawn_kinks(kinks: Kinks, room: float, contracts: int) -> Ints:
-    """Return the places of at most about `room` kinks.
-
-    Half are drawn evenly. The others are drawn by their part in their first party's curvature, so the nearest stay.
-    """
-    total, size = np.zeros(contracts), len(kinks.weight)
-    for k in range(size):
-        total[kinks.contract[k, 0]] += kinks.weight[k]
-    evenly, by_part = room / 2 / size, room / 2 / max(int(np.count_nonzero(total)), 1)
-    drawn, count, state = np.empty(size, np.uint32), 0, np.uint64(size)
-    for k in range(size):
-        state, draw = next_draw(state)
-        drawn[count] = k
-        count += draw < evenly + by_part * kinks.weight[k] / total[kinks.contract[k, 0]]
-    return drawn[:count]
+def importance(kinks: Kinks, contracts: int) -> Floats:
+    """Return each kink's largest part in the curvature of one of its parties."""
+    total, part = np.zeros(contracts), np.zeros(len(kinks.weight))
+    for k in range(len(part)):
+        for party in range(kinks.lever.shape[1]):
+            total[kinks.contract[k, party]] += kinks.weight[k] * kinks.lever[k, party] ** 2
+    for k in range(len(part)):
+        for party in range(kinks.lever.shape[1]):
+            own = kinks.weight[k] * kinks.lever[k, party] ** 2
+            part[k] = max(part[k], own / total[kinks.contract[k, party]] if own > 0 else 0.0)
+    return part

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mgd_spark.core.kernels import curvature_pairs
 from mgd_spark.core.kernels.barrier import BarrierTerms
 from mgd_spark.core.kernels.curvature_terms import Terms
-from mgd_spark.core.kernels.kinks import Kinks, drawn_kinks
+from mgd_spark.core.kernels.kinks import Kinks, importance
 from mgd_spark.core.model import Flags, Floats, Ints
 
 # This many pairs are sampled for each contract. With fewer pairs, the noise costs passes.
@@ -20,6 +20,8 @@ PAIRS_PER_CONTRACT = 24
 FEWEST_PAIRS = 500_000  # This many pairs cost the driver next to nothing.
 MOST_PAIRS = 54_000_000  # At 16 bytes each, this many pairs stay under Spark's limit of 1 GB on results.
 MOST_LINKS, MOST_KINKS = 27_000_000, 6_000_000  # At 20 and up to 48 bytes each, so do these together.
+MOST_DRAWS = 4  # Under a barrier, a member's further links are too weak beside these to matter.
+LEAST_COUPLING = 1e-200  # The rates of a smaller one might overflow.
 HEADROOM = 1.25  # The room for pairs is this many times the number aimed at, since blocks draw unevenly.
 
 
@@ -58,46 +60,52 @@ def pair_budget(contracts: int) -> float:
 
 def some_pairs(terms: Terms, expected: Floats, part: float, coupling: Floats) -> Pairs:
     """Return a sample of a block's pairs, drawn by weight."""
-    room = min(2 * pair_budget(len(coupling)), MOST_PAIRS) * part
-    one, other, weight = _drawn_members(terms, expected, coupling, 0.0, room)
-    contract = terms.contract.view(np.int32)
+    n, contract = len(coupling), terms.contract[: terms.start[-1]].view(np.int32)
+    own = np.bincount(contract, curvature_pairs.member_couplings(terms), n)
+    coupling += own
+    rate = _rates(np.maximum(own, expected))[contract]
+    one, other, weight = _drawn_members(terms, rate, min(2 * pair_budget(n), MOST_PAIRS) * part)
     return Pairs(contract[one], contract[other], weight)
 
 
 def some_links(found: BarrierTerms, expected: Floats, part: float, coupling: Floats) -> Links:
     """Return a sample of a block's links under a barrier.
 
-    Links far too weak to be drawn by weight are all that holds a cluster of contracts in place. So more are drawn
-    evenly among the members of the terms.
+    Links far too weak to be drawn by weight are all that holds a cluster of contracts in place. So a member that is
+    sure to be drawn adds no more to the coupling than it needs for that, and the next pass draws weaker ones too.
+    Others are drawn evenly.
     """
-    budget, contract = pair_budget(len(coupling)), found.terms.contract.view(np.int32)
-    floor = 2 * budget * part / max(found.terms.start[-1], 1)
-    one, other, weight = _drawn_members(found.terms, expected, coupling, floor, min(3 * budget, MOST_LINKS) * part)
+    n, contract = len(coupling), found.terms.contract[: found.terms.start[-1]].view(np.int32)
+    budget, weights = pair_budget(n), curvature_pairs.member_couplings(found.terms)
+    own = np.bincount(contract, weights, n)
+    draws = weights * _rates(np.where(expected > 0, expected, own / (part or 1)))[contract]
+    coupling += np.bincount(contract, weights / np.maximum(draws, 1), n)
+    draws = np.minimum(draws, MOST_DRAWS) + budget * part / max(len(weights), 1)
+    rate = np.divide(draws, weights, out=np.zeros(len(weights)), where=weights > 0)
+    one, other, weight = _drawn_members(found.terms, rate, min(3 * budget, MOST_LINKS) * part)
     ratio = (found.relative[other] / found.relative[one]).astype(np.float32)
     return Links(contract[one], contract[other], weight / ratio, ratio)
 
 
 def some_kinks(kinks: Kinks, contracts: int, part: float) -> Kinks:
-    """Return a block's kinks, or a sample of them."""
-    room = min(2 * pair_budget(contracts), MOST_KINKS) * part
+    """Return a block's kinks, or the most important of them."""
+    room = int(min(2 * pair_budget(contracts), MOST_KINKS) * part) + 1
     if len(kinks.weight) <= room:
         return kinks
-    drawn = drawn_kinks(kinks, room, contracts)
-    return Kinks._make(column.take(drawn, axis=0) for column in kinks)
+    kept = np.sort(np.argpartition(importance(kinks, contracts), -room)[-room:])
+    return Kinks._make(column.take(kept, axis=0) for column in kinks)
 
 
-def _drawn_members(
-    terms: Terms, expected: Floats, coupling: Floats, floor: float, most: float
-) -> tuple[Ints, Ints, Floats]:
+def _rates(coupling: Floats) -> Floats:
+    """Return the draws for each unit of weight that give every contract the same part of the budget."""
+    each = pair_budget(len(coupling)) / max(int(np.count_nonzero(coupling)), 1)
+    return np.asarray(np.divide(each, coupling, out=np.zeros(len(coupling)), where=coupling > LEAST_COUPLING))
+
+
+def _drawn_members(terms: Terms, rate: Floats, most: float) -> tuple[Ints, Ints, Floats]:
     """Return the two members and the weight of each pair that is drawn."""
-    own = np.zeros(len(coupling))
-    curvature_pairs.add_coupling(terms, own)
-    coupling += own
-    each = pair_budget(len(own)) / max(int(np.count_nonzero(expected)), int(np.count_nonzero(own)), 1)
-    scale = np.maximum(own, expected)
-    rate = np.divide(each, scale, out=np.zeros(len(own)), where=scale > 0)
     room = int(most) + 64
     one, other, weight = np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(room)
-    while (kept := curvature_pairs.sample_pairs(terms, rate, floor, one, other, weight)) > room:
-        rate, floor = rate * (0.5 * room / kept), floor * (0.5 * room / kept)
+    while (kept := curvature_pairs.sample_pairs(terms, rate, one, other, weight)) > room:
+        rate = rate * (0.5 * room / kept)
     return one[:kept], other[:kept], weight[:kept].copy()
