@@ -11,7 +11,16 @@ from mgd_spark.core.compiler.jit import allocator, kernel, leaf, signed
 from mgd_spark.core.compiler.lanes import WIDTH
 from mgd_spark.core.kernels import laplacian
 from mgd_spark.core.kernels.barrier_cells import ROUNDING, Cells, barrier_shares, clearing_price, set_cell
-from mgd_spark.core.kernels.curvature_terms import Grid, Terms, add_page, factor_rows, new_grid, new_terms
+from mgd_spark.core.kernels.curvature_terms import (
+    Grid,
+    Terms,
+    add_page,
+    cell_worth,
+    factor_rows,
+    new_grid,
+    new_terms,
+    whole_give,
+)
 from mgd_spark.core.kernels.goals import yield_of
 from mgd_spark.core.kernels.kinks import (
     PAGE_PARTIES,
@@ -269,10 +278,9 @@ def _balance(grid: Grid, page: _Page, columns: int, rows: int) -> None:
 def _react(grid: Grid, page: _Page, column: int, source: float, change: Floats) -> None:
     """Add to `change` how a column's shares follow a step of p, when `source` more is asked of its budget."""
     lo, hi = grid.start[column], grid.start[column + 1]
-    give = grid.column_give[column]
+    give = whole_give(grid, column)
     for k in range(lo, hi):
         source -= grid.give[k] * page.step[grid.row[k]]
-        give += grid.give[k]
     for k in range(lo, hi):
         change[k] -= grid.give[k] * (page.step[grid.row[k]] + source / give)
 
@@ -297,7 +305,7 @@ def _add_totals(grid: Grid, page: _Page, columns: int, rows: int, sums: BarrierT
     for column in range(columns):
         _react(grid, page, column, 0.0, cells.drift)
     for k in range(count):
-        views = grid.views[grid.row[k]] * grid.relative[k]
+        views = cell_worth(grid, k)
         sums.delivered[grid.contract[k]] += views * cells.x[k]
         sums.drift[grid.contract[k]] += views * cells.drift[k]
 

@@ -94,7 +94,8 @@ def clearing_price(cells: Cells, lo: int, hi: int, budget: float, push: float, g
         other = push / (budget - taken) if taken < budget else np.inf  # The root lies between this value and the price.
         low, high = (price, min(high, other)) if excess > 0 else (max(low, other), price)
         # Where shares are linear, a step up leaps much too far. So it goes past the middle only if Newton's own does.
-        price = min(price + step * (1 + excess / budget), max(price + step, (low + high) / 2) if excess > 0 else np.inf)
+        ceiling = max(price + step, (low + high) / 2) if excess > 0 else np.inf
+        price = min(price + step * (1 + excess / budget), ceiling)
         if not low <= price <= high:
             price = np.sqrt(low * high) if high > 4 * low else (low + high) / 2
     for k in range(np.uint64(lo), np.uint64(hi)):

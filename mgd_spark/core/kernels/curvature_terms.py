@@ -125,16 +125,29 @@ def new_grid(rows: int, cells: int, contracts: int) -> Grid:
     )
 
 
+@inlined
+def cell_worth(grid: Grid, k: int) -> float:
+    """Return what a cell's whole share delivers, which is also how its reward follows its contract's alpha."""
+    return float(grid.views[grid.row[k]] * grid.relative[k])
+
+
+@inlined
+def whole_give(grid: Grid, column: int) -> float:
+    """Return the give of a column's cells, with the constraint's own."""
+    total = float(grid.column_give[column])
+    for k in range(grid.start[column], grid.start[column + 1]):
+        total += grid.give[k]
+    return total
+
+
 @leaf
 def _sum_by_row(grid: Grid, column: int, rows: int) -> float:
-    """Put a column's give by row in grid.in_row, and return all of it, with the constraint's own."""
-    total = grid.column_give[column]
+    """Put a column's give by row in grid.in_row, and return its whole give."""
     for row in range(rows):
         grid.in_row[row] = 0.0
     for k in range(grid.start[column], grid.start[column + 1]):
         grid.in_row[grid.row[k]] += grid.give[k]
-        total += grid.give[k]
-    return total
+    return whole_give(grid, column)
 
 
 @leaf
@@ -167,11 +180,11 @@ def _add_column(
         grid.pulled[row] = 0.0
     for k in range(lo, hi):
         alone &= grid.contract[k] == grid.contract[lo]
-        mean += grid.give[k] * grid.relative[k] * grid.views[grid.row[k]] / total
+        mean += grid.give[k] * cell_worth(grid, k) / total
         grid.pulled[grid.row[k]] += grid.give[k] * grid.relative[k]
     for k in range(lo, hi):
         row, j, give = grid.row[k], grid.contract[k], grid.give[k]
-        shift = views = grid.views[row] * grid.relative[k]
+        shift = views = cell_worth(grid, k)
         if total < np.inf:  # Take the mean off the views, as a sum in which nothing large cancels.
             shift *= grid.column_give[column] / total
             for other in range(rows):
@@ -187,7 +200,7 @@ def _add_column(
         return terms
     at = end = out.start[terms]
     for k in range(lo, hi):
-        member, weight = grid.seat[grid.contract[k]], grid.give[k] * grid.relative[k] * grid.views[grid.row[k]]
+        member, weight = grid.seat[grid.contract[k]], grid.give[k] * cell_worth(grid, k)
         if at + member - first == end:
             out.contract[end], out.v[end] = grid.contract[k], 0.0
             end += 1

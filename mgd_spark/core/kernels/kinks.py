@@ -12,7 +12,7 @@ from mgd_spark.core.compiler.jit import allocator, inlined, kernel, leaf
 from mgd_spark.core.kernels import laplacian
 from mgd_spark.core.kernels.barrier_cells import Cells
 from mgd_spark.core.kernels.curvature_pairs import WIDEST_EXACT
-from mgd_spark.core.kernels.curvature_terms import Grid
+from mgd_spark.core.kernels.curvature_terms import Grid, cell_worth, whole_give
 from mgd_spark.core.model import Floats, Ints
 
 # A request's kink lies between two contracts. On a page, those that straddle two requests draw in others.
@@ -90,22 +90,8 @@ def add_request_kinks(
 
 
 @inlined
-def _worth(grid: Grid, k: int) -> float:
-    """Return what a cell's whole share delivers, which is also how its reward follows its contract's alpha."""
-    return float(grid.views[grid.row[k]] * grid.relative[k])
-
-
-@inlined
 def _own_worth(grid: Grid, k: int, chief: int) -> float:
-    return _worth(grid, k) if grid.contract[k] == grid.contract[chief] else 0.0
-
-
-@inlined
-def _whole_give(grid: Grid, column: int) -> float:
-    total = float(grid.column_give[column])
-    for k in range(grid.start[column], grid.start[column + 1]):
-        total += grid.give[k]
-    return total
+    return cell_worth(grid, k) if grid.contract[k] == grid.contract[chief] else 0.0
 
 
 @leaf
@@ -113,7 +99,7 @@ def seat_chief_cells(grid: Grid, cells: int) -> None:
     """Put each contract's chief cell in grid.seat."""
     for k in range(cells):
         chief = grid.seat[grid.contract[k]]
-        if chief < 0 or grid.give[k] * _worth(grid, k) ** 2 > grid.give[chief] * _worth(grid, chief) ** 2:
+        if chief < 0 or grid.give[k] * cell_worth(grid, k) ** 2 > grid.give[chief] * cell_worth(grid, chief) ** 2:
             grid.seat[grid.contract[k]] = k
 
 
@@ -123,11 +109,11 @@ def _find_row_rises(grid: Grid, column: int, chief: int, rows: int, rise: Floats
     lo, hi = grid.start[column], grid.start[column + 1]
     base = mean = 0.0
     if grid.column_give[column] < np.inf:  # Worths are measured from the chief's, so that equal ones cancel exactly.
-        base = _worth(grid, chief)
+        base = cell_worth(grid, chief)
         mean = -grid.column_give[column] * base
     for k in range(lo, hi):
         mean += grid.give[k] * (_own_worth(grid, k, chief) - base)
-    mean /= _whole_give(grid, column)
+    mean /= whole_give(grid, column)
     for row in range(rows):
         rise[row] = 0.0
     for k in range(lo, hi):
@@ -137,7 +123,7 @@ def _find_row_rises(grid: Grid, column: int, chief: int, rows: int, rise: Floats
 
 @leaf
 def _find_column_rises(grid: Grid, column: int, parties: int, work: PageScratch) -> None:
-    inverse = 1 / _whole_give(grid, column)
+    inverse = 1 / whole_give(grid, column)
     for party in range(parties):
         rise = 0.0
         for k in range(grid.start[column], grid.start[column + 1]):
@@ -159,7 +145,7 @@ def _add_page_kink(
         for party in range(parties):
             best = party if abs(work.lever[party]) > abs(work.lever[best]) else best
         chief, lever = work.chief[best], work.lever[best]
-        part = lever / _worth(grid, chief)
+        part = lever / cell_worth(grid, chief)
         if abs(part) < LEAST_LEVER and place == 0:
             return count
         lever *= abs(part) >= LEAST_LEVER

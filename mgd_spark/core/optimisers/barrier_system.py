@@ -148,22 +148,23 @@ def _between(links: Links, cluster: Ints, moves: Floats, ground: Floats) -> Link
     return Links(out.row[:kept], out.column[:kept], out.weight[:kept], out.ratio[:kept])
 
 
-def _by_clusters(links: Links, ground: Floats) -> Operator:
-    """Return a preconditioner: Jacobi's, summed over ever larger clusters."""
-    linked = _link_diagonal(links, len(ground))
+def _by_clusters(links: Links, linked: Floats, ground: Floats) -> Operator:
+    """Return a preconditioner: Jacobi's, summed over ever larger clusters. `linked` is the links' own diagonal."""
     diagonal = ground + linked
     cluster, moves = _clusters(links, linked > ground)
     if not moves.any():
         return lambda r: r / diagonal
     coarse_ground = np.bincount(cluster, ground * moves**2).astype(float)
-    coarse = _by_clusters(_between(links, cluster, moves, coarse_ground), coarse_ground)
+    coarse_links = _between(links, cluster, moves, coarse_ground)
+    coarse = _by_clusters(coarse_links, _link_diagonal(coarse_links, len(coarse_ground)), coarse_ground)
     return lambda r: r / diagonal + coarse(np.bincount(cluster, r * moves).astype(float))[cluster] * moves
 
 
 def _iterative_solver(links: Links, ground: Floats) -> Operator:
     """Solve by conjugate gradients. A sample of mixed signs need not be definite, and then its signs are dropped."""
-    ridge = RIDGES[0] * _link_diagonal(links, len(ground))
-    precondition = _by_clusters(links, np.abs(ground) + ridge)
+    linked = _link_diagonal(links, len(ground))
+    ridge = RIDGES[0] * linked
+    precondition = _by_clusters(links, linked, np.abs(ground) + ridge)
 
     def iterate(own_links: Links, own_ground: Floats, right: Floats) -> tuple[Floats, bool]:
         multiply = partial(_multiply, own_links, own_ground + ridge)
