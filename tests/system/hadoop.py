@@ -27,6 +27,8 @@ YARN_SETTINGS = {
     "dfs.replication": "1",
     "yarn.minicluster.yarn.nodemanager.resource.memory-mb": "16384",
     "yarn.nodemanager.disk-health-checker.enable": "false",
+    # Even so, a node gives up a disk that is 90% full when it starts, however much room that leaves.
+    "yarn.nodemanager.disk-health-checker.max-disk-utilization-per-disk-percentage": "100",
     "yarn.nodemanager.delete.debug-delay-sec": "3600",
     "yarn.scheduler.capacity.maximum-am-resource-percent": "1",
     "yarn.scheduler.capacity.root.queues": "default",
