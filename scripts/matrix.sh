@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Test on the oldest supported set and on the newest, and have each serve and extend the other's store.
-# It also tests Spark 4.0 and 4.1, and runs the long tests: YARN, three hosts, Kubernetes, Azure and days of Airflow.
+# It also tests Spark 4.0 and 4.1, and runs the long tests, such as those of YARN, Kubernetes and days of Airflow.
 # Name some of the stages below to run only those. A stage that fails does not stop the others.
-# --short runs a few tests on the oldest alone, beside the environment that scripts/test.sh made.
+# --short runs a few tests on the oldest alone.
 source "$(dirname "$0")/environment.sh"
 unset PYTHONDONTWRITEBYTECODE
 STAGES=(oldest newest spark-4.0.1 spark-4.1.1 long exchange)
@@ -38,7 +38,7 @@ exchange() {
 
 run_stage() {
     # Killed drivers and the browser are left to scripts/test.sh.
-    local usual='(not slow or platform) and not long'
+    local usual='platform or not (slow or long)'
     case $1 in
     oldest)
         provide_oldest
@@ -61,7 +61,7 @@ run_stage() {
     long)
         provide_newest
         provide_platforms
-        run_tests .venv-newest long
+        run_tests .venv-newest 'long and not platform'
         ;;
     exchange)
         provide_newest
@@ -78,15 +78,11 @@ run_stage() {
 
 if [ "${1:-}" = --short ]; then
     provide_oldest
-    # Or else the tests, the exchange and each of their Sparks' workers would compile the same kernels at once.
+    # Or else the tests and each of their Spark's workers would compile the same kernels at once.
     .venv-oldest/bin/python -m scripts.compile_kernels
     .venv-oldest/bin/python -m pytest -q --disable-warnings tests/system/test_readme.py \
         tests/solver/test_flights.py::test_spark_plans_flights_as_the_process_does \
-        tests/planning/preparation/test_users.py::test_page_views_by_user_and_local_hour_with_no_id &
-    tests=$!  # They run beside the exchange, since each keeps about one core busy.
-    trap wait EXIT
-    exchange .venv-oldest .venv
-    wait "$tests"
+        tests/planning/preparation/test_users.py::test_page_views_by_user_and_local_hour_with_no_id
     exit
 fi
 

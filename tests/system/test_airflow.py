@@ -86,6 +86,15 @@ def airflow(home, tmp_path):
     return SimpleNamespace(command=command, day=day, env=env)
 
 
+def test_a_day_is_solved_and_proved_on_spark_and_exported(airflow, tmp_path):
+    problem = random_problem(4, pages=True, caps=True, contracts=7)
+    (tmp_path / "job.toml").write_text("")
+    assert "is optimal" in airflow.day("2026-05-02", *problem, AIRFLOW_VAR_MGD_EXPORT=str(tmp_path / "snapshot.json"))
+    assert json.loads((tmp_path / "snapshot.json").read_text())["plans"][0]["run_id"] == "2026-05-02"
+    assert_optimal(*problem, stored(tmp_path / "plans"))
+
+
+@pytest.mark.long
 def test_two_days_a_late_one_and_two_failures(airflow, tmp_path):
     supply, contracts, edges = random_problem(4, pages=True, caps=True, contracts=7)
     (tmp_path / "job.toml").write_text("")
@@ -142,6 +151,7 @@ def test_the_hourly_dag_paces_on_scored_views(airflow, tmp_path):
     assert pd.read_parquet(plans / "view_traffic").views.sum() == views.view_id.nunique()
 
 
+@pytest.mark.long
 def test_a_backfill_displaces_nothing(airflow, tmp_path):
     solve(*two_contracts()).publish(tmp_path / "plans", "serving")
     write_input(tmp_path / "in put/2026-02-02", *two_contracts(10))

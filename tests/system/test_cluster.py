@@ -34,6 +34,7 @@ def conf(settings):
     return [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
 
 
+@pytest.mark.long
 def test_the_packaged_job_on_two_workers_survives_a_killed_executor(solved, tmp_path):
     dist, home, port = tmp_path / "dist", _find_spark_home(), free_port()
     finished(["bash", ROOT / "scripts/package.sh", dist], env=os.environ | PACKAGING)

@@ -140,6 +140,7 @@ def test_two_servers_share_a_bucket_of_events(s3, monkeypatch, tmp_path):
     assert pace(plans, events="s3://ads/events", at=hour(13)).contracts["delivered"].to_pylist() == [3]
 
 
+@pytest.mark.long
 def test_s3_and_hdfs_through_spark(s3, mgd, tmp_path):
     conf = {"spark.driver.extraClassPath": class_path([*S3_JARS, *CLUSTER_JARS]), "spark.sql.shuffle.partitions": "2"}
     conf |= s3a_settings(s3)
