@@ -78,9 +78,9 @@ run_stage() {
 
 if [ "${1:-}" = --short ]; then
     provide_oldest
-    # Or else the tests and each of their Spark's workers would compile the same kernels at once.
+    # Or else both of pytest's workers, and each of their Sparks' workers, would compile the same kernels at once.
     .venv-oldest/bin/python -m scripts.compile_kernels
-    .venv-oldest/bin/python -m pytest -q --disable-warnings tests/system/test_readme.py \
+    .venv-oldest/bin/python -m pytest -q --disable-warnings --numprocesses 2 tests/system/test_readme.py \
         tests/solver/test_flights.py::test_spark_plans_flights_as_the_process_does \
         tests/planning/preparation/test_users.py::test_page_views_by_user_and_local_hour_with_no_id
     exit
